@@ -1,0 +1,191 @@
+"""Drifts as parts that add up, with parameters that are numbers or priors."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_excursions.drifts.past import Now, pick
+from pyro_excursions.errors import InputError
+
+Parameter = float | Sequence[float] | Tensor | Distribution
+
+# What a drift may depend on. "age" and "leg" keep all intervals on one law; the rest do not.
+EVERYTHING = frozenset({"x", "age", "leg", "time", "past", "trial"})
+
+
+def as_parameter(name: str, value: Any) -> Tensor | Distribution:
+    """A prior as it is, or a float64 tensor."""
+    if isinstance(value, Distribution):
+        return value
+    try:
+        return torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a number, a tensor or a Pyro prior.") from error
+
+
+def draw_parameter(name: str, value: Any, event_dim: int = 0) -> Tensor:
+    """Sample a prior at the Pyro site `name`; leave a number as it is."""
+    if not isinstance(value, Distribution):
+        return value
+    prior: Any = value
+    return pyro.sample(name, prior.to_event(max(event_dim - prior.event_dim, 0))).double()
+
+
+def check_positive(name: str, value: Tensor | Distribution) -> None:
+    """Raise unless `value` is positive. A sampler's proposal passes, since raising ends its run."""
+    if isinstance(value, Distribution):
+        support: Any = value.support
+        if support.check(torch.tensor(-1e-9).expand(value.event_shape)).any():
+            raise InputError(f"{name} must be positive, but its prior allows negative values.")
+    elif value.grad_fn is None and not bool(((value > 0) & value.isfinite()).all()):
+        raise InputError(f"{name} must be positive and finite, but is {value.min().item():g}.")
+
+
+class Drift(ABC):
+    """A drift, or one term of it. Terms add with `+`.
+
+    A subclass passes its parameters to `__init__`, lists in `uses` what it depends on, and
+    writes `forward`. Parameters may have batch dimensions, which line up with the state's last.
+    """
+
+    uses: frozenset[str] = EVERYTHING
+    # Parameters whose last dimensions belong to the value, not to the batch.
+    event_dims: ClassVar[Mapping[str, int]] = {}
+    positive: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, *, name: str | None = None, **parameters: Any) -> None:
+        self.name = name
+        self.parameters: dict[str, Any] = {k: as_parameter(k, v) for k, v in parameters.items()}
+        for key in self.positive:
+            check_positive(key, self.parameters[key])
+
+    @abstractmethod
+    def forward(self, x: Tensor, now: Now) -> Tensor:
+        """The drift at state `x`. The result need only broadcast to the full shape."""
+
+    def __getitem__(self, key: str) -> Tensor:
+        value = self.parameters[key]
+        if isinstance(value, Distribution):
+            raise InputError(
+                f"The drift's {key} is a prior: call drift.draw() in the model, outside any "
+                "plate, and use what it returns."
+            )
+        return value
+
+    def __add__(self, other: "Drift | Callable[..., Any] | float") -> "Drift":
+        from pyro_excursions.drifts.callables import as_drift
+
+        return Sum([*self.terms, *as_drift(other).terms])
+
+    def __radd__(self, other: "Callable[..., Any] | float") -> "Drift":
+        return self + other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.parameters)})"
+
+    @property
+    def terms(self) -> Sequence["Drift"]:
+        """The parts that add up to this drift."""
+        return (self,)
+
+    def event_dim(self, key: str) -> int:
+        return self.event_dims.get(key, 0)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = (self[k].shape[: self[k].dim() - self.event_dim(k)] for k in self.parameters)
+        return broadcast_shapes(*shapes)
+
+    def _with(self, parameters: dict[str, Any]) -> Self:
+        changed = copy.copy(self)
+        changed.parameters = parameters
+        return changed
+
+    def draw(self) -> "Drift":
+        """Sample each prior at a Pyro site named after its parameter, prefixed by `name`."""
+        prefix = f"{self.name}_" if self.name else ""
+        items = self.parameters.items()
+        return self._with({k: draw_parameter(prefix + k, v, self.event_dim(k)) for k, v in items})
+
+    def take(self, shape: torch.Size, index: Tensor) -> "Drift":
+        """The drifts at the flat positions `index` of a batch of this `shape`."""
+        return self._with(
+            {k: pick(self[k], shape, index, self.event_dim(k)) for k in self.parameters}
+        )
+
+    def stack(self, drifts: Sequence[Any]) -> "Drift":
+        """A batch of `drifts`, which are unbatched draws of the same model as this one."""
+        return self._with({k: torch.stack([one[k] for one in drifts]) for k in self.parameters})
+
+
+class Composite(Drift):
+    """A drift made of other drifts."""
+
+    def __init__(self, parts: Sequence[Drift]) -> None:
+        super().__init__()
+        self.parts = list(parts)
+
+    def _over(self, parts: Sequence[Drift]) -> Self:
+        changed = copy.copy(self)
+        changed.parts = list(parts)
+        return changed
+
+    @property
+    def uses(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset().union(*(part.uses for part in self.parts))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast_shapes(*(part.batch_shape for part in self.parts))
+
+    def draw(self) -> Drift:
+        return self._over([part.draw() for part in self.parts])
+
+    def take(self, shape: torch.Size, index: Tensor) -> Drift:
+        return self._over([part.take(shape, index) for part in self.parts])
+
+    def stack(self, drifts: Sequence[Any]) -> Drift:
+        columns = zip(*(one.parts for one in drifts), strict=True)
+        return self._over([column[0].stack(column) for column in columns])
+
+
+class Sum(Composite):
+    """What `+` makes."""
+
+    @property
+    def terms(self) -> Sequence[Drift]:
+        return [term for part in self.parts for term in part.terms]
+
+    def forward(self, x: Tensor, now: Now) -> Tensor:
+        return add_up(self.parts, x, now)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+def add_up(terms: Sequence[Drift], x: Tensor, now: Now) -> Tensor:
+    """The sum of `terms`, the smallest added first to spare large temporaries."""
+    values = sorted((term.forward(x, now) for term in terms), key=Tensor.numel)
+    return sum(values[1:], values[0]) if values else x.new_zeros(())
+
+
+def broadcast_shapes(*shapes: torch.Size) -> torch.Size:
+    """As torch's, which is slow, with an error that a user can act on."""
+    distinct = {shape for shape in shapes if shape}
+    if len(distinct) < 2:
+        return torch.Size(*distinct)
+    try:
+        return torch.Size(np.broadcast_shapes(*distinct))
+    except ValueError as error:
+        listed = " and ".join(str(tuple(shape)) for shape in distinct)
+        raise InputError(
+            f"The shapes {listed} do not broadcast: the drift's result or parameters, delta, "
+            "start and the lengths must share their last dimensions."
+        ) from error

@@ -1,0 +1,108 @@
+"""A batch of interval laws, as the engines and the simulator see it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.base import Drift, add_up, broadcast_shapes
+from pyro_excursions.drifts.past import Now, Past, pick
+from pyro_excursions.errors import InputError, warn
+
+# cycle: up to delta and back to 0. signed: out to +delta or -delta and back.
+# reflected: a cycle that cannot go below 0. passage: up to delta, then reset.
+Geometry = Literal["cycle", "signed", "reflected", "passage"]
+
+# No drift that an engine could resolve comes near this, and its square does not overflow.
+LARGEST_DRIFT = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """`size` interval laws, in float64. Every tensor has them in its last dimension, or size 1.
+
+    Engines put their own dimensions first: a state of shape [paths, steps, size], say. To have
+    several lengths of one law in the last dimension, `take` that law several times; a law of
+    size 1 also broadcasts over it.
+    """
+
+    drift: Drift
+    delta: Tensor
+    past: Past
+    size: int
+    geometry: Geometry = "cycle"
+
+    @classmethod
+    def flatten(
+        cls, drift: Drift, delta: Tensor, past: Past, geometry: Geometry = "cycle"
+    ) -> tuple[Self, Tensor]:
+        """The distinct laws of a batch, and a tensor in the batch's shape that indexes them."""
+        shapes = [drift.batch_shape, delta.shape]
+        if drift.uses & {"time", "past", "trial"}:
+            shapes.append(past.start.shape)
+        else:
+            past = Past.alone(torch.zeros((), dtype=torch.float64))
+        shape = broadcast_shapes(*shapes)
+        index = torch.arange(shape.numel())
+        delta = pick(delta.double(), shape, index).reshape(-1)
+        if shape:
+            drift, past = drift.take(shape, index), past.take(shape, index)
+        return cls(drift, delta, past, len(index), geometry), index.reshape(shape)
+
+    def take(self, index: Tensor) -> Self:
+        """The laws at `index`, a one-dimensional tensor that may repeat."""
+        if self.size == 1:
+            return replace(self, size=len(index))
+        shape = torch.Size([self.size])
+        return replace(
+            self,
+            drift=self.drift.take(shape, index),
+            delta=pick(self.delta, shape, index).reshape(-1),
+            past=self.past.take(shape, index),
+            size=len(index),
+        )
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """What the drift depends on: some of x, age, leg, time, past and trial."""
+        return self.drift.uses
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether the drift is f(x) + a(t)."""
+        return not any("x" in t.uses and t.uses & {"age", "time"} for t in self.drift.terms)
+
+    def __call__(self, x: Tensor, age: Tensor, rising: bool, step: Tensor | None = None) -> Tensor:
+        """The drift. The result only broadcasts to the shape of `x`, `age` and the laws."""
+        return finite(self.drift.forward(x, Now(age, rising, self.past, step)))
+
+    def state_part(
+        self, x: Tensor, age: Tensor, rising: bool, step: Tensor | None = None
+    ) -> Tensor:
+        """The terms that depend on the state. They ignore `age` if the law is `separable`."""
+        terms = [term for term in self.drift.terms if "x" in term.uses]
+        return finite(add_up(terms, x, Now(age, rising, self.past, step)))
+
+    def input_part(self, age: Tensor, rising: bool, step: Tensor | None = None) -> Tensor:
+        """The other terms."""
+        terms = [term for term in self.drift.terms if "x" not in term.uses]
+        return finite(add_up(terms, age.new_zeros(()), Now(age, rising, self.past, step)))
+
+
+def finite(values: Tensor) -> Tensor:
+    """Drift values within the range that engines handle.
+
+    A NaN is an error, unless a sampler's proposal caused it: raising would end the run, so the
+    drift becomes so large that the proposal is rejected.
+    """
+    if values.numel() == 0 or float(values.detach().abs().max()) <= LARGEST_DRIFT:
+        return values
+    if values.isnan().any():
+        message = "The drift returned NaN; it must be finite for every x, negative ones too."
+        if values.grad_fn is None:
+            raise InputError(message)
+        if not (values.abs() > LARGEST_DRIFT).any():
+            warn(f"{message} These parameters were given a very low density.")
+    return values.nan_to_num(-LARGEST_DRIFT).clamp(-LARGEST_DRIFT, LARGEST_DRIFT)

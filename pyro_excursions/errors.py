@@ -1,0 +1,40 @@
+"""The library's one error and one warning."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class InputError(ValueError):
+    """Data, a model or a setting that cannot be used. The message names the cause."""
+
+
+class ExcursionWarning(UserWarning):
+    """An estimate that cannot be trusted. The message names the setting to change."""
+
+
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn that an estimate cannot be trusted.
+
+    Python shows each distinct text once, so keep figures that vary from call to call out of it.
+    """
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, ExcursionWarning, stacklevel=2)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect our warnings instead of showing them, as while an optimiser tries wild values."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

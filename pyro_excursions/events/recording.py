@@ -1,0 +1,169 @@
+"""A recording: trials of event times, with what was observed beside them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events.signal import Signal, checked_times
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One sequence of events.
+
+    Attributes:
+        times: Event times, in order and not negative. Ties are allowed.
+        marks: A label for each event, kept as text.
+        values: Other numbers for each event, by name, such as a price or a sign.
+        start: When observation began, if that is known.
+        end: When it stopped, if that is known. The last interval is then censored there.
+        label: The trial's name.
+        covariates: Numbers or group names that hold for the whole trial.
+        stimulus: The trial's exogenous input.
+        given: How many leading events only serve as history, and are not scored.
+    """
+
+    times: NDArray[np.float64]
+    marks: NDArray[np.str_] | None = None
+    values: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    start: float | None = None
+    end: float | None = None
+    label: str = ""
+    covariates: Mapping[str, float | str] = field(default_factory=dict)
+    stimulus: Signal | None = None
+    given: int = 0
+
+    def __post_init__(self) -> None:
+        what = f"The event times of trial {self.label}" if self.label else "Event times"
+        times = checked_times(self.times, what)
+        if times.size and times[0] < (self.start or 0.0):
+            limit = "negative" if not self.start else f"before the start, {self.start:g}"
+            raise InputError(f"{what} must not be {limit}, but the first is {times[0]:g}.")
+        if self.end is not None and self.end < (times[-1] if times.size else self.start or 0.0):
+            raise InputError(f"{what} run past the end of the observation, {self.end:g}.")
+        marks = None if self.marks is None else np.asarray(self.marks).astype(str)
+        values = {name: np.asarray(v, dtype=np.float64) for name, v in self.values.items()}
+        for name, column in {"marks": marks, **values}.items():
+            if column is not None and column.shape != times.shape:
+                raise InputError(f"There are {times.size} event times but {column.size} {name}.")
+        if self.stimulus is not None:
+            self.stimulus.check_spans(times)
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "marks", marks)
+        object.__setattr__(self, "values", values)
+
+    def select(self, keep: Any, **changes: Any) -> Self:
+        """The events that a mask, slice or index array picks."""
+        return replace(
+            self,
+            times=self.times[keep],
+            marks=None if self.marks is None else self.marks[keep],
+            values={name: column[keep] for name, column in self.values.items()},
+            **changes,
+        )
+
+    @property
+    def intervals(self) -> NDArray[np.float64]:
+        """The gaps that end in a scored event."""
+        return np.diff(self.times[max(self.given - 1, 0) :])
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """A recording of one or more trials. `read_events` makes one from files and arrays.
+
+    Attributes:
+        trials: The sequences.
+        tick: The step of the clock that the times were rounded to. With it, the likelihood is
+            the probability of each interval's tick over the tick's width.
+        unit: The name of the time unit, if it is known.
+        source: The name of the file that was read.
+        notes: What was assumed or changed on the way, in plain sentences.
+    """
+
+    trials: Sequence[Trial]
+    tick: float | None = None
+    unit: str | None = None
+    source: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "trials", tuple(self.trials))
+        if not self.trials:
+            raise InputError("A recording needs at least one trial.")
+        if self.tick is not None and not 0 < self.tick < np.inf:
+            raise InputError(f"tick must be a positive number, not {self.tick}.")
+
+    def __len__(self) -> int:
+        return sum(trial.times.size for trial in self.trials)
+
+    def __repr__(self) -> str:
+        return f"Events({len(self)} events in {len(self.trials)} trial(s))"
+
+    @cached_property
+    def intervals(self) -> NDArray[np.float64]:
+        """The scored gaps between events, trial after trial."""
+        return np.concatenate([trial.intervals for trial in self.trials])
+
+    @cached_property
+    def mean_interval(self) -> float:
+        """The mean gap, or NaN if there is none."""
+        return float(self.intervals.mean()) if self.intervals.size else float("nan")
+
+    @cached_property
+    def mark_names(self) -> tuple[str, ...]:
+        """The different marks, sorted."""
+        marks = [trial.marks for trial in self.trials if trial.marks is not None]
+        return tuple(np.unique(np.concatenate(marks)).tolist()) if marks else ()
+
+    def with_stimulus(self, stimulus: Signal | Sequence[Signal]) -> Self:
+        """Attach one stimulus to every trial, or one to each."""
+        stimuli = [stimulus] * len(self.trials) if isinstance(stimulus, Signal) else stimulus
+        if len(stimuli) != len(self.trials):
+            raise InputError(f"There are {len(self.trials)} trials but {len(stimuli)} stimuli.")
+        pairs = zip(self.trials, stimuli, strict=True)
+        return replace(self, trials=[replace(trial, stimulus=one) for trial, one in pairs])
+
+    def without_ties(self, *, by_mark: bool = True) -> Self:
+        """Count simultaneous events (of one mark, if `by_mark`) as one, and note it."""
+        trials = []
+        for trial in self.trials:
+            keys = trial.times
+            if by_mark and trial.marks is not None:
+                keys = keys + 1j * np.unique(trial.marks, return_inverse=True)[1]
+            keep = np.sort(np.unique(keys, return_index=True)[1])
+            trials.append(trial.select(keep, given=int(np.searchsorted(keep, trial.given))))
+        merged = len(self) - sum(trial.times.size for trial in trials)
+        if not merged:
+            return self
+        note = f"Simultaneous events count as one, which merged {merged} of {len(self)} events."
+        return replace(self, trials=trials, notes=(*self.notes, note))
+
+    def split(self, holdout: float) -> tuple[Self, Self]:
+        """The training events, and the last `holdout` of the intervals with their history."""
+        if not 0 < holdout < 1:
+            raise InputError(f"holdout must be between 0 and 1, not {holdout}.")
+        left = int(round((1 - holdout) * self.intervals.size, 6))
+        if not 0 < left < self.intervals.size:
+            raise InputError(f"Too few events to hold out {holdout:g} of the intervals.")
+        train, test = [], []
+        for trial in self.trials:
+            count = trial.intervals.size
+            if left > 0 and count <= left:
+                train.append(trial)
+                test.append(replace(trial, given=trial.times.size + 1))
+            elif left > 0:
+                cut = trial.times.size - count + left
+                train.append(trial.select(slice(cut), end=None))
+                test.append(replace(trial, given=cut))
+            else:
+                # Every trial keeps its place, so that parameters by trial line up.
+                train.append(trial.select(slice(0), start=None, end=None))
+                test.append(trial)
+            left -= count
+        return replace(self, trials=train), replace(self, trials=test)

@@ -1,0 +1,75 @@
+"""An exogenous input: a sampled signal, or another train's event times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pyro_excursions.errors import InputError
+
+
+def checked_times(times: ArrayLike, what: str) -> NDArray[np.float64]:
+    """A float64 copy of `times`, which must be finite and in order."""
+    try:
+        array = np.array(np.asarray(times), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be numbers: {error}.") from error
+    if array.ndim != 1:
+        raise InputError(f"{what} must be one-dimensional, but have shape {array.shape}.")
+    if not np.isfinite(array).all():
+        position = int(np.argmin(np.isfinite(array)))
+        raise InputError(f"{what} must be finite, but number {position + 1} is NaN or infinite.")
+    backward = np.flatnonzero(np.diff(array) < 0)
+    if backward.size:
+        at = int(backward[0])
+        raise InputError(
+            f"{what} are not sorted: number {at + 2} ({array[at + 1]:g}) "
+            f"is before number {at + 1} ({array[at]:g})."
+        )
+    return array
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Signal:
+    """Samples `values` at `times`, or, without values, the event times of another train."""
+
+    times: NDArray[np.float64]
+    values: NDArray[np.float64] | None
+
+    def __init__(self, times: ArrayLike, values: Any = None) -> None:
+        times = checked_times(times, "Stimulus times")
+        if values is not None:
+            values = np.array(np.asarray(values), dtype=np.float64)
+            if values.shape != times.shape:
+                raise InputError(
+                    f"The stimulus has {times.size} times but values of shape {values.shape}."
+                )
+            if not np.isfinite(values).all():
+                raise InputError("The stimulus has NaN or infinite values.")
+            if times.size < 2 or (np.diff(times) == 0).any():
+                raise InputError("A sampled stimulus needs two or more times, all different.")
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "values", values)
+
+    def check_spans(self, events: NDArray[np.float64]) -> None:
+        """Raise unless this signal is on the clock of `events`, and covers them."""
+        if events.size < 2 or self.times.size < 2 or events[-1] == events[0]:
+            return
+        first, last = self.times[0], self.times[-1]
+        step = (last - first) / (self.times.size - 1)
+        span = events[-1] - events[0]
+        ranges = (
+            f"it runs from {first:g} to {last:g}, the events from {events[0]:g} to {events[-1]:g}"
+        )
+        if self.values is None:
+            covers = first <= events[-1] and last >= events[0]
+            too_long = last - first > 50 * span and step > span / 2
+        else:
+            covers = first - 2 * step <= events[0] and events[-1] <= last + 2 * step
+            too_long = last - first > 50 * span and step > span / (events.size - 1)
+        too_short = last - first < span / 50 and (self.values is not None or self.times.size > 20)
+        if too_long or too_short:
+            raise InputError(f"The stimulus seems to be in another time unit: {ranges}.")
+        if not covers:
+            raise InputError(f"The stimulus does not span the events: {ranges}.")

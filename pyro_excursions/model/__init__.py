@@ -1,0 +1,1 @@
+"""Processes: a drift, priors and a rule for events, with their likelihood and simulation."""

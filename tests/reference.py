@@ -1,0 +1,66 @@
+"""The reference laws of tests/data, as drifts and tensors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.past import Past
+
+DATA = Path(__file__).parent / "data"
+DRIFTS = {
+    "ou": lambda x, t: -x,
+    "ou_high": lambda x, t: -x,
+    "ou_shifted": lambda x, t: 0.8 - x,
+    "tanh": lambda x, t: -torch.tanh(x),
+    "cubic": lambda x, t: -(x**3),
+    "history": lambda x, t: -x + 2 * torch.exp(-t / 2),
+    "forced": lambda x, t: -x + 1.5 * torch.sin(3 * t),
+    "receptor": lambda x, t: 3.4 - 9.7 * x + 16 * torch.exp(-t / 0.13),
+    "regular": lambda x, t: -1 - 4 * x + 14 * torch.exp(-t / 0.4),
+    "mitral": lambda x, t: 1 - 9.5 * x + 58 * torch.exp(-t / 0.175),
+    "near_poisson": lambda x, t: -7.2 - 51 * x,
+}
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def make_law(drift, delta, start=0.0, geometry="cycle"):
+    return Law.flatten(as_drift(drift), tensor(delta), Past.alone(tensor(start)), geometry)[0]
+
+
+@dataclass
+class Case:
+    name: str
+    regime: str
+    delta: float
+    start: float
+    lengths: torch.Tensor
+    log_density: torch.Tensor
+    log_survival: torch.Tensor
+
+    @property
+    def drift(self):
+        return DRIFTS[self.name]
+
+    @property
+    def law(self):
+        return make_law(self.drift, self.delta, self.start)
+
+
+CASES = {
+    name: Case(
+        name,
+        rows.regime.iloc[0],
+        float(rows.delta.iloc[0]),
+        float(rows.start.iloc[0]),
+        *(tensor(rows[column].tolist()) for column in ("length", "log_density", "log_survival")),
+    )
+    for name, rows in pd.read_csv(DATA / "interval_laws.csv").groupby("case", sort=False)
+}
+SIGNED = pd.read_csv(DATA / "signed_laws.csv")
