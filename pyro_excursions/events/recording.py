@@ -84,6 +84,7 @@ class Events:
         unit: The name of the time unit, if it is known.
         source: The name of the file that was read.
         notes: What was assumed or changed on the way, in plain sentences.
+        origin: The moment of time 0 as an ISO timestamp, if the times were read from timestamps.
     """
 
     trials: Sequence[Trial]
@@ -91,6 +92,7 @@ class Events:
     unit: str | None = None
     source: str | None = None
     notes: tuple[str, ...] = ()
+    origin: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", tuple(self.trials))
