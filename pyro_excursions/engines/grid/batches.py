@@ -1,0 +1,70 @@
+"""Many laws, solved in chunks of like length and in bounded memory."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.grid.mesh import Plan, space_of
+from pyro_excursions.engines.grid.solver import LANES, solve
+
+# Table entries in one chunk, and in all chunks before they are rebuilt for the gradient.
+_CHUNK = 400_000
+_HELD = 30_000_000
+# Padding a chunk by fewer entries than this costs less than starting another.
+_SLACK = 20_000
+
+
+def solve_all(
+    law: Law, plan: Plan, lengths: Tensor, which: Tensor, **options: Any
+) -> tuple[Tensor, Tensor]:
+    """Log-hazards [lengths, outputs] and log-survival; `which` gives each length's law."""
+    values = np.ascontiguousarray(lengths.detach().numpy())
+    if law.size == 1:
+        steps = plan.steps_to(values.max(keepdims=True))
+        return solve(law, plan, steps, np.array([0, len(values)]), values, **options)
+    owners = which.numpy()
+    horizons = np.zeros(law.size)
+    np.maximum.at(horizons, owners, values)
+    counts = np.bincount(owners, minlength=law.size)
+    order = np.flatnonzero(counts)
+    order = order[np.argsort(-horizons[order], kind="stable")]
+    rank = np.empty(law.size, np.int64)
+    rank[order] = np.arange(len(order))
+    by_law = np.argsort(rank[owners], kind="stable")
+    values, steps = values[by_law], plan.steps_to(horizons[order])
+    bounds = np.concatenate([[0], np.cumsum(counts[order])])
+    per_step = 1 if law.separable else len(space_of(plan, law.geometry, 1).faces)
+    rebuild = torch.is_grad_enabled() and steps.sum() * per_step > _HELD
+
+    def run(first: int, stop: int) -> tuple[Tensor, Tensor]:
+        edges = bounds[first : stop + 1]
+        part = law.take(torch.from_numpy(order[first:stop]))
+        own = values[edges[0] : edges[-1]]
+        return solve(part, plan, steps[first:stop], edges - edges[0], own, **options)
+
+    results = []
+    for first, stop in _chunks(steps * per_step):
+        job = partial(run, first, stop)
+        rebuilt = partial(checkpoint, job, use_reentrant=False, preserve_rng_state=False)
+        results.append(rebuilt() if rebuild else job())
+    back = torch.from_numpy(np.argsort(by_law, kind="stable"))
+    log_hazards, log_survival = (torch.cat(parts)[back] for parts in zip(*results, strict=True))
+    return log_hazards, log_survival
+
+
+def _chunks(sizes: np.ndarray) -> list[tuple[int, int]]:
+    """Runs of laws, whose table `sizes` fall, that waste little when padded to their first."""
+    chunks, first = [], 0
+    while first < len(sizes):
+        room = sizes[first : first + max(_CHUNK // int(sizes[first]), LANES)]
+        waste = np.cumsum(room[0] - room)
+        fitting = int(np.searchsorted(waste > np.maximum(np.cumsum(room) / 4, _SLACK), True))
+        stop = min(first + -(-fitting // LANES) * LANES, len(sizes))
+        chunks.append((first, stop))
+        first = stop
+    return chunks

@@ -1,0 +1,159 @@
+"""The grid engine."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.grid.batches import solve_all
+from pyro_excursions.engines.grid.mesh import Plan
+from pyro_excursions.engines.grid.short import straight_path
+from pyro_excursions.engines.grid.solver import LANES
+from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of
+from pyro_excursions.engines.interface import Accuracy
+
+_TUNING_LAWS, _TUNING_LENGTHS = 64, 512
+
+
+@dataclass(frozen=True)
+class GridEngine:
+    """Solves the forward equation. Without a `plan`, each call chooses one.
+
+    Attributes:
+        tolerance: The error to aim for, in nats. It widens far out in the tails.
+        plan: A frozen resolution.
+        extrapolate: Whether to cancel the second-order error with a coarser solve.
+        lanes: How many laws one thread solves together.
+    """
+
+    tolerance: float = 0.005
+    plan: Plan | None = None
+    extrapolate: bool = True
+    lanes: int = LANES
+
+    @torch.no_grad()
+    def tuned(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None, *,
+        typical: bool = False,
+    ) -> Self:  # fmt: skip
+        """Freeze a plan that meets the tolerance at the worst length, or at a `typical` one."""
+        if self.plan is not None:
+            return self
+        fineness = min(max((0.01 / self.tolerance) ** (1 / 3), 0.4), 4)
+        if len(lengths) > _TUNING_LENGTHS:
+            ends = torch.stack([lengths.argmin(), lengths.argmax()])
+            spread = torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long()
+            lengths, which = (v[torch.cat([ends, spread])] for v in (lengths, which))
+        law, lengths, which = sample_of(law, lengths, which, _TUNING_LAWS)
+        signs = None if signs is None else torch.ones_like(lengths)
+
+        @cache
+        def values(plan: Plan, coarsening: int) -> Tensor:
+            engine = replace(self, plan=plan)
+            sides = [None] if signs is None else [signs, -signs]
+            pairs = [engine._evaluate(law, lengths, which, side, coarsening) for side in sides]
+            return torch.stack([value for pair in pairs for value in pair[:2]])
+
+        def excess(plan: Plan, other: Plan | None) -> float:
+            fine = values(plan, 1)
+            coarse = values(plan, 2) if other is None else values(other, 1)
+            over = _error(fine, coarse) / (self.tolerance * _leeway(fine[0], lengths))
+            over = over.amax(0)
+            return float(over.clamp(max=10).square().mean().sqrt() if typical else over.max())
+
+        plan = first_plan(law, lengths, which, fineness)
+        most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 2)
+        return replace(self, plan=refined(plan, excess, float(lengths.mean()), most_work))
+
+    def finer(self) -> Self:
+        """This tuned engine with half the step and cell, over a wider domain."""
+        assert self.plan is not None
+        wider = replace(self.plan, extents=(2 * self.plan.extents[0], 2 * self.plan.extents[1]))
+        return replace(self, plan=wider.scaled(2, 2))
+
+    def _evaluate(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
+    ) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Log-density, log-survival, and the error of any part that is not from the grid."""
+        plan = self.tuned(law, lengths, which, signs).plan
+        assert plan is not None
+        log_hazards, log_survival = solve_all(
+            law, plan, lengths, which, coarsening=coarsening, extrapolate=self.extrapolate,
+            lanes=self.lanes, threads=torch.get_num_threads(),
+        )  # fmt: skip
+        if signs is not None:
+            log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
+        else:
+            log_hazard = (
+                log_hazards.squeeze(1) if law.geometry != "signed" else log_hazards.logsumexp(1)
+            )
+        log_density = log_hazard + log_survival
+        if signs is None and law.geometry == "signed":
+            return log_density, log_survival, 0.0
+        delta = law.delta.detach()
+        short = torch.nonzero(lengths < (delta[which] if len(delta) > 1 else delta) ** 2 / 4)[:, 0]
+        short = short[log_density.detach()[short] + lengths[short].log() < -6]
+        if not len(short):
+            return log_density, log_survival, 0.0
+        sides = None if signs is None else signs[short]
+        straight, error, weight = straight_path(law.take(which[short]), lengths[short], sides)
+        blended = torch.lerp(log_density[short], straight, weight)
+        errors = torch.zeros_like(lengths).index_put((short,), (weight * error).detach())
+        return log_density.index_put((short,), blended), log_survival, errors
+
+    def log_density(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Tensor:
+        return self._evaluate(law, lengths, which, signs)[0]
+
+    def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
+        return self._evaluate(law, lengths, which, None)[1]
+
+    def log_density_and_survival(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Both from one solve."""
+        return self._evaluate(law, lengths, which, signs)[:2]
+
+    def _with_accuracy(
+        self, part: int, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
+    ) -> tuple[Tensor, Accuracy]:
+        engine = self.tuned(law, lengths, which, signs)
+        results = engine._evaluate(law, lengths, which, signs)
+        value = results[:2][part]
+        with torch.no_grad():
+            coarse = engine._evaluate(law, lengths, which, signs, 2)[:2][part]
+            error = _error(value, coarse) + (results[2] if part == 0 else 0)
+            trusted = error <= 10 * self.tolerance * _leeway(results[0], lengths)
+        return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
+
+    def log_density_and_accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> tuple[Tensor, Accuracy]:
+        return self._with_accuracy(0, law, lengths, which, signs)
+
+    def log_survival_and_accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor
+    ) -> tuple[Tensor, Accuracy]:
+        return self._with_accuracy(1, law, lengths, which, None)
+
+    def accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Accuracy:
+        with torch.no_grad():
+            return self.log_density_and_accuracy(law, lengths, which, signs)[1]
+
+
+def _error(fine: Tensor, coarse: Tensor) -> Tensor:
+    # Halving the grid cuts the error by 4 at the least, and mostly by 8 or more.
+    return (fine - coarse).abs() / 3
+
+
+def _leeway(log_density: Tensor, lengths: Tensor) -> Tensor:
+    """Errors grow with the depth of a tail, and tolerances with them: 1 down to about e**-10."""
+    depth = -(log_density + lengths.log()) / 10
+    return torch.minimum(depth**3, 4 * depth).clamp(min=1)

@@ -1,0 +1,116 @@
+"""A Numba type for several float64 values that move through the CPU's vector units together.
+
+A tridiagonal solve is one chain of dependent steps, and the compiler will not vectorise across
+intervals by itself. With packs, one kernel serves a single law or many: the length of the tuple
+`lanes` sets the width when it is compiled.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Pack(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"ExcursionPack{width}")
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        super().__init__(manager, pack, _vector(pack))
+
+
+def _vector(pack: Pack) -> Any:
+    return ir.VectorType(ir.DoubleType(), pack.width)
+
+
+def _widened(context: Any, builder: Any, value: Any, kind: Any, pack: Pack) -> Any:
+    if isinstance(kind, Pack):
+        return value
+    empty = ir.Constant(_vector(pack), ir.Undefined)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+    )
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), pack.width), [0] * pack.width)
+    return builder.shuffle_vector(first, empty, mask)
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    pairs = zip(values, signature.args, strict=True)
+    return [_widened(context, builder, v, kind, signature.return_type) for v, kind in pairs]
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, pack: Pack) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    offset = builder.mul(row, row.type(pack.width))
+    return builder.bitcast(cgutils.gep(builder, data, offset), _vector(pack).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Row `row` of a contiguous array seen as rows of `len(lanes)` values."""
+    pack = Pack(len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], pack), align=8)
+
+    return pack(array, types.intp, lanes), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, *values[:2], pack), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, pack), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """`value` in every lane."""
+    pack = Pack(len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widened(context, builder, values[0], value, pack)
+
+    return pack(value, lanes), generate
+
+
+@intrinsic
+def if_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `left > right`, else `otherwise`. `left` must be a pack."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, yes, no = _operands(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+    return left(left, right, then, otherwise), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            operands = _operands(context, builder, signature, values)
+            return getattr(builder, instruction)(*operands, flags=("contract",))
+
+        return (left if isinstance(left, Pack) else right)(left, right), generate
+
+    @overload(operation, jit_options={"forceinline": True})
+    def on_packs(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures.
+        if isinstance(left, Pack) or isinstance(right, Pack):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
