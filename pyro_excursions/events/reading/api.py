@@ -1,13 +1,21 @@
 """The reader's two entry points."""
 
+import math
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from pyro_excursions.errors import InputError
+from pyro_excursions.events.reading.assembly import events_of
+from pyro_excursions.events.reading.files import table_of_file
+from pyro_excursions.events.reading.layouts import table_of_columns
+from pyro_excursions.events.reading.objects import table_of_object
+from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.stimuli import is_whole_stimulus, signals_of, table_of_samples
+from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.ticks import detect_tick
+from pyro_excursions.events.reading.units import unit_named
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.signal import Signal
 
@@ -29,60 +37,139 @@ def read_events(
     end: float | None = None,
     tick: float | str | None = None,
 ) -> Events:
-    """Read event times from a file or an object."""
-    name = None
-    if isinstance(source, str | Path):
-        name, source = Path(source).name, pd.read_csv(source)
+    """Read a recording. Options are needed only where the source is ambiguous.
+
+    Args:
+        source: A path, `Events`, one or more `Trial`s, a list of times, a list with a sequence
+            for each trial, or an object of NumPy, torch, pandas, Neo or pynapple.
+        column: The column of times or intervals, by name or by position from 1.
+        kind: "times" or "intervals". Intervals are added up from a first event at 0.
+        unit: The unit of the times. If the source declares another, they are converted.
+        trial_column: The column that names trials, several joined by commas, or "" for none.
+        mark_column: The column that labels events, or "" for none.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a text file.
+        sheet: The part of the source to read: a sheet, variable, zipped file or cell.
+        layout: "table", or "rows" or "columns" if each of those is one trial.
+        start: When the observation of every trial began. Negative times need it.
+        end: When the observation of every trial stopped.
+        tick: The step of the clock that times were rounded to, or "auto" to detect it.
+
+    Returns:
+        The events, ties included. Their `notes` say what was read, assumed and skipped.
+
+    Raises:
+        InputError: If the source is unreadable, invalid, too large or ambiguous.
+    """
+    options = Options(
+        column=column,
+        kind=kind,
+        unit=unit,
+        trial_column=trial_column,
+        mark_column=mark_column,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        layout=layout,
+    )
+    start, end = _number(start, "start"), _number(end, "end")
+    if isinstance(source, Trial):
+        source = [source]
+    if isinstance(source, list | tuple) and source and all(isinstance(s, Trial) for s in source):
+        source = Events(source, unit=unit and (unit_named(unit) or unit))
     if isinstance(source, Events):
-        events = source
-    elif isinstance(source, Trial):
-        events = Events([source], unit=unit)
-    elif isinstance(source, pd.DataFrame):
-        time, trial, mark = column or "time", trial_column or "trial", mark_column or "mark"
-        others = [c for c in source.select_dtypes("number") if c not in (time, trial, mark)]
-        groups = source.groupby(trial, sort=False) if trial in source else [("", source)]
-        trials = [
-            Trial(
-                _times(rows[time], kind),
-                marks=rows[mark].fillna("").to_numpy() if mark in rows else None,
-                values={c.lower(): rows[c].to_numpy() for c in others},
-                label=str(label),
-            )
-            for label, rows in groups
-        ]
-        events = Events(trials, unit=unit, source=name)
+        events = _with_window(source, start, end)
     else:
-        nested = len(source) and np.ndim(_plain(source[0]))
-        events = Events(
-            [Trial(_times(row, kind)) for row in (source if nested else [source])], unit=unit
-        )
-    window: dict[str, Any] = {
-        k: v for k, v in {"start": start, "end": end}.items() if v is not None
-    }
-    if window:
-        events = replace(events, trials=[replace(one, **window) for one in events.trials])
-    if tick is not None:
-        events = replace(events, tick=detect_tick(events) if tick == "auto" else float(tick))
-    return events
+        events = events_of(_table_of(source, options), options, start, end)
+        if isinstance(source, str | os.PathLike):
+            events = replace(events, source=Path(source).name)
+    if tick is None:
+        return events
+    return replace(events, tick=detect_tick(events) if tick == "auto" else _number(tick, "tick"))
 
 
 def read_stimulus(
-    source: Any, *, column: str | None = None, origin: str | None = None
+    source: Any,
+    *,
+    column: str | None = None,
+    time_column: str | None = None,
+    kind: str | None = None,
+    unit: str | None = None,
+    origin: str | None = None,
+    trial_column: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    layout: str | None = None,
 ) -> Signal | list[Signal]:
-    """Read a stimulus from a file or an object."""
-    if isinstance(source, Signal):
-        return source
-    if isinstance(source, tuple):
-        return Signal(*map(_plain, source))
-    trials = read_events(source).trials
-    signals = [Signal(trial.times, trial.values.get(column or "value")) for trial in trials]
-    return signals if len(signals) > 1 else signals[0]
+    """Read a sampled signal (times and values) or another train's events (times alone).
+
+    Args:
+        source: Any file or array that `read_events` takes, a `Signal`, a (times, values) tuple,
+            a Neo AnalogSignal, a pynapple Tsd, or a list of these with one for each trial.
+        column: The column of values. Naming the time column takes the times alone.
+        time_column: The column of times.
+        unit: The events' unit. If the source declares another, its times are converted.
+        origin: The events' `origin`, from which the source's timestamps are counted.
+
+    The other options are those of `read_events`.
+
+    Returns:
+        One signal, or a list of them if the source has several trials.
+    """
+    options = Options(
+        column=time_column,
+        kind=kind,
+        unit=unit,
+        trial_column=trial_column,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        layout=layout,
+    )
+    several = isinstance(source, list | tuple) and source and all(map(is_whole_stimulus, source))
+    signals: list[Signal] = []
+    for part in source if several else [source]:
+        if isinstance(part, Signal):
+            signals.append(part)
+        elif isinstance(part, Events | Trial):
+            signals += [Signal(trial.times) for trial in read_events(part).trials]
+        else:
+            table = table_of_samples(part, options) or _table_of(part, options)
+            signals += signals_of(table, options, None if column is None else str(column), origin)
+    return signals[0] if len(signals) == 1 else signals
 
 
-def _plain(values: Any) -> Any:
-    return values.detach().cpu().numpy() if hasattr(values, "detach") else values
+def _table_of(source: Any, options: Options) -> Table:
+    if isinstance(source, str | os.PathLike):
+        table = table_of_file(Path(source), options)
+        if table.frame.empty and len(table.trials) < 2:
+            raise InputError("The file holds no events.")
+    else:
+        table = table_of_object(source, options)
+    return table_of_columns(table) if options.layout == "columns" and not table.trials else table
 
 
-def _times(values: Any, kind: str | None) -> Any:
-    values = _plain(values)
-    return np.cumsum([0.0, *values]) if kind == "intervals" else values
+def _number(value: Any, setting: str) -> float | None:
+    if value is None:
+        return None
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{option(setting)} must be a finite number, not {value!r}.")
+    return number
+
+
+def _with_window(events: Events, start: float | None, end: float | None) -> Events:
+    window: dict[str, Any] = {
+        name: edge for name, edge in (("start", start), ("end", end)) if edge is not None
+    }
+    if not window:
+        return events
+    return replace(events, trials=[replace(trial, **window) for trial in events.trials])

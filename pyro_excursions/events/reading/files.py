@@ -1,0 +1,186 @@
+"""Open a file by what its first bytes say it is."""
+
+import gzip
+import io
+import stat
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+from zipfile import ZipFile
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events.reading import heartbeats, matlab, variables
+from pyro_excursions.events.reading.decoding import decode
+from pyro_excursions.events.reading.delimited import read_delimited
+from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.names import pick
+from pyro_excursions.events.reading.neurons import read_nwb
+from pyro_excursions.events.reading.objects import table_of_frame
+from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.spreadsheets import read_workbook
+from pyro_excursions.events.reading.table import Table
+from pyro_excursions.events.reading.wording import listed, quoted
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OTHER_SUFFIXES = ("", ".dat", ".mat", ".npy", ".npz", ".xlsx", ".zip", ".gz", ".csv", ".txt")
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save the events as CSV or .npy",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save the events as CSV or .npy",
+    b"%PDF": "a PDF document; save the events as CSV",
+    b"BZh9": "compressed with bzip2; unpack it first",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it first",
+}
+
+
+def table_of_file(path: Path, options: Options) -> Table:
+    """The table in a file of any supported format."""
+    try:
+        path = path.expanduser()
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{quoted(path, 200)} is a folder, not a file.")
+        with path.open("rb") as file:
+            if not stat.S_ISREG(status.st_mode):
+                return _table_of_stream(_drained(file), options)
+            if file.read(len(_HDF5)) == _HDF5:
+                # Only the spike times are read, so an NWB file may be of any size.
+                with _reading("NWB"):
+                    return read_nwb(path, options)
+            check_size(status.st_size, "bytes")
+            if _is_wfdb(path, file):
+                with _reading("WFDB annotation"):
+                    return heartbeats.read_wfdb(path)
+            return _table_of_stream(file, options)
+    except FileNotFoundError as error:
+        raise InputError(f"The file {quoted(path, 200)} does not exist.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {quoted(path, 200)}: {error.strerror}.") from error
+
+
+def _is_wfdb(path: Path, file: IO[bytes]) -> bool:
+    """Annotations have no signature, but end in two zero bytes, which text does not."""
+    expected = path.suffix.lower() in heartbeats.WFDB_SUFFIXES
+    beside_header = (
+        path.suffix.lower() not in _OTHER_SUFFIXES and path.with_suffix(".hea").is_file()
+    )
+    file.seek(max(0, path.stat().st_size - 2))
+    return (expected or beside_header) and file.read() == b"\0\0"
+
+
+@contextmanager
+def _reading(form: str) -> Iterator[None]:
+    """Report a library's failure on a damaged file, which may be of any type, as ours."""
+    try:
+        # The libraries warn of styles, schema versions and other things that hold no events.
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = quoted(str(error) or type(error).__name__, 80)
+        raise InputError(
+            f"The file is damaged or is not a valid {form} file ({reason})."
+        ) from error
+
+
+def _drained(stream: IO[bytes] | gzip.GzipFile) -> io.BytesIO:
+    """The rest of a stream whose length is not known beforehand."""
+    content = io.BytesIO()
+    while block := stream.read(2**24):
+        check_size(content.tell() + len(block), "bytes")
+        content.write(block)
+    return content
+
+
+def _table_of_stream(stream: IO[bytes], options: Options, *, unpacked: bool = False) -> Table:
+    stream.seek(0)
+    head = stream.read(128)
+    stream.seek(0)
+    for signature, what in _REFUSED.items():
+        if head.startswith(signature):
+            raise InputError(f"The file is {what}.")
+    if head.startswith(b"\x1f\x8b") and not unpacked:
+        with _reading("gzip"):
+            content = _gunzipped(stream)
+        return _table_of_stream(content, options, unpacked=True)
+    if head.startswith(b"PK\x03\x04"):
+        return _table_of_archive(stream, options, unpacked)
+    if head.startswith(b"\x93NUMPY"):
+        with _reading("npy"):
+            return variables.table_of_array(variables.load_npy(stream), options)
+    if head.startswith(b"PAR1") and b"\x15" in head:
+        with _reading("Parquet"):
+            return _read_parquet(stream)
+    if head.startswith(b"MATLAB") and head[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM"):
+        with _reading("MATLAB"):
+            load = matlab.load_hdf5_mat if head[124:126] == b"\0\2" else matlab.load_mat
+            return variables.table_of_variables(load(stream), options)
+    notes: list[str] = []
+    text = decode(stream.read(), options.encoding, notes)
+    if heartbeats.is_polar(text):
+        return heartbeats.read_polar(text, notes)
+    return read_delimited(text, options, notes)
+
+
+def _gunzipped(stream: IO[bytes]) -> io.BytesIO:
+    # The last four bytes declare the size, unless the file is cut short. Deflate's best ratio
+    # is about 1,032, so a larger claim is such an accident.
+    packed = stream.seek(-4, io.SEEK_END)
+    declared = int.from_bytes(stream.read(4), "little")
+    if declared < 1_100 * packed:
+        check_size(declared, "bytes")
+    stream.seek(0)
+    with gzip.GzipFile(fileobj=stream, mode="rb") as content:
+        return _drained(content)
+
+
+def _table_of_archive(stream: IO[bytes], options: Options, unpacked: bool) -> Table:
+    """A workbook, an npz file, or one zipped file. A member never outgrows its declared size."""
+    with _reading("xlsx, npz or zip"), ZipFile(stream) as archive:
+        names = archive.namelist()
+        size = sum(member.file_size for member in archive.infolist())
+        check_size(size, "bytes")
+        check_size(len(names), "trials")
+        if "[Content_Types].xml" in names:
+            check_size(size, "bytes of spreadsheet")
+            return read_workbook(stream, options)
+        if all(name.endswith(".npy") for name in names):
+            return variables.table_of_variables(variables.load_npz(archive), options)
+        if unpacked or "mimetype" in names or any(name.endswith(".pkl") for name in names):
+            raise InputError("This kind of archive cannot be read; save the events as CSV.")
+        files = [n for n in names if not n.endswith("/") and not n.startswith("__MACOSX/")]
+        if len(files) > 1 and not options.sheet:
+            raise InputError(f"The archive holds {listed(files)}; choose with {option('sheet')}.")
+        chosen = pick(files, options.sheet or "", "sheet") if len(files) > 1 else files[0]
+        with archive.open(chosen) as member:
+            content = _drained(member)
+    return _table_of_stream(content, options, unpacked=True)
+
+
+def _read_parquet(stream: IO[bytes]) -> Table:
+    import pyarrow.parquet as pq
+
+    metadata = pq.read_metadata(stream)
+    check_size(metadata.num_rows, "rows")
+    check_size(metadata.num_columns, "columns")
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
+    check_size(sum(chunk.num_values for chunk in chunks), "cells")
+    size = sum(chunk.total_uncompressed_size for chunk in chunks)
+    check_size(size, "bytes")
+    # Repeated text is stored once, so its full size shows only in the dictionary.
+    texts = list({c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"})
+    content = pq.ParquetFile(stream, read_dictionary=texts).read(use_threads=False)
+    for column in content.columns:
+        for chunk in column.chunks if pa.types.is_dictionary(column.type) else ():
+            size += pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
+    check_size(size, "bytes")
+    content.validate(full=True)
+    return table_of_frame(content.to_pandas())

@@ -1,0 +1,164 @@
+"""Tables from objects in memory. Other libraries' objects are recognised without importing them."""
+
+from collections.abc import Iterable, Mapping, Sized
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events.reading import neurons
+from pyro_excursions.events.reading.layouts import table_of_matrix
+from pyro_excursions.events.reading.limits import LIMITS, check_size
+from pyro_excursions.events.reading.names import best_named, distinct, kind_of
+from pyro_excursions.events.reading.options import Options
+from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
+from pyro_excursions.events.reading.wording import quoted
+
+
+def comes_from(source: Any, library: str) -> bool:
+    """Whether an object's class, or a base of it, belongs to `library`."""
+    return any(base.__module__.partition(".")[0] == library for base in type(source).__mro__)
+
+
+def native(values: Any) -> np.ndarray:
+    """A tensor, list or array as a NumPy array of a type that pandas can hold."""
+    if comes_from(values, "torch"):
+        values = values.detach().cpu()
+        values = (values.double() if values.is_floating_point() else values).numpy()
+    elif isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    elif isinstance(values, list | tuple) and values and comes_from(values[0], "torch"):
+        values = [native(value) for value in values]
+    try:
+        array = np.asarray(values)
+    except (ValueError, RuntimeError) as error:
+        raise InputError("Give either numbers or one sequence per trial, not a mixture.") from error
+    check_size(array.size, "cells")
+    if array.dtype.kind in "cV":
+        raise InputError(f"An array of type {array.dtype} cannot be read; give real numbers.")
+    if array.dtype.kind == "S":
+        return np.char.decode(array, "utf-8", "replace")
+    if array.dtype.kind == "f":
+        with np.errstate(invalid="ignore", over="ignore"):
+            return array.astype(np.float64, copy=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def vector_of(values: Any) -> Any:
+    """One sequence of numbers or timestamps, as an array or a Series."""
+    if isinstance(values, pd.Series | pd.Index):
+        return pd.Series(values).reset_index(drop=True)
+    array = native(values)
+    if sum(size > 1 for size in array.shape) > 1:
+        raise InputError(
+            f"A sequence of times must be one-dimensional, not of shape {array.shape}."
+        )
+    return pd.Series(array.ravel()).infer_objects() if array.dtype == object else array.ravel()
+
+
+def table_of_object(source: Any, options: Options) -> Table:
+    """The table in a list, a mapping, or an object of NumPy, torch, pandas, Neo or pynapple."""
+    if comes_from(source, "pynapple"):
+        return neurons.table_of_pynapple(source, options)
+    if comes_from(source, "quantities"):
+        if comes_from(source, "neo") and source.ndim == 2:
+            return neurons.table_of_analog_signal(source)
+        return neurons.table_of_quantities([source])
+    if comes_from(source, "neo"):
+        segments = getattr(source, "segments", [source])
+        source = [train for part in segments for train in getattr(part, "spiketrains", part)]
+    if isinstance(source, pd.Series) and (_has_time_index(source) or kind_of(str(source.name))):
+        source = source.to_frame("value" if source.name is None else source.name)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        source = {name: source[name] for name in source.dtype.names}
+    if isinstance(source, Mapping):
+        return _table_of_mapping(source, options)
+    if isinstance(source, pd.DataFrame):
+        return table_of_frame(source)
+    table = _table_of_arrays(source, options)
+    table.kind, table.bare = "times", True
+    return table
+
+
+def _has_time_index(source: pd.Series | pd.DataFrame) -> bool:
+    return source.index.dtype.kind in "fMm" or kind_of(str(source.index.name)) == "times"
+
+
+def _is_sequence(item: Any) -> bool:
+    return isinstance(item, list | tuple | range) or getattr(item, "ndim", 0) > 0
+
+
+def table_of_frame(frame: pd.DataFrame) -> Table:
+    """The table in a DataFrame, whose index counts as columns if it is named or holds times."""
+    check_size(frame.shape[1], "columns")
+    named = not isinstance(frame.columns, pd.RangeIndex)
+    names = [str(name) if named else "" for name in frame.columns]
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame, names = frame.reset_index(levels), [*map(str, levels), *names]
+    elif _has_time_index(frame) and not any(map(kind_of, names)):
+        frame, names = frame.reset_index(allow_duplicates=True), ["time", *names]
+    frame = frame.set_axis(distinct(names), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    for name in best_named(frame.columns, "times"):
+        if len(frame) and _is_sequence(frame[name].iloc[0]):
+            trains = [vector_of([] if train is None else train) for train in frame[name]]
+            table = table_of_trains(trains, kind="times")
+            table.frame.columns, table.named = [name], True
+            for other in frame.columns.drop(name):
+                if not _is_sequence(frame[other].iloc[0]):
+                    table.frame[other] = frame[other].repeat(table.sizes).array
+            table.notes.append(f"Each row's list in {quoted(name)} was read as one trial.")
+            return table
+    return Table(frame, named=any(names))
+
+
+def _table_of_mapping(source: Mapping[Any, Any], options: Options) -> Table:
+    """Columns by name if one is named like times, and otherwise trials by label."""
+    vectors = {str(name): vector_of(values) for name, values in source.items()}
+    if not vectors:
+        raise InputError("The mapping holds no events.")
+    if not (options.column or any(map(kind_of, vectors))):
+        trials = [empty_trial(label=label) for label in vectors]
+        return table_of_trains(list(vectors.values()), trials, kind="times", bare=True)
+    if len({len(vector) for vector in vectors.values()}) > 1:
+        raise InputError("The columns must all have the same length.")
+    return table_of_frame(pd.DataFrame(vectors))
+
+
+def _table_of_arrays(source: Any, options: Options) -> Table:
+    if isinstance(source, bytes | set | frozenset) or hasattr(source, "read"):
+        raise InputError(f"Cannot read a {type(source).__name__}; give a path or an array.")
+    typed = hasattr(source, "__array__") and getattr(source, "dtype", None) != np.dtype(object)
+    if typed and getattr(source, "ndim", 1) == 2:
+        as_table = options.layout or options.column or options.trial_column
+        return table_of_matrix(native(source), options, by_row=not as_table)
+    if typed:
+        return table_of_trains([vector_of(source)])
+    if not isinstance(source, Iterable) or getattr(source, "ndim", 1) == 0:
+        raise InputError(f"Cannot read a {type(source).__name__}; give a path or an array.")
+    check_size(len(source) if isinstance(source, Sized) else 0, "rows")
+    items = list(islice(source, LIMITS["rows"] + 1))
+    if items and comes_from(items[0], "quantities"):
+        if not all(comes_from(item, "quantities") for item in items):
+            raise InputError("Either all times have units, or none.")
+        if not items[0].ndim:
+            unit = items[0].units
+            items = [np.array([item.rescale(unit).magnitude for item in items]) * unit]
+        return neurons.table_of_quantities(items)
+    if not items or not (_is_sequence(items[0]) or comes_from(items[0], "pynapple")):
+        return table_of_trains([vector_of(items)])
+    if all(comes_from(item, "pynapple") for item in items):
+        tables = [neurons.table_of_pynapple(item, options) for item in items]
+        trains = [
+            train
+            for table in tables
+            for train in np.split(table.frame["time"].to_numpy(), np.cumsum(table.sizes)[:-1])
+        ]
+        windows = enumerate((trial for table in tables for trial in table.trials), 1)
+        trials = [empty_trial(start=one.start, end=one.end, label=str(n)) for n, one in windows]
+        return table_of_trains(trains, trials, unit="s")
+    if not all(map(_is_sequence, items)):
+        raise InputError("Give either numbers or one sequence per trial, not a mixture.")
+    return table_of_trains([vector_of(item) for item in items])
