@@ -1,0 +1,177 @@
+"""The proposal for a leg's steps, from a coarse backward recursion, and its adjoint.
+
+The recursion gives the weight still to come from each point of a mesh of spacing 1. The ideal
+next step is the Brownian one tilted by that weight. The proposal is the norm of a 3-d Gaussian
+with the same second and fourth moments. Its errors cost variance, but cause no bias.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_excursions.engines.importance.transition import escape, kernel
+
+_BAND = 7
+_TINY = 1e-250
+_SOFTNESS = 1e-4
+_LEAST_VARIANCE = 0.01
+
+
+class Leg(NamedTuple):
+    """A leg, in the order in which it is drawn: away from the moment when it is at delta.
+
+    Attributes:
+        drift: By step and distance -1, 0, 1, ..., the drift away from the level.
+        trend: Its derivative in time.
+        direction: +1 if the leg is drawn forwards in time, from `height` to the level; -1 if
+            backwards, from the level to `height`.
+        height: Delta.
+        free: Whether the leg is still under way at the end.
+        walled: Whether it must stay within twice `height` of the level.
+    """
+
+    drift: np.ndarray
+    trend: np.ndarray
+    direction: float
+    height: float
+    free: bool
+    walled: bool
+
+
+class Guide(NamedTuple):
+    """By step and distance 0, 1, ...: the proposal, and what the adjoint needs."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    ahead: np.ndarray
+    log_scale: np.ndarray
+    leaving: np.ndarray
+    tilt: np.ndarray
+    second: np.ndarray
+    fourth: np.ndarray
+
+
+@kernel
+def bessel_band(width: int) -> np.ndarray:
+    """The Bessel-3 step from each distance i to i - _BAND, ..., i + _BAND."""
+    band = np.zeros((width, 2 * _BAND + 1))
+    for i in range(width):
+        for j in range(max(i - _BAND, 0), i + _BAND + 1):
+            band[i, j - i + _BAND] = j * j * math.exp(-0.5 * (i - j) ** 2) * escape(2.0 * i * j)[0]
+    return band * math.sqrt(2 / math.pi)
+
+
+@kernel
+def _wall(height: float, distance: int) -> tuple[float, float]:
+    # Killing on the mesh alone acts as a wall about 0.6 further out.
+    excess = 4 * (distance + 0.6 - 2 * height)
+    soft = max(excess, 0.0) + math.log1p(math.exp(-abs(excess)))
+    return -soft, 8 * math.exp(excess - soft)
+
+
+@kernel
+def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
+    """The centre and spread with these moments, the centre's share of `second`, its slope."""
+    gap = 2.5 - 1.5 * fourth / (second * second)
+    root = math.sqrt(gap * gap + _SOFTNESS)
+    share = math.sqrt((gap + root) / (1 + math.sqrt(1 + _SOFTNESS)))
+    variance = second * max(1 - share, 0.0) / 3 + _LEAST_VARIANCE
+    return math.sqrt(second * share), math.sqrt(variance), share, 0.5 * share / root
+
+
+@kernel
+def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
+    steps, width = leg.drift.shape[0], leg.drift.shape[1] - 2
+    store = np.zeros((7, steps, width))
+    centre, spread, ahead = store[0], store[1], store[2]
+    leaving, tilt, second, fourth = store[3], store[4], store[5], store[6]
+    log_scale, arriving = np.zeros(steps), np.zeros(width)
+    end = leg.height if leg.direction < 0 else 0.0
+    for k in range(steps - 1, -1, -1):
+        row, work = leg.drift[k], 0.0
+        for j in range(width):
+            if j:
+                work += 0.5 * leg.direction * (row[j] + row[j + 1])
+            cost = 0.25 * (row[j + 1] ** 2 + 0.5 * (row[j + 2] - row[j]))
+            leaving[k, j], arriving[j] = -work - cost, work - cost
+        if k == steps - 1 and not leg.free:
+            for j in range(width):
+                near = math.exp(-0.5 * (j - end) ** 2) * escape(2 * j * end)[0]
+                ahead[k, j] = max(near, _TINY)
+            continue
+        for j in range(width):
+            arriving[j] += leaving[k + 1, j] if k < steps - 1 else -math.log(max(j, 1))
+            if leg.walled:
+                arriving[j] += _wall(leg.height, j)[0]
+        top = arriving.max()
+        for j in range(width):
+            later = ahead[k + 1, j] if k < steps - 1 else 1.0
+            if later > _TINY and arriving[j] - top > -500:
+                tilt[k, j] = math.exp(arriving[j] - top) * later
+        largest = max(tilt[k].max(), _TINY)
+        log_scale[k] = top + math.log(largest) + (log_scale[k + 1] if k < steps - 1 else 0.0)
+        for j in range(width):
+            tilt[k, j] = tilt[k, j] / largest if tilt[k, j] > _TINY else 0.0
+        for i in range(width):
+            mass = square = quartic = 0.0
+            for j in range(max(i - _BAND, 1), min(i + _BAND + 1, width)):
+                term = band[i, j - i + _BAND] * tilt[k, j]
+                mass += term
+                square += term * (j * j)
+                quartic += term * (j * j * j * j)
+            ahead[k, i], centre[k, i], spread[k, i] = _TINY, i, 1.0
+            if mass > _TINY:
+                ahead[k, i], second[k, i], fourth[k, i] = mass, square / mass, quartic / mass
+                centre[k, i], spread[k, i], _, _ = _match(second[k, i], fourth[k, i])
+    return Guide(centre, spread, ahead, log_scale, leaving, tilt, second, fourth)
+
+
+@kernel
+def guide_adjoint(
+    leg: Leg, guide: Guide, band: np.ndarray, gradient: np.ndarray, d_outlook: np.ndarray
+) -> float:
+    """Carry derivatives back to the drift, and return the one in the height.
+
+    `gradient` holds those in the drift, trend, centre and spread, and the first is added to.
+    `d_outlook` is the one in log(ahead) + leaving; it is overwritten.
+    """
+    steps, width = guide.ahead.shape
+    d_arriving, d_height = np.zeros(width), 0.0
+    end = leg.height if leg.direction < 0 else 0.0
+    for k in range(steps):
+        d_arriving[:] = 0.0
+        pinned = k == steps - 1 and not leg.free
+        for i in range(width):
+            d_centre, d_spread, d_log = gradient[2, k, i], gradient[3, k, i], d_outlook[k, i]
+            if guide.ahead[k, i] <= _TINY or (d_centre == 0 and d_spread == 0 and d_log == 0):
+                continue
+            if pinned:
+                if leg.direction < 0:
+                    d_height += d_log * (i - end + 2 * i * escape(2 * i * end)[1])
+                continue
+            second, fourth = guide.second[k, i], guide.fourth[k, i]
+            centre, spread, share, share_slope = _match(second, fourth)
+            by_centre, by_spread = 0.5 * d_centre / centre, d_spread / (6 * spread)
+            d_fourth = -1.5 * (by_centre - by_spread) * share_slope / second
+            d_second = by_centre * share + by_spread * (1 - share) - 2 * d_fourth * fourth / second
+            d_mass = d_log - d_second * second - d_fourth * fourth
+            inverse = 1 / guide.ahead[k, i]
+            for j in range(max(i - _BAND, 1), min(i + _BAND + 1, width)):
+                chance = band[i, j - i + _BAND] * guide.tilt[k, j] * inverse
+                d_arriving[j] += chance * (d_mass + (j * j) * (d_second + (j * j) * d_fourth))
+        row, d_row, d_work = leg.drift[k], gradient[0, k], 0.0
+        for j in range(width - 1, -1, -1):
+            if k < steps - 1:
+                d_outlook[k + 1, j] += d_arriving[j]
+            if leg.walled:
+                d_height += d_arriving[j] * _wall(leg.height, j)[1]
+            d_cost = -0.25 * (d_arriving[j] + d_outlook[k, j])
+            d_work += 0.5 * leg.direction * (d_arriving[j] - d_outlook[k, j])
+            d_row[j + 1] += 2 * row[j + 1] * d_cost
+            d_row[j + 2] += 0.5 * d_cost
+            d_row[j] -= 0.5 * d_cost
+            if j:
+                d_row[j] += d_work
+                d_row[j + 1] += d_work
+    return d_height

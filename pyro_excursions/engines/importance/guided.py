@@ -1,0 +1,96 @@
+"""Guided paths as a differentiable torch function, at given numbers of steps and paths."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from pyro_excursions.engines.importance.average import average_weights
+from pyro_excursions.engines.importance.noise import path_noise
+from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks
+
+# Drift values held at once, on each leg and half step.
+_CHUNK = 2**17
+_WIDEST_MESH = 600
+_CRAMPED_SHARE = 2e-3
+
+
+class _MeanWeight(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any) -> Tensor:
+        *settings, differentiate = rest
+        d_drifts = np.zeros(drifts.shape if differentiate else (0, 0, 0, 0))
+        arrays = (tensor.detach().contiguous().numpy() for tensor in (drifts, heights))
+        results = torch.from_numpy(average_weights(*arrays, sizes, *settings, d_drifts))
+        ctx.steps = torch.from_numpy(sizes[:, 0].copy())
+        gradients = (torch.from_numpy(d_drifts), results[3].clone())
+        ctx.save_for_backward(*(one.nan_to_num_(0.0, 0.0, 0.0) for one in gradients))
+        return results[:3].clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        d_drifts, d_heights = ctx.saved_tensors
+        return d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 6
+
+
+def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
+    """Each leg's drift away from its level, in the units of one step."""
+    rows = queries[np.repeat(np.arange(len(steps)), steps)]
+    step = rows.lengths / torch.from_numpy(np.repeat(steps, steps))
+    count = np.arange(len(rows)) - np.repeat(np.cumsum(steps) - steps, steps)
+    age = torch.from_numpy(count + np.array([0.25, 0.75])[:, None, None]) * step
+    unit = step.sqrt()
+    distance = torch.arange(-1, width + 1, dtype=torch.float64)[None, :, None] * unit
+    x = rows.delta - distance
+    if queries.law.geometry == "reflected":
+        # The odd extension jumps at 0, so each point of the mesh takes its cell's mean sign.
+        rising = rows.drift(x.abs(), age, True, step / 2) * (2 * x / unit).clamp(-1, 1)
+    else:
+        rising = rows.drift(x, age, True, step / 2)
+    legs = [rising * -unit]
+    if queries.turns.any():
+        legs.append(rows.drift(distance, age, False, step / 2) * unit)
+    return torch.stack([leg.expand(2, *distance.shape[1:]) for leg in legs])
+
+
+def _mean_weights(queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...]) -> Tensor:
+    drifts = _tabulate(queries, sizes[:, 0], int(sizes[:, 1].max()))
+    heights = queries.delta * (torch.from_numpy(sizes[:, 0]) / queries.lengths).sqrt()
+    kinds = np.stack([queries.turns, queries.free], 1)
+    differentiate = drifts.requires_grad or heights.requires_grad
+    return _MeanWeight.apply(drifts, heights, sizes, kinds, queries.walled, *noise, differentiate)
+
+
+def monte_carlo_error(ess: np.ndarray, paths: np.ndarray | int) -> np.ndarray:
+    """The standard error of a log mean weight, as if the paths were independent."""
+    error = np.sqrt(np.maximum(paths / ess - 1, 0) / np.maximum(paths - 1, 1))
+    # When a few paths hold the weight, the ones that matter may be missing altogether.
+    return np.where((ess < 8) | (ess < 0.05 * paths), np.maximum(error, 1.0), error)
+
+
+def guided_estimate(
+    queries: Queries, steps: np.ndarray, paths: np.ndarray, seed: int, room: float = 2.5
+) -> Estimate:
+    """The log mean weights. The mesh reaches `room` Brownian deviations, or more if paths do."""
+    width = (np.sqrt(queries.haste * steps) + room * np.sqrt(steps) + 5).astype(np.int64)
+    sizes = np.stack([steps, width, paths], 1)
+    noise = path_noise(int(paths.max()), int(steps.max()), seed)
+    results = in_chunks(
+        lambda i: _mean_weights(queries[i], sizes[i], noise), steps * width / _CHUNK
+    )
+    ess, cramped = results[1:].detach().numpy()
+    per_step = torch.from_numpy(~queries.free) * (torch.from_numpy(steps) / queries.lengths).log()
+    value = results[0] + per_step
+    if queries.law.geometry == "reflected":
+        value = value + torch.from_numpy(queries.turns * math.log(2))
+    cramped = cramped > _CRAMPED_SHARE
+    estimate = Estimate(value, ess, monte_carlo_error(ess, paths), cramped.astype(float))
+    widen = np.flatnonzero(cramped & (2 * width < _WIDEST_MESH) & (room < 20))
+    if len(widen):
+        wider = guided_estimate(queries[widen], steps[widen], paths[widen], seed, 2.5 * room)
+        return estimate.updated(widen, wider)
+    return estimate

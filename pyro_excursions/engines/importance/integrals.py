@@ -1,0 +1,76 @@
+"""Total probability and survival, by integrating curves of the density."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from pyro_excursions.engines.importance.nodes import Curves, locate
+from pyro_excursions.engines.importance.queries import Estimate
+
+# A log total further below 0 than this means that mass was missed, not that the paths are noisy.
+_PLAUSIBLE_LOSS = 0.04
+_PARTS = 32
+
+
+def _by_law(curves: Curves, values: Tensor) -> Tensor:
+    return values.reshape(-1, curves.law.size, values.shape[-1]).logsumexp(0)
+
+
+def log_normaliser(curves: Curves, beyond: Estimate) -> Tensor:
+    """For each law, the log of a total that should be 1: returned by the last node, or not.
+
+    The second part holds the mass that never returns, so a transient law keeps its own mass.
+    """
+    returned = _by_law(curves, curves.subdivided(16)[1]).logsumexp(1)
+    total = torch.logaddexp(returned, beyond.value)
+    return total * torch.exp(-((total.clamp(-1, 0) / _PLAUSIBLE_LOSS) ** 4))
+
+
+def integrated_survival(
+    curves: Curves, beyond: Estimate, lengths: Tensor, which: Tensor
+) -> Estimate:
+    """The mass above each length over the total: monotone, and precise in both tails."""
+    edges, by_curve = curves.subdivided(_PARTS)
+    masses = _by_law(curves, by_curve).clamp(min=-1e6)
+    below = torch.cat([masses[:, :1] - 10, masses], 1).logcumsumexp(1)
+
+    # Each law's errors, by part: those of its sides, in proportion to their mass.
+    shape = (-1, *masses.shape)
+    share = by_curve.detach().reshape(shape).softmax(0).numpy()
+    ess, noise, step = (
+        (share * one.repeat(_PARTS, 1).reshape(shape)).sum(0) for one in curves.cell_errors()
+    )
+    errors = np.stack([1 / ess, noise, step])
+    error_below = _running_mean(torch.cat([masses[:, :1] - 10, masses], 1), errors[..., :1], errors)
+
+    # Where a transient law's paths run off the mesh, what has not returned is the better guess.
+    returned = below[:, -1].detach().clamp(max=-1e-9).exp().numpy()
+    direct = np.stack([1 / beyond.ess, beyond.noise, beyond.step_error])
+    by_difference = error_below[..., -1] * returned / (1 - returned)
+    by_difference[0] = error_below[0, :, -1]
+    switch = (direct[1:].sum(0) > 0.05) & (by_difference[1:].sum(0) < direct[1:].sum(0))
+    switch &= returned < 0.98
+    remainder = torch.log1p(-below[:, -1].clamp(max=-0.01).exp())
+    last = torch.where(torch.from_numpy(switch), remainder, beyond.value.clamp(min=-1e6))
+    descending = torch.cat([last[:, None], masses.flip(1)], 1)
+    above = descending.logcumsumexp(1).flip(1)
+    error_last = np.where(switch, by_difference, direct)[..., None]
+    error_above = _running_mean(descending, error_last, errors[..., ::-1])[..., ::-1]
+
+    table = -softplus(below - above)
+    finished = -np.expm1(table.detach().numpy())
+    noise, step = finished * error_above[1:] + finished * error_below[1:]
+    total = torch.logaddexp(below[:, -1], last).detach().abs().numpy()[:, None]
+    step = np.maximum(step, np.where(total > _PLAUSIBLE_LOSS, total * finished, 0))
+
+    cell, along = locate(edges, lengths.log())
+    value = table[which, cell].lerp(table[which, cell + 1], along)
+    place = (which.numpy(), cell.numpy() + 1)
+    return Estimate(value, 1 / error_above[0][place].clip(min=1e-300), noise[place], step[place])
+
+
+def _running_mean(log_weights: Tensor, first: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    values = torch.from_numpy(np.concatenate([first, rest], -1).clip(1e-300, 1e300)).log()
+    log_weights = log_weights.detach()
+    return ((log_weights + values).logcumsumexp(-1) - log_weights.logcumsumexp(-1)).exp().numpy()

@@ -1,0 +1,79 @@
+"""The nodes, steps and paths that tuning freezes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.importance.nodes import (
+    Curves,
+    node_queries,
+    place_nodes,
+    shortest_likely,
+)
+from pyro_excursions.engines.importance.queries import Queries, sides_of
+from pyro_excursions.engines.importance.resolution import MOST_STEPS, steps_wanted
+from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, Sampler, Schedule
+
+# Room for the stiffer laws of a posterior around the tuned one.
+_MARGIN = 1.3
+_FEWEST_STEPS = 12
+_FEWEST_PATHS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Every discrete choice of the engine. The guide itself still follows the drift, smoothly.
+
+    Attributes:
+        nodes: The log lengths at which a shared law is estimated; None for a law per length.
+        schedule: The steps and paths for each length.
+    """
+
+    nodes: np.ndarray | None
+    schedule: Schedule
+
+
+def _steps(sampler: Sampler, queries: Queries) -> np.ndarray:
+    if sampler.num_steps is not None or sampler.estimator != "weighted":
+        return sampler.sizes(queries)[0]
+    wanted = _MARGIN * steps_wanted(queries).nan_to_num(1e9).numpy()
+    return 2 * np.ceil(wanted.clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
+
+
+def _power_of_two(counts: np.ndarray, least: int, most: int) -> np.ndarray:
+    return (2 ** np.round(np.log2(np.clip(counts, least, most)))).astype(np.int64)
+
+
+@torch.no_grad()
+def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
+    """Freeze nodes for laws that many lengths share, with most paths where most lengths are."""
+    nodes = place_nodes(lengths, shortest_likely(law) / 2)
+    curves = Curves.estimate(sampler, law, nodes, True).refined(sampler, lengths)
+    nodes = curves.nodes
+    steps = _steps(sampler, node_queries(law, nodes)).reshape(-1, len(nodes)).max(0)
+    paths = np.full(len(nodes), sampler.num_paths or DEFAULT_PATHS)
+    if sampler.num_paths is None:
+        # A node's error enters the likelihood through its lengths, and the total through its mass.
+        edges = np.concatenate([[-np.inf], 0.5 * (nodes[1:] + nodes[:-1]), [np.inf]])
+        share = np.histogram(lengths.log().numpy(), edges)[0] / len(lengths)
+        mass = (curves.values.numpy() + nodes).clip(max=5).max(0)
+        share = np.maximum(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law)))
+        counts = np.sqrt(share * len(lengths)) * DEFAULT_PATHS / 12
+        paths = np.maximum(
+            _power_of_two(counts, _FEWEST_PATHS, 2 * DEFAULT_PATHS), 32 * (share > 1e-4)
+        )
+    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths))
+
+
+@torch.no_grad()
+def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) -> Proposal:
+    """Freeze steps for lengths with laws of their own: the most wanted at any shorter length."""
+    order = lengths.argsort()
+    queries = Queries.densities(law, lengths[order], which[order], None)
+    steps = np.maximum.accumulate(_steps(sampler, queries))
+    last = np.append(np.flatnonzero(np.diff(steps)), len(steps) - 1)
+    paths = np.full(len(last), sampler.num_paths or DEFAULT_PATHS // 2)
+    return Proposal(None, Schedule(queries.lengths.numpy()[last], steps[last], paths))
