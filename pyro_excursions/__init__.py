@@ -9,18 +9,44 @@ __version__ = "0.1.0"
 _MODULES = ("drifts",)
 _HOMES = {
     "Events": "events",
+    "ExcursionLength": "distributions",
+    "ExcursionProcess": "model.excursions",
     "ExcursionWarning": "errors",
+    "Fit": "fitting",
+    "FitInterrupted": "fitting",
+    "Groups": "model.groups",
     "InputError": "errors",
+    "Outliers": "model.outliers",
     "Signal": "events",
+    "SignedExcursion": "distributions",
+    "Trial": "events",
+    "fit": "fitting",
+    "load_fit": "fitting",
+    "read_events": "events",
+    "read_stimulus": "events",
+    "simulate": "simulation.simulate",
 }
 __all__ = sorted([*_MODULES, *_HOMES])
 
 if TYPE_CHECKING:
     from pyro_excursions import drifts as drifts
+    from pyro_excursions.distributions import ExcursionLength as ExcursionLength
+    from pyro_excursions.distributions import SignedExcursion as SignedExcursion
     from pyro_excursions.errors import ExcursionWarning as ExcursionWarning
     from pyro_excursions.errors import InputError as InputError
     from pyro_excursions.events import Events as Events
     from pyro_excursions.events import Signal as Signal
+    from pyro_excursions.events import Trial as Trial
+    from pyro_excursions.events import read_events as read_events
+    from pyro_excursions.events import read_stimulus as read_stimulus
+    from pyro_excursions.fitting import Fit as Fit
+    from pyro_excursions.fitting import FitInterrupted as FitInterrupted
+    from pyro_excursions.fitting import fit as fit
+    from pyro_excursions.fitting import load_fit as load_fit
+    from pyro_excursions.model.excursions import ExcursionProcess as ExcursionProcess
+    from pyro_excursions.model.groups import Groups as Groups
+    from pyro_excursions.model.outliers import Outliers as Outliers
+    from pyro_excursions.simulation.simulate import simulate as simulate
 
 
 def __getattr__(name: str) -> Any:

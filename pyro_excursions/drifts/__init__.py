@@ -4,24 +4,40 @@ from pyro_excursions.drifts.base import Drift
 from pyro_excursions.drifts.basic import (
     ByLeg,
     Constant,
+    Exp,
     Forward,
     OrnsteinUhlenbeck,
     Polynomial,
     Tanh,
 )
 from pyro_excursions.drifts.callables import Custom
-from pyro_excursions.drifts.history import History
+from pyro_excursions.drifts.history import History, HistoryFilter, PreviousIntervals, PreviousSigns
+from pyro_excursions.drifts.inputs import Covariate, Pulses, StimulusFilter
+from pyro_excursions.drifts.neural import GRU, MLP, Module, PositionalMLP
 from pyro_excursions.drifts.past import Now
+from pyro_excursions.drifts.recurrence import check_recurrence
 
 __all__ = [
+    "GRU",
+    "MLP",
     "ByLeg",
     "Constant",
+    "Covariate",
     "Custom",
     "Drift",
+    "Exp",
     "Forward",
     "History",
+    "HistoryFilter",
+    "Module",
     "Now",
     "OrnsteinUhlenbeck",
     "Polynomial",
+    "PositionalMLP",
+    "PreviousIntervals",
+    "PreviousSigns",
+    "Pulses",
+    "StimulusFilter",
     "Tanh",
+    "check_recurrence",
 ]

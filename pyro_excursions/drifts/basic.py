@@ -105,3 +105,13 @@ class Forward(Composite):
     def forward(self, x: Tensor, now: Now) -> Tensor:
         speed = self.parts[0].forward(x, now)
         return speed if now.rising else -speed
+
+
+class Exp(Composite):
+    """`exp` of a drift: for a speed that must stay positive."""
+
+    def __init__(self, exponent: Drift) -> None:
+        super().__init__([exponent])
+
+    def forward(self, x: Tensor, now: Now) -> Tensor:
+        return self.parts[0].forward(x, now).clamp(max=60).exp()

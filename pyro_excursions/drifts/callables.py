@@ -108,12 +108,12 @@ class Custom(Drift):
     def take(self, shape: torch.Size, index: Tensor) -> Drift:
         if not self.batch_shape:
             return self
-        return _Gathered([self], pick(_positions(self.batch_shape), shape, index))
+        return Gathered([self], pick(_positions(self.batch_shape), shape, index))
 
     def stack(self, drifts: Sequence[Any]) -> Drift:
         if all(one.function is self.function for one in drifts) and not self.parameters:
             return self
-        return _Gathered(drifts, torch.arange(len(drifts)))
+        return Gathered(drifts, torch.arange(len(drifts)))
 
 
 class _OfTime(Custom):
@@ -154,7 +154,7 @@ def _positions(shape: torch.Size) -> Tensor:
     return torch.arange(shape.numel()).reshape(shape)
 
 
-class _Gathered(Drift):
+class Gathered(Drift):
     """Chosen members of a batch that is hidden in functions, whose parameters cannot be indexed.
 
     The batch is either one batched function, or a list of unbatched ones.
@@ -170,7 +170,7 @@ class _Gathered(Drift):
         return self.chosen.shape
 
     def take(self, shape: torch.Size, index: Tensor) -> Drift:
-        return _Gathered(self.members, pick(self.chosen, shape, index))
+        return Gathered(self.members, pick(self.chosen, shape, index))
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
         size = broadcast_shapes(self.chosen.shape, now.past.start.shape, x.shape[-1:]).numel()

@@ -46,17 +46,18 @@ class Past:
 
     @classmethod
     def within(
-        cls, trials: Sequence[Trial], trial: np.ndarray, count: np.ndarray, start: np.ndarray
+        cls,
+        trials: Sequence[Trial],
+        trial: np.ndarray,
+        count: np.ndarray,
+        start: np.ndarray,
+        signs: Sequence[np.ndarray] | None = None,
     ) -> Self:
         """Intervals that begin at `start`, after the first `count` events of a `trial`."""
-        times = np.zeros((len(trials), max(1, *(one.times.size for one in trials))))
-        for row, one in zip(times, trials, strict=True):
-            row[: one.times.size] = one.times
-        index = torch.as_tensor(trial)
-        return cls(
-            torch.as_tensor(start), torch.as_tensor(times), index, torch.as_tensor(count), index,
-            trials,
-        )  # fmt: skip
+        index, times = torch.as_tensor(trial), padded([one.times for one in trials])
+        sides = None if signs is None else torch.from_numpy(padded(signs))
+        known = torch.from_numpy(times), index, torch.as_tensor(count), index
+        return cls(torch.as_tensor(start), *known, trials, sides)
 
     def take(self, shape: torch.Size, index: Tensor) -> Self:
         """The intervals at the flat positions `index` of a batch of this `shape`."""
@@ -76,6 +77,10 @@ class Past:
         """The last k intervals, newest first, with `fill` where the recording has none."""
         times, known = self._recent(self.times, k + 1)
         return torch.where(known[..., 1:], times[..., :-1] - times[..., 1:], fill)
+
+    def log_intervals(self, k: int, typical: float) -> Tensor:
+        """log(interval / typical) for the last k intervals; finite for ties, 0 if unknown."""
+        return (self.intervals(k, typical) / typical).clamp(min=1e-6).log()
 
     def last_signs(self, k: int) -> Tensor:
         """The signs of the last k events, newest first; 0 where there is none."""
@@ -135,3 +140,11 @@ def pick(tensor: Tensor, shape: torch.Size, index: Tensor, event_dim: int = 0) -
     if tensor.numel() == event.numel():
         return tensor.reshape(event)
     return tensor.expand(shape + event).reshape(-1, *event)[index]
+
+
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Rows of any lengths as one table, filled out with zeros."""
+    table = np.zeros((len(rows), max(1, *map(len, rows))))
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table

@@ -78,6 +78,10 @@ class Process(ABC):
         none, to its `end`. Its events, stimulus and covariates are kept.
         """
 
+    def fingerprint(self, events: Events) -> list[float]:
+        """A few numbers that tell this drawn process from another, when a fit is loaded."""
+        return []
+
     def caveats(self, events: Events) -> list[str]:
         """What these data cannot tell about this drawn process, in plain sentences."""
         return []

@@ -37,9 +37,14 @@ class GridEngine:
 
     @torch.no_grad()
     def tuned(
-        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None, *,
+        self,
+        law: Law,
+        lengths: Tensor,
+        which: Tensor,
+        signs: Tensor | None = None,
+        *,
         typical: bool = False,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """Freeze a plan that meets the tolerance at the worst length, or at a `typical` one."""
         if self.plan is not None:
             return self
@@ -82,9 +87,15 @@ class GridEngine:
         plan = self.tuned(law, lengths, which, signs).plan
         assert plan is not None
         log_hazards, log_survival = solve_all(
-            law, plan, lengths, which, coarsening=coarsening, extrapolate=self.extrapolate,
-            lanes=self.lanes, threads=torch.get_num_threads(),
-        )  # fmt: skip
+            law,
+            plan,
+            lengths,
+            which,
+            coarsening=coarsening,
+            extrapolate=self.extrapolate,
+            lanes=self.lanes,
+            threads=torch.get_num_threads(),
+        )
         if signs is not None:
             log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
         else:

@@ -66,9 +66,17 @@ def _curves(ages: Any, fine: Any, coarse: Any, lane: int, steps: int, blend: flo
 
 @kernel
 def read(
-    ages: Any, fine: Any, coarse: Any, blend: float, steps: Any, bounds: Any, lengths: Any,
-    places: Any, log_hazards: Any, log_survival: Any,
-) -> None:  # fmt: skip
+    ages: Any,
+    fine: Any,
+    coarse: Any,
+    blend: float,
+    steps: Any,
+    bounds: Any,
+    lengths: Any,
+    places: Any,
+    log_hazards: Any,
+    log_survival: Any,
+) -> None:
     """Evaluate each lane at its lengths, those from `bounds[lane]` to `bounds[lane + 1]`."""
     for lane in range(len(steps)):
         curves = _curves(ages, fine, coarse, lane, steps[lane], blend)
@@ -87,10 +95,20 @@ def read(
 
 @kernel
 def read_back(
-    ages: Any, fine: Any, coarse: Any, blend: float, steps: Any, bounds: Any, lengths: Any,
-    places: Any, log_hazards: Any, by_log_hazards: Any, by_log_survival: Any,
-    fine_grad: Any, coarse_grad: Any,
-) -> None:  # fmt: skip
+    ages: Any,
+    fine: Any,
+    coarse: Any,
+    blend: float,
+    steps: Any,
+    bounds: Any,
+    lengths: Any,
+    places: Any,
+    log_hazards: Any,
+    by_log_hazards: Any,
+    by_log_survival: Any,
+    fine_grad: Any,
+    coarse_grad: Any,
+) -> None:
     """The gradient of `read` in the logs of both grids' hazards."""
     for lane in range(len(steps)):
         last = steps[lane]

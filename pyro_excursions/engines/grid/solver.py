@@ -32,9 +32,14 @@ class Level:
     """One grid with its tables."""
 
     def __init__(
-        self, space: Space, ages: np.ndarray, state: np.ndarray, signal: np.ndarray,
-        delta: np.ndarray, width: int,
-    ) -> None:  # fmt: skip
+        self,
+        space: Space,
+        ages: np.ndarray,
+        state: np.ndarray,
+        signal: np.ndarray,
+        delta: np.ndarray,
+        width: int,
+    ) -> None:
         self.mesh = (ages, space.layers, space.gaps, space.lifts, space.drops, space.source)
         self.tables = tuple(_padded(table, width) for table in (state, signal, delta))
         self.lanes = (0,) * width
@@ -53,9 +58,16 @@ class _Batch:
     """Laws solved in blocks of lanes. `bounds` says which of the `lengths` each law has."""
 
     def __init__(
-        self, spaces: Sequence[Space], ages: Sequence[np.ndarray], steps: np.ndarray,
-        bounds: np.ndarray, lengths: np.ndarray, blend: float, width: int, threads: int,
-    ) -> None:  # fmt: skip
+        self,
+        spaces: Sequence[Space],
+        ages: Sequence[np.ndarray],
+        steps: np.ndarray,
+        bounds: np.ndarray,
+        lengths: np.ndarray,
+        blend: float,
+        width: int,
+        threads: int,
+    ) -> None:
         self.spaces, self.ages, self.steps = spaces, ages, steps
         self.bounds, self.lengths, self.blend, self.width = bounds, lengths, blend, width
         self.blocks = -(-len(steps) // width)
@@ -147,9 +159,17 @@ class _Solve(torch.autograd.Function):
 
 
 def solve(
-    law: Law, plan: Plan, steps: np.ndarray, bounds: np.ndarray, lengths: np.ndarray, *,
-    coarsening: int = 1, extrapolate: bool = True, lanes: int = LANES, threads: int = 1,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    law: Law,
+    plan: Plan,
+    steps: np.ndarray,
+    bounds: np.ndarray,
+    lengths: np.ndarray,
+    *,
+    coarsening: int = 1,
+    extrapolate: bool = True,
+    lanes: int = LANES,
+    threads: int = 1,
+) -> tuple[Tensor, Tensor]:
     """Log-hazards [lengths, outputs] and log-survival, for lengths grouped by law.
 
     Law i takes `steps[i]` steps of `plan`, and has `lengths[bounds[i]:bounds[i + 1]]`.

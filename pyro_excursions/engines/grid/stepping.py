@@ -52,9 +52,17 @@ def _table_row(table: Any, n: int, block: int, width: int) -> tuple[int, int]:
 
 @kernel
 def march(
-    mesh: Any, state: Any, signal: Any, delta: Any, block: int, steps: int,
-    masses: Any, totals: Any, hazards: Any, lanes: Any,
-) -> None:  # fmt: skip
+    mesh: Any,
+    state: Any,
+    signal: Any,
+    delta: Any,
+    block: int,
+    steps: int,
+    masses: Any,
+    totals: Any,
+    hazards: Any,
+    lanes: Any,
+) -> None:
     """Fill `hazards` [steps + 1, outputs, lanes], and the normalised `masses` and their `totals`.
 
     `masses` holds every step if it is long enough, or else the last three in turn.
@@ -125,10 +133,21 @@ def march(
 
 @kernel
 def march_back(
-    mesh: Any, state: Any, signal: Any, delta: Any, block: int, steps: int,
-    masses: Any, totals: Any, hazards: Any, hazards_grad: Any,
-    state_grad: Any, signal_grad: Any, delta_grad: Any, lanes: Any,
-) -> None:  # fmt: skip
+    mesh: Any,
+    state: Any,
+    signal: Any,
+    delta: Any,
+    block: int,
+    steps: int,
+    masses: Any,
+    totals: Any,
+    hazards: Any,
+    hazards_grad: Any,
+    state_grad: Any,
+    signal_grad: Any,
+    delta_grad: Any,
+    lanes: Any,
+) -> None:
     """Add the gradients of `march`, given that of the log-hazards."""
     ages, layers, gaps, lifts, drops, _ = mesh
     width, nodes, outputs = len(lanes), len(lifts), hazards.shape[1]

@@ -1,0 +1,76 @@
+"""The law of an interval, without and with a sign."""
+
+import math
+from typing import Any
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from pyro_excursions.distributions.base import IntervalLaw
+from pyro_excursions.errors import InputError
+
+
+class ExcursionLength(IntervalLaw):
+    """The time that `dZ = drift dt + dW` takes to go from 0 up to `delta` and back.
+
+    Args:
+        drift: A torch function `drift(x, t)` of the state and absolute time, or a `Drift`. Its
+            parameters may have batch dimensions, which line up with the last ones of `x`.
+        delta: The height to reach.
+        start: The time at which the interval begins.
+        method: "importance", "grid" or "auto".
+        num_paths, num_steps, seed: For importance sampling. One seed gives one smooth function.
+        estimator: "weighted", or for comparison "jensen" (a bound) or "vervaat" (not a density).
+        tolerance: For the grid, the error to aim for, in nats.
+        tuning: The result of `tune`, which then replaces all the settings above.
+        geometry: "cycle"; "reflected" for a path held above 0; "passage" for the rise alone.
+    """
+
+    support = constraints.positive
+
+    def __init__(self, drift: Any, delta: Any, start: Any = 0.0, **options: Any) -> None:
+        if options.get("geometry", "cycle") not in ("cycle", "reflected", "passage"):
+            raise InputError("geometry must be cycle, reflected or passage.")
+        super().__init__(drift, delta, start=start, **options)
+
+    def sample(
+        self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
+    ) -> Tensor:
+        """Simulated lengths; inf, with a warning, where none came by `horizon`."""
+        shape, cycles = self._cycles(sample_shape, horizon, step)
+        return torch.from_numpy(cycles.lengths).reshape(shape).to(self._dtype)
+
+
+class _LengthAndSign(constraints.Constraint):
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return (value[..., 0] > 0) & (value[..., 1].abs() == 1)
+
+
+class SignedExcursion(IntervalLaw):
+    """The time from 0 out to `+delta` or `-delta` and back, with the side as a mark.
+
+    `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival` and `cdf` take
+    lengths alone. The arguments are those of `ExcursionLength`.
+    """
+
+    support = _LengthAndSign()
+
+    def __init__(self, drift: Any, delta: Any, start: Any = 0.0, **options: Any) -> None:
+        super().__init__(drift, delta, start=start, geometry="signed", **options)
+
+    def _split(self, value: Any) -> tuple[Tensor, Tensor | None]:
+        pairs, _ = super()._split(value)
+        if pairs.shape[-1:] != (2,) or not (pairs[..., 1].abs() == 1).all():
+            raise InputError("Each value must be a pair: a length, and a sign of +1 or -1.")
+        return pairs[..., 0], pairs[..., 1].double()
+
+    def sample(
+        self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
+    ) -> Tensor:
+        """Simulated pairs; the length is inf, with a warning, where none came by `horizon`."""
+        shape, cycles = self._cycles(sample_shape, horizon, step)
+        pairs = torch.stack([torch.from_numpy(cycles.lengths), torch.from_numpy(cycles.signs)], -1)
+        return pairs.reshape(*shape, 2).to(self._dtype)

@@ -1,0 +1,41 @@
+"""Basis functions, and tables read between their entries."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def raised_cosines(lag: Tensor, count: int, span: float, stretch: float) -> Tensor:
+    """`count` overlapping bumps [..., count] that begin at lag 0 and have ended by `span`.
+
+    They are evenly spaced in log(lag + span / stretch): a larger `stretch` makes the first ones
+    narrower.
+    """
+    place = torch.log1p(lag.clamp(0, span) * (stretch / span)) * (count / math.log1p(stretch))
+    offset = (place[..., None] - torch.arange(count)).clamp(-1, 1)
+    return (1 + torch.cos(math.pi * offset)) / 2
+
+
+def interpolate(table: Tensor, place: Tensor) -> Tensor:
+    """Rows of `table` at fractional `place`s, linearly, and level beyond its ends."""
+    place = place.clamp(0, len(table) - 1)
+    row = place.long().clamp_(max=len(table) - 2)
+    fraction = (place - row).reshape(-1, *(1,) * (table.dim() - 1))
+    rows = row.reshape(-1)
+    values = torch.addcmul(
+        table.index_select(0, rows), table.diff(dim=0).index_select(0, rows), fraction
+    )
+    return values.reshape(place.shape + table.shape[1:])
+
+
+def chebyshev_nodes(count: int) -> Tensor:
+    return torch.cos(math.pi * (torch.arange(count, dtype=torch.float64) + 0.5) / count)
+
+
+def chebyshev_weights(value: Tensor, count: int) -> Tensor:
+    """Weights [..., count] that interpolate from `chebyshev_nodes` to a `value` in [-1, 1]."""
+    orders = torch.arange(count, dtype=torch.float64)
+    at_nodes = torch.cos(orders[:, None] * chebyshev_nodes(count).acos()) * (2 / count)
+    at_nodes[0] /= 2
+    return torch.cos(value.clamp(-1 + 1e-12, 1 - 1e-12).acos()[..., None] * orders) @ at_nodes

@@ -1,0 +1,49 @@
+"""Laws that need no numerics: a steady push towards the next event is inverse Gaussian."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from pyro_excursions.drifts.basic import Forward
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.interface import Accuracy
+
+
+class ClosedFormEngine:
+    @staticmethod
+    def applies(law: Law) -> bool:
+        """Whether the path covers a fixed distance at a constant drift."""
+        if law.uses & {"x", "age", "time"}:
+            return False
+        forward = all(
+            isinstance(term, Forward) and "leg" not in term.parts[0].uses
+            for term in law.drift.terms
+        )
+        return law.geometry == "passage" or (law.geometry == "cycle" and forward)
+
+    def _journey(self, law: Law, which: Tensor) -> tuple[Tensor, Tensor]:
+        speed = law.input_part(law.delta.new_zeros(1), True).expand(law.size)
+        distance = law.delta.clamp(1e-20, 1e20) * (1 if law.geometry == "passage" else 2)
+        return speed[which], distance.expand(law.size)[which]
+
+    def log_density(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Tensor:
+        speed, distance = self._journey(law, which)
+        miss = (distance - speed * lengths) ** 2 / lengths
+        return distance.log() - (math.log(2 * math.pi) + 3 * lengths.log() + miss) / 2
+
+    def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
+        speed, distance = self._journey(law, which)
+        root = lengths.sqrt()
+        behind = log_ndtr((distance - speed * lengths) / root)
+        mirrored = 2 * speed * distance + log_ndtr(-(distance + speed * lengths) / root)
+        return behind + torch.log(-torch.expm1((mirrored - behind).clamp(max=-1e-16)))
+
+    def accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Accuracy:
+        zero = torch.zeros_like(lengths)
+        return Accuracy(zero + math.inf, zero, zero, zero == 0)

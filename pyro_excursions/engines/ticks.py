@@ -1,0 +1,49 @@
+"""The probability that an interval ends within one tick of a clock."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.grid import GridEngine
+from pyro_excursions.engines.importance import ImportanceEngine
+from pyro_excursions.engines.interface import Engine
+
+_NODES, _WEIGHTS = (torch.from_numpy(v) for v in np.polynomial.legendre.leggauss(5))
+
+
+def tick_edges(lengths: Tensor, tick: float) -> tuple[Tensor, Tensor]:
+    """The ends of the tick around each length. A tie's begins just above 0."""
+    return (lengths - tick / 2).clamp(min=1e-9 * tick), lengths + tick / 2
+
+
+def density_and_survival(
+    engine: Engine, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Both logs, from one solve where the engine can."""
+    if isinstance(engine, GridEngine):
+        return engine.log_density_and_survival(law, lengths, which, signs)
+    return engine.log_density(law, lengths, which, signs), engine.log_survival(law, lengths, which)
+
+
+def log_tick_probability(
+    engine: Engine, law: Law, lengths: Tensor, which: Tensor, tick: float, signs: Tensor | None
+) -> Tensor:
+    low, high = tick_edges(lengths, tick)
+    middle, width = (low + high) / 2, high - low
+    if isinstance(engine, ImportanceEngine) or signs is not None:
+        # A difference of two noisy survival values would be mostly noise, and has no sign.
+        points = (middle + _NODES[:, None] * width / 2).flatten()
+        sides = None if signs is None else signs.repeat(len(_NODES))
+        values = engine.log_density(law, points, which.repeat(len(_NODES)), sides)
+        weighted = values.reshape(len(_NODES), -1) + (_WEIGHTS[:, None] * width / 2).log()
+        return weighted.logsumexp(0)
+    density, survival = density_and_survival(
+        engine, law, torch.cat([low, middle, high]), which.repeat(3)
+    )
+    (before, _, after), density = survival.reshape(3, -1), density.reshape(3, -1)[1]
+    spent = before - after
+    # In a deep tail the difference is lost to rounding, and the density is the better guide.
+    clear = spent > 1e-7 * (1 + 1e-3 * after.abs())
+    exact = before + torch.log(-torch.expm1(-torch.where(clear, spent, 1)))
+    return torch.where(clear, exact, density + width.log())

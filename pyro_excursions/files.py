@@ -1,0 +1,32 @@
+"""Writing files so that none is ever left half done."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+
+from pyro_excursions.errors import InputError
+
+
+@contextmanager
+def written_whole(path: str | PathLike[str], *, overwrite: bool = True) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place if the block ends well."""
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} exists: choose another name, or --overwrite (overwrite=True in Python)."
+        )
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

@@ -1,0 +1,6 @@
+"""From event times to a posterior."""
+
+from pyro_excursions.fitting.entry import fit
+from pyro_excursions.fitting.result import Fit, FitInterrupted, load_fit
+
+__all__ = ["Fit", "FitInterrupted", "fit", "load_fit"]

@@ -1,0 +1,55 @@
+"""The few things that differ between ArviZ 0.x and 1.x."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+@cache
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        # On import, 0.23 announces the changes in 1.0.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def _is_old() -> bool:
+    return arviz().__version__.startswith("0.")
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    tree = xr.DataTree.from_dict(dict(groups))
+    return arviz().from_datatree(tree) if _is_old() else tree
+
+
+def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised smoothed log-weights, and the shape of their tail."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if _is_old():
+            smoothed, shape = arviz().psislw(log_weights.copy())
+        else:
+            from arviz_stats.base import array_stats
+
+            # This version takes log-likelihoods, whose negatives are LOO's log-weights.
+            smoothed, shape = array_stats.psislw(-log_weights)
+    return np.asarray(smoothed), float(shape)
+
+
+def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """R-hat and bulk ESS. A single chain is judged by its two halves."""
+    if posterior.sizes["chain"] == 1:
+        half = posterior.sizes["draw"] // 2
+        bare = posterior.drop_vars(["chain", "draw"])
+        halves = bare.isel(draw=slice(half)), bare.isel(draw=slice(half, 2 * half))
+        posterior = xr.concat(halves, "chain").assign_coords(chain=[0, 1], draw=np.arange(half))
+    with warnings.catch_warnings():
+        # A constant has no R-hat, and NumPy says so.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return arviz().rhat(posterior), arviz().ess(posterior, method="bulk")

@@ -1,0 +1,45 @@
+"""Chains in parallel processes."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
+from pathlib import Path
+
+import numpy as np
+
+from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.workers import worker_pool
+
+
+def _run_counted(sampler: Sampler, seed: int, path: Path, slot: int) -> Chain:
+    counts = np.memmap(path, np.int64, "r+")
+    return sampler.run(seed, lambda done: counts.__setitem__(slot, done))
+
+
+def run_chains(
+    sampler: Sampler,
+    seeds: Sequence[int],
+    processes: int,
+    reach: Callable[[int], None],
+    finished: dict[int, Chain],
+) -> None:
+    """Put each chain in `finished` as it ends, so that an interrupt loses none of those."""
+    length = sampler.warmup + sampler.draws
+    if processes == 1:
+        for slot, seed in enumerate(seeds):
+            finished[slot] = sampler.run(seed, lambda done: reach(len(finished) * length + done))
+        return
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        worker_pool(processes) as pool,
+    ):
+        path = Path(folder) / "steps"
+        counts = np.memmap(path, np.int64, "w+", shape=len(seeds))
+        pending = {
+            pool.submit(_run_counted, sampler, seed, path, slot): slot
+            for slot, seed in enumerate(seeds)
+        }
+        while pending:
+            for future in wait(pending, 0.2, FIRST_COMPLETED).done:
+                finished[pending.pop(future)] = future.result()
+            reach(int(counts.sum()))

@@ -1,0 +1,110 @@
+"""What follows the draws: pointwise likelihoods, the audit, and predictive groups."""
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+import xarray as xr
+
+from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.errors import InputError, holding_warnings, warn
+from pyro_excursions.fitting.audit import run_audit
+from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
+from pyro_excursions.fitting.predictive import replicate_intervals
+from pyro_excursions.fitting.progress import Reporter
+from pyro_excursions.fitting.result import Fit
+from pyro_excursions.fitting.target import Target
+
+# Each budget is a number of draws times intervals.
+_POINTWISE = {False: 2e7, True: 3e5}
+_PREDICTIVE = 2e5
+_PRIOR_DRAWS = 500
+
+
+def _affordable(budget: float, terms: int, least: int, most: int) -> int:
+    return min(max(int(budget // terms), least), most)
+
+
+@torch.no_grad()
+def complete(fit: Fit, target: Target, rng: np.random.Generator, reporter: Reporter) -> None:
+    """Add the remaining ArviZ groups and the audit. A step that fails leaves a note, not a loss."""
+    with reporter.stage("Auditing the likelihood"):
+        _add_pointwise(fit, target)
+        _add_audit(fit, target)
+    with reporter.stage("Simulating from the posterior and the prior"):
+        _add_predictive(fit, target, rng)
+
+
+def _add_pointwise(fit: Fit, target: Target) -> None:
+    likelihood = fit._likelihood() if fit.method == "importance" else target.likelihood
+    chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    budget = _POINTWISE[likelihood.costly or not likelihood.smooth] / chains
+    kept = spread_out(draws, _affordable(budget, target.terms, -(-40 // chains), draws))
+    runs = (fit._run(chain * draws + int(draw)) for chain in range(chains) for draw in kept)
+    table = np.array([likelihood.pointwise(run.process).numpy() for run in runs])
+    fit._groups["log_likelihood"] = by_draw({"length": table}, chains, "interval").assign_coords(
+        draw=kept
+    )
+
+
+def _add_audit(fit: Fit, target: Target) -> None:
+    finer = target.likelihood.finer(fit._central)
+    count = min(fit._size, 25 if finer.costly or not finer.smooth else 100)
+    draws = np.stack(list(flattened(fit.posterior).values()), 1)[spread_out(fit._size, count)]
+    fit._record(run_audit(target.likelihood, finer, fit.processes(count), draws))
+
+
+def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
+    with torch_seed(int(rng.integers(2**62))):
+        runs = []
+        for _ in range(_affordable(2e5, target.program.size, 20, _PRIOR_DRAWS)):
+            # An improper prior cannot be sampled, and a wide one may give values that are refused.
+            with suppress(NotImplementedError, ValueError):
+                runs.append(target.program.from_prior())
+    count = _affordable(_PREDICTIVE, target.terms, 4, 100)
+    groups = {"posterior_predictive": (fit.processes(count), 10**10)}
+    if runs:
+        fit._groups["prior"] = of_runs(runs, 1)[0]
+        groups["prior_predictive"] = [run.process for run in runs[: max(count // 4, 4)]], 10**8
+    complete = target.likelihood.complete
+    for name, (processes, most_steps) in groups.items():
+        try:
+            with holding_warnings() as held:
+                lengths = replicate_intervals(
+                    processes, fit.events, complete.sum(), rng, most_steps
+                )
+        except InputError as error:
+            fit.info["notes"].append(f"There is no {name.replace('_', ' ')} sample. {error}")
+            continue
+        table = np.full((len(lengths), len(complete)), np.nan)
+        table[:, complete] = lengths
+        fit._groups[name] = by_draw({"length": table}, 1, "interval")
+        fit._groups[name].attrs["missing_share"] = float(np.isnan(lengths).mean())
+        if name == "posterior_predictive":
+            fit.info["notes"] += held
+
+
+def observed(target: Target) -> xr.Dataset:
+    lengths = target.likelihood.observed
+    return xr.Dataset({"length": ("interval", lengths)}, {"interval": np.arange(len(lengths))})
+
+
+def warn_of_trouble(fit: Fit) -> None:
+    """One warning for all that makes the numbers themselves doubtful."""
+    troubles = []
+    if fit.audit is not None and not fit.audit.passed:
+        remedy = (
+            "use method='grid'"
+            if fit.method == "importance"
+            else "use tighter priors or a milder drift"
+        )
+        troubles.append(f"the likelihood's numerical error moved the posterior ({remedy})")
+    if not fit.info["converged"]:
+        troubles.append("the optimiser had not converged (raise steps)")
+    if fit.sampler == "nuts":
+        if (fit.summary()["r_hat"] > 1.05).any():
+            troubles.append("the chains disagree (raise warmup and draws)")
+        if fit._groups["sample_stats"]["diverging"].mean() > 0.01:
+            troubles.append("many transitions diverged (raise target_accept)")
+    if troubles:
+        warn(f"This fit cannot be trusted: {'; '.join(troubles)}.")

@@ -1,0 +1,52 @@
+"""Draws as xarray datasets."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from pyro_excursions.model.program import Run
+
+
+def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = None) -> xr.Dataset:
+    """A dataset from arrays whose first dimension runs over every draw of each chain in turn."""
+    variables = {}
+    for name, values in arrays.items():
+        own = [last] if last else [f"{name}_dim_{i}" for i in range(values.ndim - 1)]
+        variables[name] = ["chain", "draw", *own], values.reshape(chains, -1, *values.shape[1:])
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+
+def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+    """The sites to report, and the latent sites from which a run can be replayed."""
+
+    def stacked(sites: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+        return {
+            name: torch.stack([one[name] for one in sites]).detach().numpy() for name in sites[0]
+        }
+
+    latent = stacked([run.latent for run in runs])
+    every = {**latent, **stacked([run.derived for run in runs])}
+    reported = {name: values for name, values in every.items() if not name.startswith("_")}
+    return by_draw(reported or latent, chains), by_draw(latent, chains)
+
+
+def flattened(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each scalar's values over chains and draws (if it has those), by names like `w[3]`."""
+    columns = {}
+    for name, variable in dataset.data_vars.items():
+        lead = [dim for dim in ("chain", "draw") if dim in variable.dims]
+        values = variable.transpose(*lead, ...).to_numpy()
+        shape = values.shape[len(lead) :]
+        table = values.reshape(-1, int(np.prod(shape)))
+        for column, index in zip(table.T, np.ndindex(shape), strict=True):
+            columns[f"{name}[{', '.join(map(str, index))}]" if index else str(name)] = column
+    return columns
+
+
+def spread_out(total: int, count: int) -> np.ndarray:
+    """`count` of `total` positions, evenly spaced, with repeats if there are too few."""
+    return (np.arange(count) * total) // count

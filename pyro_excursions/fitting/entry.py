@@ -1,0 +1,253 @@
+"""One call from event times to a fit."""
+
+import time
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+
+import joblib
+import numpy as np
+import torch
+import xarray as xr
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+import pyro_excursions
+from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.engines.choice import check_method
+from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.events import Events, read_events, read_stimulus
+from pyro_excursions.fitting.chains import run_chains
+from pyro_excursions.fitting.completion import complete, observed, warn_of_trouble
+from pyro_excursions.fitting.datasets import by_draw, of_runs
+from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.fitting.progress import Reporter
+from pyro_excursions.fitting.result import Fit, FitInterrupted
+from pyro_excursions.fitting.search import search
+from pyro_excursions.fitting.svi import GUIDES, run_svi
+from pyro_excursions.fitting.target import Frame, Target
+from pyro_excursions.model.program import Model, Program, resolve
+
+_LEAST_INTERVALS = 5
+# "auto" runs NUTS up to this many parameters, and SVI beyond.
+_MOST_FOR_NUTS = 40
+_PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")
+
+
+def fit(
+    events: Any,
+    model: Model = "history",
+    *,
+    stimulus: Any = None,
+    sampler: str = "auto",
+    method: str = "auto",
+    holdout: float | None = None,
+    seed: int = 0,
+    ties: str = "merge",
+    chains: int = 4,
+    warmup: int = 200,
+    draws: int | None = None,
+    target_accept: float = 0.9,
+    processes: int | None = None,
+    steps: int = 4000,
+    guide: str = "auto",
+    batch_size: int | None = None,
+    checks: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Fit a model to event times.
+
+    Args:
+        events: Anything that `read_events` takes.
+        model: A built-in model's name; a process with priors; a Pyro function `model(events)`
+            that returns a process, or a .py file that defines one; or a plain Pyro model that
+            takes the intervals and observes them with an `ExcursionLength`.
+        stimulus: Anything that `read_stimulus` takes.
+        sampler: "nuts", "svi" or "map". "auto" is NUTS where that is quick, and SVI elsewhere.
+        method: The engine: "importance", "grid", or "auto" to let the data decide.
+        holdout: The share of the intervals, the last ones, to keep back and score.
+        seed: For the sampler, the simulations and the importance engine's paths.
+        ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
+        chains, warmup, target_accept: For NUTS.
+        draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
+        processes: How many chains run at once. By default, one to a core.
+        steps, batch_size: For SVI, the most steps, and the intervals in each.
+        guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full up to 300 parameters.
+        checks: Whether to add the audit and the prior, predictive and log-likelihood groups.
+        progress: Whether to show progress on standard error.
+    """
+    settings: dict[str, Any] = {
+        "sampler": sampler,
+        "method": method,
+        "holdout": holdout,
+        "seed": seed,
+        "ties": ties,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "target_accept": target_accept,
+        "steps": steps,
+        "guide": guide,
+        "batch_size": batch_size,
+    }
+    _check(settings | {"processes": processes})
+    function, description = resolve(model)
+    events, heldout = _prepare(events, stimulus, function, ties, holdout)
+    program, reporter, rng = (
+        Program(function, events),
+        Reporter(progress),
+        np.random.default_rng(seed),
+    )
+    versions = {"pyro-excursions": pyro_excursions.__version__, "python": python_version()}
+    info: dict[str, Any] = {"model": description, "settings": settings, "notes": []}
+    info["versions"] = versions | {name: version(name) for name in _PACKAGES}
+    began = time.perf_counter()
+
+    def assemble(
+        target: Target, vectors: Tensor, chains: int, groups: dict[str, xr.Dataset]
+    ) -> Fit:
+        with torch.no_grad():
+            posterior, latent = of_runs([program.at(v, scoring=False) for v in vectors], chains)
+        groups |= {"posterior": posterior, "latent": latent, "observed_data": observed(target)}
+        result = Fit(groups, info, events, heldout, program)
+        result.info |= {
+            "fingerprint": result._fingerprint(),
+            "seconds": time.perf_counter() - began,
+        }
+        return result
+
+    # Idle BLAS threads spin, and would take the cores from the kernels.
+    with torch_seed(seed), threadpool_limits(1, "blas"):
+        with reporter.stage("Finding the mode"), holding_warnings():
+            target, frame, reached = search(program, method, seed)
+        sampler = _sampler_for(target, sampler)
+        info |= {"sampler": sampler, "method": target.likelihood.method}
+        info |= {
+            "method_reason": target.likelihood.reason,
+            "converged": reached or sampler != "map",
+        }
+        if sampler == "nuts":
+            result = _by_nuts(target, frame, settings, processes, reporter, rng, assemble)
+        elif sampler == "svi":
+            with reporter.stage("Fitting by SVI", steps), holding_warnings():
+                found = run_svi(
+                    target,
+                    frame,
+                    guide=guide,
+                    steps=steps,
+                    batch_size=batch_size,
+                    draws=draws or 1000,
+                    rng=rng,
+                    reach=reporter.reach,
+                )
+            result = assemble(
+                target, found.vectors, 1, {"elbo": xr.Dataset({"elbo": ("step", found.elbo)})}
+            )
+            result.info |= {
+                "converged": found.converged,
+                "guide": found.guide,
+                "steps": len(found.elbo),
+            }
+        else:
+            result = assemble(target, frame.centre[None], 1, {})
+        if checks:
+            complete(result, target, rng, reporter)
+        if heldout is not None:
+            with reporter.stage("Scoring the held-out intervals"):
+                scores = result.score(heldout).pointwise
+            result._groups["heldout"] = xr.Dataset({"log_density": ("interval", scores)})
+    warn_of_trouble(result)
+    return result
+
+
+def _check(settings: dict[str, Any]) -> None:
+    check_method(settings["method"])
+    choices = {
+        "sampler": ("auto", "nuts", "svi", "map"),
+        "guide": GUIDES,
+        "ties": ("merge", "keep"),
+    }
+    for name, allowed in choices.items():
+        if settings[name] not in allowed:
+            raise InputError(f"{name} must be one of {', '.join(allowed)}, not {settings[name]!r}.")
+    for name in ("chains", "draws", "steps", "batch_size", "processes", "warmup", "seed"):
+        value, least = settings[name], int(name not in ("warmup", "seed"))
+        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if not 0 < settings["target_accept"] < 1:
+        raise InputError(f"target_accept must be between 0 and 1, not {settings['target_accept']}.")
+
+
+def _prepare(
+    source: Any, stimulus: Any, model: Any, ties: str, holdout: float | None
+) -> tuple[Events, Events | None]:
+    events = read_events(source)
+    if stimulus is not None:
+        events = events.with_stimulus(read_stimulus(stimulus, origin=events.origin))
+    _require_enough(events.without_ties(by_mark=False) if ties == "merge" else events)
+    if ties == "merge":
+        by_mark = bool(events.mark_names) and Program(model, events).at_medians().marked
+        events = events.without_ties(by_mark=by_mark)
+    if not holdout:
+        return events, None
+    events, heldout = events.split(holdout)
+    _require_enough(events)
+    return events, heldout
+
+
+def _require_enough(events: Events) -> None:
+    if (count := int((events.intervals > 0).sum())) < _LEAST_INTERVALS:
+        raise InputError(
+            f"There are too few events: a fit needs at least {_LEAST_INTERVALS} intervals, and "
+            f"these times have {count}."
+        )
+
+
+def _sampler_for(target: Target, sampler: str) -> str:
+    likelihood = target.likelihood
+    if sampler == "nuts" and not likelihood.smooth:
+        raise InputError(
+            "This model's likelihood is a noisy estimate, on which NUTS fails: use sampler svi."
+        )
+    quick = likelihood.smooth and not likelihood.costly and target.program.size <= _MOST_FOR_NUTS
+    return sampler if sampler != "auto" else "nuts" if quick else "svi"
+
+
+def _by_nuts(
+    target: Target,
+    frame: Frame,
+    settings: dict[str, Any],
+    processes: int | None,
+    reporter: Reporter,
+    rng: np.random.Generator,
+    assemble: Any,
+) -> Fit:
+    chains, finished = settings["chains"], dict[int, Chain]()
+    sampler = Sampler(
+        target, frame, settings["warmup"], settings["draws"] or 500, settings["target_accept"]
+    )
+
+    def gather() -> Fit:
+        done = [finished[slot] for slot in sorted(finished)]
+        stats = {
+            name: np.concatenate([chain.stats[name] for chain in done]) for name in done[0].stats
+        }
+        vectors = torch.from_numpy(np.concatenate([chain.vectors for chain in done]))
+        return assemble(target, vectors, len(done), {"sample_stats": by_draw(stats, len(done))})
+
+    seeds, workers = (
+        rng.integers(2**62, size=chains).tolist(),
+        min(processes or joblib.cpu_count(), chains),
+    )
+    try:
+        with reporter.stage("Sampling by NUTS", chains * (sampler.warmup + sampler.draws)):
+            run_chains(sampler, seeds, workers, reporter.reach, finished)
+    except KeyboardInterrupt:
+        if not finished:
+            raise
+        partial = gather()
+        partial.info["notes"].append(
+            f"The fit was interrupted after {len(finished)} of {chains} chains."
+        )
+        raise FitInterrupted(partial) from None
+    return gather()

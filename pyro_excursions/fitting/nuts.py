@@ -1,0 +1,83 @@
+"""One chain of Pyro's NUTS."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer import NUTS
+from torch import Tensor
+
+from pyro_excursions.borrowing import torch_seed, torch_threads
+from pyro_excursions.errors import holding_warnings
+from pyro_excursions.fitting.search import MOST_CURVED
+from pyro_excursions.fitting.target import Target
+
+
+@dataclass(frozen=True)
+class Chain:
+    vectors: np.ndarray
+    stats: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """All that a chain needs, to be sent to another process."""
+
+    target: Target
+    frame: Any
+    warmup: int
+    draws: int
+    target_accept: float
+
+    def run(self, seed: int, reach: Callable[[int], None]) -> Chain:
+        with torch_seed(seed), torch_threads(1), holding_warnings():
+            return self._run(reach)
+
+    def _run(self, reach: Callable[[int], None]) -> Chain:
+        calls, size = 0, len(self.frame.centre)
+
+        def potential(point: dict[str, Tensor]) -> Tensor:
+            nonlocal calls
+            calls += 1
+            return -self.target(self.frame(point["white"]))
+
+        kernel = NUTS(
+            potential_fn=potential,
+            step_size=0.5,
+            full_mass=size <= MOST_CURVED // 4,
+            target_accept_prob=self.target_accept,
+            max_tree_depth=8,
+        )
+        point = {"white": self._start(size)}
+        kernel.initial_params = point
+        kernel.setup(self.warmup)
+        vectors, rows = [], []
+        for step in range(self.warmup + self.draws):
+            calls, divergences = (
+                0,
+                len(kernel.diagnostics()["divergences"]) if step > self.warmup else 0,
+            )
+            point = kernel.sample(point)
+            if step >= self.warmup:
+                vectors.append(self.frame(point["white"].detach()).numpy())
+                diverged = len(kernel.diagnostics()["divergences"]) > divergences
+                rows.append(
+                    (diverged, calls, kernel.step_size, -float(kernel._potential_energy_last))
+                )
+            reach(step + 1)
+        names = "diverging", "n_steps", "step_size", "lp"
+        return Chain(
+            np.array(vectors), dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+        )
+
+    @torch.no_grad()
+    def _start(self, size: int) -> Tensor:
+        """A point as far from the mode as a draw would be, so that R-hat can see a difference."""
+        white, peak = torch.randn(size, dtype=torch.float64), self.target(self.frame.centre)
+        for _ in range(20):
+            if self.target(self.frame(white)) > peak - 10 - 2 * size:
+                break
+            white = 0.7 * white
+        return white

@@ -1,0 +1,68 @@
+"""Simulated recordings in the image of the observed one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, Trial
+from pyro_excursions.model.excursions import ExcursionProcess
+
+# A replica may take this many times as long as the recording to make as many events.
+_PATIENCE = 20
+
+
+def _end_of(trial: Trial) -> float:
+    if trial.end is not None:
+        return trial.end
+    return float(trial.times[-1]) if trial.times.size else trial.start or 0.0
+
+
+def _stimulus_end(trial: Trial) -> float:
+    signal = trial.stimulus
+    return np.inf if signal is None or signal.values is None else float(signal.times[-1])
+
+
+def emptied(events: Events, duration: float | None) -> Events:
+    """The trials without their events, each as long as it was or `duration` long."""
+    if duration is not None and not 0 < duration < np.inf:
+        raise InputError(f"duration must be positive and finite, not {duration}.")
+    longest, trials = max(map(_end_of, events.trials)), []
+    for trial in events.trials:
+        start = trial.start or 0.0
+        end = min(longest if trial.end is None else trial.end, _stimulus_end(trial))
+        if duration is not None:
+            end = start + duration
+        signal = trial.stimulus
+        if signal is not None and end > _stimulus_end(trial) + 2 * np.ptp(signal.times[-2:]):
+            raise InputError(
+                f"The stimulus does not span the simulation: it ends at {signal.times[-1]:g}. "
+                "Shorten the duration, or give a longer stimulus."
+            )
+        trials.append(trial.select(slice(0), start=start, end=end, given=0))
+    return replace(events, trials=trials)
+
+
+def replicate_intervals(
+    processes: Sequence[Any], events: Events, size: int, rng: np.random.Generator, most_steps: int
+) -> np.ndarray:
+    """`size` intervals for each process, from its own events; NaN where a replica fell short."""
+    first = processes[0]
+    if isinstance(first, ExcursionProcess):
+        trials = []
+        for trial in events.trials:
+            end = _end_of(trial)
+            if trial.times.size and "time" not in first.drift.uses:
+                end += _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
+            trials.append(trial.select(slice(1), end=end))
+        wanted = np.array([trial.times.size for trial in events.trials])
+        template = replace(events, trials=trials)
+        made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
+    else:
+        made = first.simulate_each(processes, emptied(events, None), rng)
+    table = np.full((len(made), size), np.nan)
+    for row, replica in zip(table, made, strict=True):
+        row[: replica.intervals.size] = replica.intervals[:size]
+    return table

@@ -1,0 +1,259 @@
+"""A finished fit."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, read_events, read_stimulus
+from pyro_excursions.fitting import storage
+from pyro_excursions.fitting.arviz_bridge import convergence, inference_data
+from pyro_excursions.fitting.audit import Audit
+from pyro_excursions.fitting.datasets import flattened, spread_out
+from pyro_excursions.fitting.predictive import emptied
+from pyro_excursions.model.process import Likelihood
+from pyro_excursions.model.program import Model, Program, Run, resolve
+
+_PRIVATE_GROUPS = ("latent", "heldout", "elbo")
+_SCORE_DRAWS = {False: 200, True: 40}
+
+
+@dataclass(frozen=True)
+class Score:
+    """The `mean` log posterior-predictive density per interval, in nats, and its standard error."""
+
+    mean: float
+    standard_error: float
+    pointwise: np.ndarray
+
+    @classmethod
+    def of(cls, pointwise: np.ndarray) -> "Score":
+        error = pointwise.std(ddof=1) / len(pointwise) ** 0.5 if len(pointwise) > 1 else np.nan
+        return cls(float(pointwise.mean()), float(error), pointwise)
+
+    def __repr__(self) -> str:
+        return (
+            f"Score({self.mean:.4f} ± {self.standard_error:.4f}, {len(self.pointwise)} intervals)"
+        )
+
+
+class Fit:
+    """A posterior with all that it came from. `fit` and `load_fit` make one.
+
+    Attributes:
+        events: The events that were fitted.
+        heldout: Those that `holdout` kept back, with their history, or None.
+        info: The model's description, the settings, the seed and the package versions.
+    """
+
+    def __init__(
+        self,
+        groups: Mapping[str, xr.Dataset],
+        info: dict[str, Any],
+        events: Events,
+        heldout: Events | None,
+        program: Program | None,
+    ) -> None:
+        self._groups, self._program = dict(groups), program
+        self.info, self.events, self.heldout = info, events, heldout
+
+    def __repr__(self) -> str:
+        return f"Fit({self.info['model']['name']}, {self.sampler}, {self.method}, {self.events})"
+
+    @property
+    def sampler(self) -> str:
+        """ "nuts", "svi" or "map"."""
+        return self.info["sampler"]
+
+    @property
+    def method(self) -> str:
+        """The engine that ran."""
+        return self.info["method"]
+
+    @property
+    def method_reason(self) -> str:
+        """Why that engine ran."""
+        return self.info["method_reason"]
+
+    @property
+    def audit(self) -> Audit | None:
+        """Whether numerical error moved the posterior; None with `checks=False`."""
+        return Audit(**self.info["audit"]) if "audit" in self.info else None
+
+    @property
+    def heldout_score(self) -> Score | None:
+        """The score of the intervals that `holdout` kept back."""
+        group = self._groups.get("heldout")
+        return None if group is None else Score.of(group["log_density"].to_numpy())
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, by chain and draw, in the events' time unit."""
+        return self._groups["posterior"]
+
+    @cached_property
+    def idata(self) -> Any:
+        """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x."""
+        return inference_data({k: v for k, v in self._groups.items() if k not in _PRIVATE_GROUPS})
+
+    def summary(self) -> pd.DataFrame:
+        """`mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk `ess`, for each parameter."""
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        draws = pd.DataFrame(flattened(self.posterior))
+        columns = {"mean": draws.mean(), "sd": draws.std()}
+        table = pd.DataFrame(columns | {"q05": draws.quantile(0.05), "q95": draws.quantile(0.95)})
+        table["r_hat"] = table["ess"] = np.nan
+        if self.sampler == "map":
+            table[["q05", "q95"]] = np.nan
+        if self.sampler == "nuts" and self.posterior.sizes["draw"] >= 8:
+            for name, values in zip(("r_hat", "ess"), convergence(self.posterior), strict=True):
+                table[name] = pd.Series({k: v.item() for k, v in flattened(values).items()})
+        return table[["mean", "sd", "q05", "q95", "r_hat", "ess"]]
+
+    @property
+    def _size(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    @cached_property
+    def _latent(self) -> dict[str, torch.Tensor]:
+        sites = self._groups["latent"].data_vars.items()
+        return {str(name): torch.tensor(v.to_numpy()).flatten(0, 1) for name, v in sites}
+
+    @torch.no_grad()
+    def _run(self, draw: int) -> Run:
+        if self._program is None:
+            raise InputError(
+                f"This fit used your own model, {self.info['model']['name']}, and loading runs no "
+                "code from a file: pass it again with --model (model= in load_fit)."
+            )
+        return self._program.replay({name: v[draw] for name, v in self._latent.items()})
+
+    def processes(self, count: int = 100) -> list[Any]:
+        """The process at `count` draws spread over the posterior."""
+        if count < 1:
+            raise InputError(f"The number of draws must be at least 1, not {count}.")
+        return [self._run(int(draw)).process for draw in spread_out(self._size, count)]
+
+    @cached_property
+    def _central(self) -> Any:
+        """The process at the draw nearest the posterior's middle."""
+        table = torch.cat([v.reshape(self._size, -1) for v in self._latent.values()], 1)
+        distance = (table - table.median(0).values) / table.std(0, correction=0).clamp(min=1e-300)
+        return self._run(int(distance.square().sum(1).argmin())).process
+
+    def _prepared(self, events: Any, stimulus: Any = None) -> Events:
+        """New events, treated as the fitted ones were."""
+        events, own = read_events(events), {trial.stimulus for trial in self.events.trials}
+        if stimulus is not None:
+            events = events.with_stimulus(read_stimulus(stimulus))
+        elif events.trials[0].stimulus is None and len(own) == 1 and (signal := own.pop()):
+            note = "No stimulus was given, so the fitted one is used again."
+            events = replace(events.with_stimulus(signal), notes=(*events.notes, note))
+        if None not in (events.unit, self.events.unit) and events.unit != self.events.unit:
+            raise InputError(
+                f"These times are in {events.unit}, and the fit's in {self.events.unit}."
+            )
+        if self.info["settings"]["ties"] == "merge":
+            events = events.without_ties(by_mark=self._central.marked)
+        return replace(events, tick=events.tick or self.events.tick)
+
+    def _likelihood(self, events: Events | None = None) -> Likelihood:
+        """A likelihood without noise, for checks and scores."""
+        method = "grid" if self.method in ("importance", "grid") else "auto"
+        with torch.no_grad():
+            return self._central.likelihood(
+                self.events if events is None else events, method=method, seed=0
+            )
+
+    @torch.no_grad()
+    def score(
+        self, events: Any, *, stimulus: Any = None, draws: int | None = None, finer: bool = False
+    ) -> Score:
+        """How well the posterior predicts each interval of `events` from all before it.
+
+        With `finer`, on a grid of twice the resolution, to confirm the figure.
+        """
+        likelihood = self._likelihood(self._prepared(events, stimulus))
+        if not likelihood.complete.any():
+            raise InputError("There are too few events to score: an interval needs two.")
+        processes = self.processes(min(draws or _SCORE_DRAWS[likelihood.costly], self._size))
+        if finer:
+            likelihood = likelihood.finer(self._central)
+        total = likelihood.pointwise(processes[0])
+        for process in processes[1:]:
+            total = torch.logaddexp(total, likelihood.pointwise(process))
+        return Score.of(total.numpy()[likelihood.complete] - np.log(len(processes)))
+
+    def simulate(
+        self,
+        duration: float | None = None,
+        *,
+        draws: int = 1,
+        like: Any = None,
+        stimulus: Any = None,
+        seed: int | None = None,
+    ) -> list[Events]:
+        """New recordings, one for each of `draws` posterior draws.
+
+        They have the trials, stimuli and covariates of `like`, by default the fitted events, and
+        each trial its own length or `duration`. Simulated events feed back into the history.
+        """
+        rng = np.random.default_rng(seed)
+        template = emptied(self.events if like is None else self._prepared(like), None)
+        if stimulus is not None:
+            template = template.with_stimulus(read_stimulus(stimulus))
+        if draws < 1:
+            raise InputError(f"draws must be at least 1, not {draws}.")
+        chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
+        processes = [self._run(int(draw)).process for draw in chosen]
+        return processes[0].simulate_each(processes, emptied(template, duration), rng)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a NetCDF file that `load_fit`, and ArviZ, can open."""
+        storage.write(path, self._groups, self.info, self.events, self.heldout, overwrite)
+
+    def _record(self, audit: Audit) -> None:
+        self.info["audit"] = asdict(audit)
+
+    def _fingerprint(self) -> list[float]:
+        """Numbers that change if the model does, though its sites keep their names."""
+        run = self._run(0)
+        derived = [float(value.double().sum()) for value in run.derived.values()]
+        return derived + run.process.fingerprint(self.events)
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during NUTS. `fit` holds the chains that had finished, without the checks."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__("The fit was interrupted; this exception's `fit` has the finished chains.")
+        self.fit = fit
+
+
+def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
+    """Open a saved fit, or the folder that holds its `fit.nc`. No code from the file is run.
+
+    A model of your own must be passed again for all that needs more than the stored draws.
+    """
+    groups, info, events, heldout = storage.read(path)
+    if model is None and info["model"]["builtin"]:
+        model = storage.builtin_name(info)
+    program = None if model is None else Program(resolve(model)[0], events)
+    loaded = Fit(groups, info, events, heldout, program)
+    if program is not None:
+        now, then = loaded._fingerprint(), info["fingerprint"]
+        if len(now) != len(then) or not np.allclose(now, then, 1e-4, 1e-9, equal_nan=True):
+            raise InputError(
+                "This is not the model that was fitted: the same draws give another drift."
+            )
+    return loaded

@@ -1,0 +1,152 @@
+"""The format of `fit.nc`: NetCDF groups of plain arrays, and JSON."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, Signal, Trial
+from pyro_excursions.files import written_whole
+from pyro_excursions.model.builtin import MODELS
+
+FORMAT = 1
+_FORMAT_KEY, _INFO_KEY = "pyro_excursions_format", "pyro_excursions_info"
+_TRIAL_FIELDS = ("start", "end", "label", "given")
+_EVENTS_FIELDS = ("tick", "unit", "source", "origin")
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, default=lambda number: number.item())
+
+
+def _packed(events: Events) -> xr.Dataset:
+    """All numbers in one array, and JSON that says where each piece lies."""
+    pieces, offsets, marks = list[np.ndarray](), [0], events.mark_names
+
+    def put(values: np.ndarray | None) -> list[int] | None:
+        if values is None:
+            return None
+        pieces.append(values)
+        offsets.append(offsets[-1] + len(values))
+        return offsets[-2:]
+
+    signals = {signal: None for trial in events.trials if (signal := trial.stimulus)}
+    stimuli = {signal: place for place, signal in enumerate(signals)}
+    layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes")}
+    layout["marks"], layout["stimuli"] = marks, [(put(s.times), put(s.values)) for s in stimuli]
+    layout["trials"] = [
+        {name: getattr(trial, name) for name in _TRIAL_FIELDS}
+        | {
+            "times": put(trial.times),
+            "marks": put(None if trial.marks is None else np.searchsorted(marks, trial.marks)),
+            "values": {name: put(column) for name, column in trial.values.items()},
+            "covariates": dict(trial.covariates),
+            "stimulus": None if trial.stimulus is None else stimuli[trial.stimulus],
+        }
+        for trial in events.trials
+    ]
+    text = np.frombuffer(_json(layout).encode(), np.uint8)
+    return xr.Dataset({"numbers": ("number", np.concatenate(pieces)), "layout": ("byte", text)})
+
+
+def _unpacked(dataset: xr.Dataset) -> Events:
+    numbers, layout = (
+        dataset["numbers"].to_numpy(),
+        json.loads(dataset["layout"].to_numpy().tobytes()),
+    )
+
+    def get(place: list[int] | None) -> Any:
+        return None if place is None else numbers[slice(*place)]
+
+    stimuli, marks = (
+        [Signal(*map(get, pair)) for pair in layout["stimuli"]],
+        np.array(layout["marks"]),
+    )
+    trials = [
+        Trial(
+            get(one["times"]),
+            None if one["marks"] is None else marks[get(one["marks"]).astype(int)],
+            {name: get(place) for name, place in one["values"].items()},
+            covariates=one["covariates"],
+            stimulus=None if one["stimulus"] is None else stimuli[one["stimulus"]],
+            **{name: one[name] for name in _TRIAL_FIELDS},
+        )
+        for one in layout["trials"]
+    ]
+    return Events(
+        trials, notes=tuple(layout["notes"]), **{name: layout[name] for name in _EVENTS_FIELDS}
+    )
+
+
+def write(
+    path: str | PathLike[str],
+    groups: Mapping[str, xr.Dataset],
+    info: dict[str, Any],
+    events: Events,
+    heldout: Events | None,
+    overwrite: bool,
+) -> None:
+    nodes = {"/": xr.Dataset(attrs={_FORMAT_KEY: FORMAT, _INFO_KEY: _json(info)}), **groups}
+    nodes["fitted_events"] = _packed(events)
+    if heldout is not None:
+        nodes["heldout_events"] = _packed(heldout)
+    # Checksums, so that damage inside an array is found too.
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1, "fletcher32": True}
+            for key, v in node.data_vars.items()
+            if v.size
+        }
+        for name, node in nodes.items()
+        if name != "/"
+    }
+    with written_whole(path, overwrite=overwrite) as temporary:
+        xr.DataTree.from_dict(nodes).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def read(
+    path: str | PathLike[str],
+) -> tuple[dict[str, xr.Dataset], dict[str, Any], Events, Events | None]:
+    path = Path(path)
+    path = path / "fit.nc" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"There is no saved fit at {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            if _FORMAT_KEY not in tree.attrs:
+                raise InputError(f"{path} is not a fit saved by pyro-excursions.")
+            if (version := int(tree.attrs[_FORMAT_KEY])) > FORMAT:
+                raise InputError(
+                    f"{path} has format {version}, which is newer than this version reads "
+                    f"({FORMAT}): upgrade pyro-excursions."
+                )
+            info = json.loads(tree.attrs[_INFO_KEY])
+            groups = {
+                name: node.to_dataset().load().drop_encoding()
+                for name, node in tree.children.items()
+            }
+        missing = {"posterior", "latent", "model", "settings", "fingerprint"} - {*groups, *info}
+        if missing:
+            raise KeyError(min(missing))
+        events, heldout = _unpacked(groups.pop("fitted_events")), groups.pop("heldout_events", None)
+        return groups, info, events, None if heldout is None else _unpacked(heldout)
+    except InputError:
+        raise
+    except Exception as error:
+        # HDF5 reports damage through many kinds of exception.
+        raise InputError(f"{path} is truncated, damaged or not a saved fit ({error}).") from error
+
+
+def builtin_name(info: dict[str, Any]) -> str:
+    """The model's name, which must never be taken for the path of a file to run."""
+    name = info["model"]["name"]
+    if name not in MODELS:
+        raise InputError(
+            f"The fit's model, {name!r}, is unknown to this version: upgrade pyro-excursions."
+        )
+    return name

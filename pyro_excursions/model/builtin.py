@@ -1,0 +1,124 @@
+"""The models that `fit` knows by name.
+
+Each is a Pyro function of the events. Its priors are stated in mean intervals, so they suit any
+time unit, and what it reports is in the events' own unit. Sites that begin with an underscore are
+coordinates chosen for the sampler's sake, and are not reported.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_excursions import drifts
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events
+from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.outliers import Outliers
+from pyro_excursions.model.priors import report, standard
+from pyro_excursions.model.process import Process
+
+
+def _leak(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
+    """-theta x + bias, delta, and theta."""
+    z = standard("_leak", 3)
+    theta = report("theta", (math.log(4) + 1.2 * z[0]).exp() / scale)
+    root = theta.sqrt()
+    delta = report("delta", (0.9 * z[1]).exp() / root)
+    # A drift and its mirror image about delta / 2 give one law, so the resting level stays below.
+    rest = delta / 2 - torch.nn.functional.softplus(0.3 + z[2], beta=3) / root
+    report("bias", theta * rest)
+    return drifts.OrnsteinUhlenbeck(theta, rest), delta, theta
+
+
+def _refractory(scale: float, theta: Tensor) -> drifts.Drift:
+    z = standard("_kernel", 2)
+    w = report("w", (math.log(3) + 1.2 * z[0]).exp() * theta.sqrt())
+    return drifts.History(w, report("eta", (math.log(0.3) + z[1]).exp() * scale))
+
+
+def ou(events: Events) -> Process:
+    """`-theta x + bias`. It cannot make a train more regular than a CV of about 0.58."""
+    leak, delta, _ = _leak(events.mean_interval)
+    return ExcursionProcess(leak, delta)
+
+
+def history(events: Events) -> Process:
+    """`-theta x + bias + w exp(-age / eta)`."""
+    leak, delta, theta = _leak(events.mean_interval)
+    return ExcursionProcess(leak + _refractory(events.mean_interval, theta), delta)
+
+
+def hitting(events: Events) -> Process:
+    """First passage to delta under `-theta x + bias`, with a reset to 0 after each event."""
+    scale = events.mean_interval
+    z = standard("_leak", 3)
+    theta = report("theta", (1.2 * z[0]).exp() / scale)
+    delta = report("delta", (0.3 + 0.9 * z[1]).exp() * math.sqrt(scale))
+    bias = report("bias", delta * (1 / scale + theta / 2) + 2 * z[2] / math.sqrt(scale))
+    drift = drifts.OrnsteinUhlenbeck(theta) + drifts.Constant(bias)
+    return ExcursionProcess(drift, delta, geometry="passage")
+
+
+@lru_cache(maxsize=8)
+def _stimulus_level(events: Events) -> tuple[float, float]:
+    signals = {trial.stimulus for trial in events.trials if trial.stimulus is not None}
+    values = np.concatenate([signal.values for signal in signals if signal.values is not None])
+    if not values.std() > 0:
+        raise InputError("The stimulus is constant, so it cannot explain the events.")
+    return float(values.mean()), float(values.std())
+
+
+def stimulus(events: Events) -> Process:
+    """`history`, with a filter on a sampled stimulus or a kernel on another train's events."""
+    scale, signal = events.mean_interval, events.trials[0].stimulus
+    if signal is None:
+        raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
+    leak, delta, theta = _leak(scale)
+    drift = leak + _refractory(scale, theta)
+    if signal.values is None:
+        w = pyro.sample("input_w", dist.Normal(0.0, 5 / math.sqrt(scale)))
+        eta = dist.LogNormal(math.log(scale / 2), 1.0)
+        return ExcursionProcess(drift + drifts.Pulses(w, eta=pyro.sample("input_eta", eta)), delta)
+    mean, sd = _stimulus_level(events)
+    weights = report("stimulus_weights", standard("_stimulus", 16) * (2 * theta.sqrt() / sd))
+    earlier = report("history_weights", standard("_history", 5) * theta.sqrt())
+    drift += drifts.StimulusFilter(weights, 2 * scale, baseline=mean, stretch=2.0)
+    return ExcursionProcess(drift + drifts.HistoryFilter(earlier, 5 * scale), delta)
+
+
+@lru_cache(maxsize=8)
+def _typical(events: Events) -> float:
+    return float(np.median(events.intervals[events.intervals > 0]))
+
+
+def heartbeat(events: Events) -> Process:
+    """Inverse Gaussian intervals, whose log-mean is regressed on the last 12, with outliers."""
+    typical = _typical(events)
+    z = standard("_rhythm", 2)
+    interval = report("interval", (0.3 * z[0]).exp() * typical)
+    cv = report("cv", (math.log(0.07) + 1.2 * z[1]).exp())
+    delta = report("delta", interval.sqrt() / (2 * cv))
+    weights = pyro.sample("previous_weights", dist.Normal(torch.zeros(12), 0.5).to_event(1))
+    speed = drifts.Constant((2 * delta / interval).log())
+    speed += drifts.PreviousIntervals(-weights, typical, limit=0.6)
+    outliers = Outliers(dist.Beta(1.0, 30.0), typical)
+    return ExcursionProcess(drifts.Forward(drifts.Exp(speed)), delta, outliers=outliers)
+
+
+def neural(events: Events) -> Process:
+    """`history`, which keeps it recurrent, plus a bounded Softplus net in the state and the age."""
+    leak, delta, theta = _leak(events.mean_interval)
+    drift = leak + _refractory(events.mean_interval, theta) + drifts.MLP(events.mean_interval)
+    return ExcursionProcess(drift, delta)
+
+
+MODELS: dict[str, Callable[[Events], Any]] = {
+    model.__name__: model for model in (ou, history, hitting, stimulus, heartbeat, neural)
+}

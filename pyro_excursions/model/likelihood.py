@@ -1,0 +1,196 @@
+"""The likelihood of a recording under an `ExcursionProcess`."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.past import Past
+from pyro_excursions.engines.choice import choose
+from pyro_excursions.engines.closed_form import ClosedFormEngine
+from pyro_excursions.engines.grid import GridEngine
+from pyro_excursions.engines.importance import ImportanceEngine
+from pyro_excursions.engines.interface import Accuracy, Engine
+from pyro_excursions.engines.ticks import density_and_survival, log_tick_probability, tick_edges
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, detect_tick
+from pyro_excursions.model.process import Likelihood
+from pyro_excursions.model.terms import Terms
+
+# Typical errors, in nats. Those of a shared law add up over the intervals, and are cheap to cut.
+_TOLERANCE = {"shared": 0.01, "own": 0.04, "rough": 0.1}
+_FEW_LAWS = 32
+
+
+class IntervalLikelihood(Likelihood):
+    def __init__(self, process: Any, events: Events, method: str, seed: int, rough: bool) -> None:
+        self.events, self.signed = events, process.geometry == "signed"
+        signs = process.signs_of(events)
+        self.terms = terms = Terms.of(events, process.first != "condition", signs)
+        self.observed, self.complete = terms.length, terms.complete
+        if process.first == "stationary" and not process.renewal:
+            raise InputError(
+                "first='stationary' needs a drift of the state, leg and age alone; use 'reset' or "
+                "'condition'."
+            )
+        # Terms that agree in all that the drift can see share a law.
+        uses, group = process.drift.uses, process.group_of(events)[terms.trial]
+        keys = [group, terms.trial * bool(uses & {"trial", "past"})]
+        keys += [terms.start * ("time" in uses), terms.count * ("past" in uses)]
+        seen = np.stack([key for key in keys if key.any()] or keys[:1], 1)
+        _, first, which = np.unique(seen if seen.shape[1] > 1 else seen[:, 0], True, True, axis=0)
+        self.which, self.group = torch.from_numpy(which.reshape(-1)), torch.from_numpy(group[first])
+        self.past = Past.within(
+            events.trials, terms.trial[first], terms.count[first], terms.start[first], signs
+        )
+        kind = "rough" if rough else "own" if len(first) > _FEW_LAWS else "shared"
+        law, lengths, index, sides = self._query(process, None)
+        if rough and not (method == "auto" and ClosedFormEngine.applies(law)):
+            method = "grid"
+        choice = choose(
+            method,
+            law,
+            self._positive(lengths),
+            index,
+            sides,
+            typical=True,
+            importance=ImportanceEngine(seed=seed, normalise=True),
+            grid=GridEngine(_TOLERANCE[kind]),
+        )
+        self.engine: Engine = choice.engine
+        self.method, self.reason = choice.method, choice.reason
+        self.costly = len(first) > _FEW_LAWS and choice.method != "exact"
+
+    def _positive(self, lengths: Tensor) -> Tensor:
+        return lengths if self.events.tick is None else lengths.clamp(min=self.events.tick / 4)
+
+    def laws(self, process: Any, rows: np.ndarray | None) -> tuple[Law, Tensor]:
+        """The laws of these terms, and each term's place among them."""
+        past, group, which = self.past, self.group, self.which if rows is None else self.which[rows]
+        if rows is not None and len(group) > 1:
+            used, which = which.unique(return_inverse=True)
+            past, group = past.take(group.shape, used), group[used]
+        return process.law(past, group), which
+
+    def _query(self, process: Any, rows: np.ndarray | None) -> tuple[Law, Tensor, Tensor, Any]:
+        law, which = self.laws(process, rows)
+        at = slice(None) if rows is None else rows
+        signs = torch.from_numpy(self.terms.signs[at]) if self.signed else None
+        return law, torch.from_numpy(self.terms.length[at]), which, signs
+
+    def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
+        law, lengths, which, signs = self._query(process, rows)
+        at = slice(None) if rows is None else rows
+        complete, tick = torch.from_numpy(self.complete[at]), self.events.tick
+        mixture = _Mixture(self.engine, law, process.outliers)
+        if tick is not None:
+            result = mixture.log_per_tick(lengths, which, tick, signs)
+            if not complete.all():
+                censored = mixture.log_survival(lengths[~complete], which[~complete])
+                result = result.masked_scatter(~complete, censored)
+        elif complete.all():
+            result = mixture.log_density(lengths, which, signs)
+        else:
+            result = torch.where(complete, *mixture.both(lengths, which, signs))
+        if (
+            process.first == "stationary"
+            and (opening := torch.from_numpy(self.terms.count[at] == 0)).any()
+        ):
+            parts = lengths[opening], which[opening], complete[opening]
+            result = result.masked_scatter(opening, mixture.log_wait(*parts, self.observed.max()))
+        return result
+
+    def log_survival(self, process: Any, lengths: Tensor, rows: np.ndarray | None = None) -> Tensor:
+        """At `lengths[i]`, under the law of term `rows[i]`."""
+        law, which = self.laws(process, rows)
+        return _Mixture(self.engine, law, process.outliers).log_survival(lengths, which)
+
+    def log_hazard(self, process: Any, lengths: Tensor, rows: np.ndarray) -> Tensor:
+        """At `lengths[i]`, under the law of term `rows[i]`, for an event of either sign."""
+        law, which = self.laws(process, rows)
+        return torch.sub(*_Mixture(self.engine, law, process.outliers).both(lengths, which, None))
+
+    def accuracy(self, process: Any) -> Accuracy:
+        law, lengths, which, signs = self._query(process, None)
+        return self.engine.accuracy(law, self._positive(lengths), which, signs)
+
+    def finer(self, process: Any) -> Self:
+        finer, grid = copy.copy(self), self.engine
+        if not isinstance(grid, GridEngine):
+            law, lengths, which, signs = self._query(process, None)
+            grid = GridEngine(_TOLERANCE["shared" if law.size <= _FEW_LAWS else "own"])
+            grid = grid.tuned(law, self._positive(lengths), which, signs, typical=True)
+        finer.engine, finer.method = grid.finer(), "grid"
+        finer.costly = len(self.group) > _FEW_LAWS
+        return finer
+
+    @torch.no_grad()
+    def residuals(self, process: Any, rng: np.random.Generator) -> np.ndarray:
+        rows = np.flatnonzero(self.complete)
+        lengths = torch.from_numpy(self.observed[rows])
+        # Rounded lengths would pile the residuals on a few values, so each is spread over its tick.
+        tick = self.events.tick or detect_tick(self.events) or 0.0
+        ends = torch.cat(tick_edges(lengths, tick))
+        early, late = (
+            self.log_survival(process, ends, np.tile(rows, 2)).exp().reshape(2, -1).numpy()
+        )
+        uniform = 1 - (early + rng.random(len(rows)) * (late - early))
+        if process.first == "stationary" and (opening := self.terms.count[rows] == 0).any():
+            law, waits, which, _ = self._query(process, rows[opening])
+            mixture, never = _Mixture(self.engine, law, process.outliers), torch.tensor(False)
+            uniform[opening] = (
+                -mixture.log_wait(waits, which, never, self.observed.max()).expm1().numpy()
+            )
+        return uniform
+
+
+class _Mixture:
+    """An engine's probabilities, with the outliers mixed in."""
+
+    def __init__(self, engine: Engine, law: Law, outliers: Any) -> None:
+        self.engine, self.law, self.outliers = engine, law, outliers
+
+    def _mixed(self, ordinary: Tensor, name: str, *at: Tensor, signed: bool = False) -> Tensor:
+        if self.outliers is None:
+            return ordinary
+        return self.outliers.mix(ordinary, getattr(self.outliers, name)(*at) - signed * np.log(2))
+
+    def log_density(self, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Tensor:
+        ordinary = self.engine.log_density(self.law, lengths, which, signs)
+        return self._mixed(ordinary, "log_density", lengths, signed=signs is not None)
+
+    def log_survival(self, lengths: Tensor, which: Tensor) -> Tensor:
+        return self._mixed(
+            self.engine.log_survival(self.law, lengths, which), "log_survival", lengths
+        )
+
+    def both(self, lengths: Tensor, which: Tensor, signs: Tensor | None) -> tuple[Tensor, Tensor]:
+        density, survival = density_and_survival(self.engine, self.law, lengths, which, signs)
+        density = self._mixed(density, "log_density", lengths, signed=signs is not None)
+        return density, self._mixed(survival, "log_survival", lengths)
+
+    def log_per_tick(
+        self, lengths: Tensor, which: Tensor, tick: float, signs: Tensor | None
+    ) -> Tensor:
+        ordinary = log_tick_probability(self.engine, self.law, lengths, which, tick, signs)
+        edges = tick_edges(lengths, tick)
+        return self._mixed(ordinary, "log_between", *edges, signed=signs is not None) - np.log(tick)
+
+    def log_wait(self, waits: Tensor, which: Tensor, complete: Tensor, longest: float) -> Tensor:
+        """The first event of a stationary train: its density if `complete`, else its survival."""
+        logs = torch.linspace(-9, 3.5, 126, dtype=torch.float64)[:, None]
+        origins = torch.cat([0 * waits, waits])
+        points = origins + longest * logs.exp()
+        survival = self.log_survival(
+            torch.cat([waits, points.flatten()]), which.repeat(1 + 2 * len(logs))
+        )
+        weights = logs + np.log(0.1 * longest)
+        weights[0] = logs[0] + np.log(1.05 * longest)
+        mean, beyond = (
+            (survival[len(waits) :].reshape(points.shape) + weights).logsumexp(0).chunk(2)
+        )
+        either_sign = np.log(2) * (self.law.geometry == "signed")
+        return torch.where(complete, survival[: len(waits)] - either_sign, beyond) - mean

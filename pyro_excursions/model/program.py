@@ -1,0 +1,201 @@
+"""Any kind of model, run as a function of one unconstrained vector."""
+
+import inspect
+import runpy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.distributions import ExcursionLength
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events
+from pyro_excursions.model.builtin import MODELS
+from pyro_excursions.model.plain import process_of
+from pyro_excursions.model.process import Process
+
+Model = str | PathLike[str] | Process | Callable[..., Any]
+
+
+def resolve(model: Model) -> tuple[Process | Callable[..., Any], dict[str, Any]]:
+    """What to run, and a description that a saved fit can hold."""
+    if isinstance(model, str) and model in MODELS:
+        return MODELS[model], {"name": model, "builtin": True}
+    if isinstance(model, str | PathLike):
+        path = Path(model)
+        if path.suffix != ".py":
+            raise InputError(
+                f"There is no model {str(model)!r}: use {', '.join(MODELS)} or a .py file."
+            )
+        if not path.is_file():
+            raise InputError(f"The model file {path} does not exist.")
+        try:
+            found = runpy.run_path(str(path)).get("model")
+        except Exception as error:
+            raise InputError(
+                f"The model file {path} failed: {type(error).__name__}: {error}"
+            ) from error
+        if not (isinstance(found, Process) or callable(found)):
+            raise InputError(f"The model file {path} must define a function model(events).")
+        return found, {
+            "name": path.name,
+            "builtin": False,
+            "source": path.read_text(errors="replace"),
+        }
+    if not (isinstance(model, Process) or callable(model)):
+        raise InputError("model must be a name, a .py file, a process or a Pyro function.")
+    return model, {"name": getattr(model, "__name__", type(model).__name__), "builtin": False}
+
+
+@dataclass
+class Run:
+    """One run of a model. `log_prior` includes its other observed sites and any Jacobian."""
+
+    process: Any = None
+    log_prior: Any = 0.0
+    latent: dict[str, Tensor] = field(default_factory=dict)
+    derived: dict[str, Tensor] = field(default_factory=dict)
+
+
+class _Runner(Messenger):
+    """Sets each latent site by `choose(name, prior)`. Much lighter than a Pyro trace."""
+
+    def __init__(self, choose: Callable[[str, Any], Any], events: Events, scoring: bool) -> None:
+        super().__init__()
+        self.choose, self.events, self.scoring, self.run = choose, events, scoring, Run()
+
+    def _pyro_param(self, site: Any) -> None:
+        raise InputError(
+            f"Give {site['name']} a prior with pyro.sample; fit does not train pyro.param."
+        )
+
+    def _pyro_sample(self, site: Any) -> None:
+        if site_is_subsample(site):
+            return
+        name, prior, run = site["name"], site["fn"], self.run
+        site["stop"] = site["done"] = True
+        if site["infer"].get("_deterministic"):
+            run.derived[name] = site["value"]
+            return
+        if site["is_observed"] and isinstance(prior, ExcursionLength):
+            if run.process is not None:
+                raise InputError("The model must observe its intervals at one site, in a plate.")
+            run.process = process_of(site, self.events)
+            return
+        if not site["is_observed"]:
+            if name in run.latent:
+                raise InputError(f"Two priors are named {name!r}: give one of the parts a name=.")
+            site["value"], jacobian = self.choose(name, prior)
+            run.latent[name], run.log_prior = site["value"], run.log_prior + jacobian
+        if self.scoring:
+            density = prior.log_prob(site["value"]) * site["scale"]
+            run.log_prior = (
+                run.log_prior + (density if site["mask"] is None else density * site["mask"]).sum()
+            )
+
+
+def _is_real(support: Any) -> bool:
+    return getattr(support, "base_constraint", support) is constraints.real
+
+
+class Program:
+    """A model bound to its training events.
+
+    Its vector is unconstrained, 0 at the priors' medians, and in units of their spreads. So
+    optimisers and samplers see the same problem in any time unit.
+    """
+
+    def __init__(self, model: Process | Callable[..., Any], events: Events) -> None:
+        self.model, self.events = model, events
+        self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
+        self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
+        self.size = 0
+        with torch_seed(0), torch.no_grad():
+            self._run(self._register, False)
+        if not self.size:
+            raise InputError("The model has nothing to fit: give at least one parameter a prior.")
+
+    def _register(self, name: str, prior: Any) -> tuple[Tensor, float]:
+        if prior.support.is_discrete:
+            raise InputError(f"The prior of {name} is discrete, and fit needs continuous ones.")
+        transform = biject_to(prior.support)
+        levels = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)
+        base = (
+            getattr(prior, "base_dist", None)
+            if isinstance(prior, torch.distributions.Independent)
+            else prior
+        )
+        if isinstance(base, torch.distributions.Normal):
+            centre, spread = (v.double().expand(prior.shape()) for v in (base.loc, base.scale))
+        else:
+            low, centre, high = transform.inv(prior.sample((400,)).double()).quantile(levels, 0)
+            spread = (high - low) / 2
+        self.sites[name] = (
+            slice(self.size, self.size + centre.numel()),
+            centre.clone(),
+            spread.clone(),
+        )
+        self.size += centre.numel()
+        return transform(centre), 0.0
+
+    def _run(self, choose: Callable[[str, Any], Any], scoring: bool) -> Run:
+        with _Runner(choose, self.events, scoring) as runner:
+            made = self.model if isinstance(self.model, Process) else self.model(*self._arguments)
+            if isinstance(made, Process):
+                runner.run.process = made.draw()
+        if runner.run.process is None:
+            raise InputError(
+                "The model must return a process, such as ExcursionProcess(drift, delta), or "
+                "observe its intervals with an ExcursionLength."
+            )
+        return runner.run
+
+    def at(self, vector: Tensor, *, scoring: bool = True) -> Run:
+        def choose(name: str, prior: Any) -> tuple[Tensor, Any]:
+            place, centre, spread = self.sites[name]
+            free = torch.addcmul(centre, spread, vector[place].reshape(centre.shape))
+            if _is_real(prior.support):
+                return free, 0.0
+            transform = biject_to(prior.support)
+            value = transform(free)
+            return value, transform.log_abs_det_jacobian(free, value).sum()
+
+        return self._run(choose, scoring)
+
+    def at_medians(self) -> Any:
+        """The process at the priors' medians."""
+        return self.at(torch.zeros(self.size, dtype=torch.float64), scoring=False).process
+
+    def replay(self, values: Mapping[str, Tensor]) -> Run:
+        """The run whose latent sites have these values."""
+        shapes = {name: tuple(value.shape) for name, value in values.items()}
+
+        def choose(name: str, prior: Any) -> tuple[Tensor, float]:
+            if len(values) != len(self.sites) or shapes.get(name) != tuple(prior.shape()):
+                raise InputError(
+                    f"This is not the model that was fitted: it has the sites {sorted(self.sites)}, "
+                    f"and the fit has {shapes}."
+                )
+            return values[name], 0.0
+
+        return self._run(choose, False)
+
+    def from_prior(self) -> Run:
+        """A run at a draw from the priors, by torch's generator."""
+        return self._run(lambda name, prior: (prior.sample().double(), 0.0), False)
+
+
+def _arguments_for(model: Callable[..., Any], events: Events) -> tuple[Any, ...]:
+    """A parameter named `events` gets the recording; any other gets its intervals."""
+    names = list(inspect.signature(getattr(model, "forward", model)).parameters)
+    if not names:
+        return ()
+    return (events,) if names[0] == "events" else (torch.from_numpy(events.intervals.copy()),)

@@ -1,0 +1,1 @@
+"""The Euler-Maruyama simulator."""

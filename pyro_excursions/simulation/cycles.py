@@ -1,0 +1,103 @@
+"""One cycle of each of many paths: from the last event to the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.errors import InputError
+from pyro_excursions.simulation.euler import DONE, FALLING, GEOMETRIES, RISING, advance
+from pyro_excursions.simulation.windows import Tabulator
+
+# A path that a drift has trapped is given up after this many steps, or windows.
+_MOST_STEPS, _MOST_WINDOWS = 10**9, 3000
+_LEAST_STEPS_EACH = 200_000
+# Table entries for a window, which bounds the memory.
+_LAWS_AT_ONCE = {True: 20_000, False: 256}
+
+
+class Recorder(NamedTuple):
+    """Walker i, begun at time `starts[i]`, writes to `paths[rows[i]]` every `pace` of time."""
+
+    paths: np.ndarray
+    rows: np.ndarray
+    starts: np.ndarray
+    pace: float
+
+
+_NOTHING = Recorder(np.empty((0, 0)), np.empty(0, np.int64), np.empty(0), 1.0)
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """`lengths` is inf where there was no event, and `stalled` where the horizon was not reached."""
+
+    lengths: np.ndarray
+    signs: np.ndarray
+    stalled: np.ndarray
+
+
+@torch.no_grad()
+def draw_cycles(
+    law: Law,
+    which: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    horizons: np.ndarray | float = np.inf,
+    initial: np.ndarray | float = 0.0,
+    step: float | None = None,
+    recorder: Recorder = _NOTHING,
+    tabulator: Tabulator | None = None,
+    most_steps: int = _MOST_STEPS,
+) -> Cycles:
+    """Simulate a cycle of law `which[i]` for each i. Without a `step`, each path picks its own."""
+    if step is not None and not 0 < step < np.inf:
+        raise InputError(f"step must be a positive number, not {step}.")
+    law = Law(law.drift, law.delta.detach(), law.past, law.size, law.geometry)
+    count = len(which)
+    deltas = np.broadcast_to(law.delta.numpy(), law.size)[which]
+    x, ages = np.broadcast_to(initial, count).astype(float), np.zeros(count)
+    signs = np.where((law.geometry == "signed") & (x < 0), -1.0, 1.0)
+    beyond = DONE if law.geometry == "passage" else FALLING
+    legs = np.where(signs * x >= deltas, beyond, RISING)
+    horizons = np.minimum(horizons, 1e14 * deltas**2)
+    budgets = np.full(count, max(most_steps // max(count, 1), _LEAST_STEPS_EACH))
+    walkers = x, ages, legs, signs, horizons, budgets
+    geometry, tabulator = GEOMETRIES.index(law.geometry), tabulator or Tabulator()
+    shares = which // _LAWS_AT_ONCE[law.separable]
+    for share in np.unique(shares):
+        active, begin, first_length = np.flatnonzero(shares == share), 0.0, tabulator.length
+        for _ in range(_MOST_WINDOWS):
+            going = (
+                (legs[active] != DONE) & (ages[active] < horizons[active]) & (budgets[active] > 0)
+            )
+            active = active[going]
+            if not len(active):
+                break
+            present, places = _compact(which[active], law.size)
+            part = law if len(present) == law.size else law.take(torch.from_numpy(present))
+            farthest = float(abs(x[active] / deltas[active]).max())
+            window = tabulator.window(part, begin, farthest, 16 * (step or 0))
+            if begin == 0:
+                first_length = tabulator.length
+            advance(
+                tuple(window),
+                walkers,
+                active,
+                places,
+                geometry,
+                float(step or 0),
+                tuple(recorder),
+                rng,
+            )
+            begin = window.end
+        tabulator.length = min(first_length, 4 * float(ages.max())) if ages.any() else first_length
+    done = legs == DONE
+    return Cycles(np.where(done, ages, np.inf), signs, ~done & (ages < horizons))
+
+
+def _compact(which: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    used = np.bincount(which, minlength=size) > 0
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[which]

@@ -1,0 +1,109 @@
+"""Tables of the drift over a window of ages, fine enough to interpolate linearly."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.law import Law
+
+# The step times the drift's slope. The variance of a path is then off by half of this.
+_STEP_STIFFNESS = 0.008
+# Interpolation errors, relative to the drift's own size or to that of diffusion.
+_TOLERANCE = 0.004
+_AGES = 65
+
+
+class Window(NamedTuple):
+    """`state` is [laws, legs, ages, nodes], `signal` [laws, legs, ages]; any but nodes may be 1.
+
+    Nodes are x / delta - 1/2, with the fourth root of (1 + their size) evenly spaced.
+    """
+
+    begin: float
+    end: float
+    nodes: np.ndarray
+    spacing: float
+    state: np.ndarray
+    signal: np.ndarray
+    limits: np.ndarray
+    deltas: np.ndarray
+
+
+class Tabulator:
+    """Makes one window after another, keeping the length and the cells that proved enough."""
+
+    def __init__(self) -> None:
+        self.length = math.nan
+        self.cells = 8
+
+    def window(self, law: Law, begin: float, farthest: float, shortest: float = 0.0) -> Window:
+        """The next window, for paths now at most `farthest` deltas from 0."""
+        deltas = law.delta.numpy().clip(1e-20, 1e20)
+        if not self.length > 0:
+            self.length = float(np.median(deltas)) ** 2
+        floor = max(shortest, 1e-3 * begin, 1e-6 * self.length)
+        length = max(self.length if begin == 0 else min(4 * self.length, 8 * begin), floor)
+        while True:
+            window = self._tabulate(law, deltas, begin, begin + length, farthest)
+            across, along = _roughness(window, farthest)
+            if across > _TOLERANCE and self.cells < (512 if law.separable else 64):
+                self.cells *= 2
+            elif along > _TOLERANCE and length > floor:
+                length = max(length / max(2, min(math.sqrt(along / _TOLERANCE), 8)), floor)
+            else:
+                self.length = length * (1 if along < _TOLERANCE / 4 else 0.5)
+                self.length *= 2 if begin == 0 and along < _TOLERANCE / 4 else 1
+                self.length = min(self.length, 1e12 * float(deltas.max()) ** 2)
+                return window
+
+    def _tabulate(
+        self, law: Law, deltas: np.ndarray, begin: float, end: float, farthest: float
+    ) -> Window:
+        reach = min(16 + 2 * farthest + 8 * math.sqrt(end - begin) / deltas.min(), 1e12)
+        spacing = ((1 + reach) ** 0.25 - 1) / self.cells
+        roots = np.arange(-self.cells, self.cells + 1) * spacing
+        nodes = np.sign(roots) * ((1 + abs(roots)) ** 4 - 1)
+        x = torch.from_numpy((nodes[None, :, None] + 0.5) * deltas)
+        age = torch.linspace(begin, end, _AGES, dtype=torch.float64).reshape(-1, 1, 1)
+        step = age[1:2] - age[:1]
+        legs = (True, False) if "leg" in law.uses else (True,)
+        state = _laws_first([law.state_part(x, age, leg, step) for leg in legs], len(nodes))
+        signal = _laws_first([law.input_part(age, leg, step) for leg in legs], 1)[..., 0]
+        slopes = abs(np.diff(state)).max((1, 2)) / np.diff(nodes) / deltas[:, None]
+        # A step may land in a neighbouring cell, so each takes the steepest up to well beyond it.
+        folded = np.maximum(slopes[:, self.cells :], slopes[:, self.cells - 1 :: -1])
+        outer = nodes[self.cells + 1 :]
+        ahead = np.searchsorted(outer, 1.5 * outer + 1).clip(max=self.cells - 1)
+        steepest = np.maximum.accumulate(folded, 1)[:, ahead]
+        limits = _STEP_STIFFNESS / np.concatenate([steepest[:, ::-1], steepest], 1).clip(1e-300)
+        if len(limits) > len(state):
+            state = state.repeat(len(limits), 0)
+        limits = np.maximum(limits, 1e-6 * deltas[:, None] ** 2)
+        return Window(
+            begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas
+        )
+
+
+def _laws_first(legs: list[Tensor], nodes: int) -> np.ndarray:
+    table = torch.stack(torch.broadcast_tensors(*legs, torch.empty(1, nodes, 1))[:-1])
+    return table.permute(3, 0, 1, 2).contiguous().numpy()
+
+
+def _roughness(window: Window, farthest: float) -> tuple[float, float]:
+    """The interpolation errors in x and in age, where paths are likely to be."""
+    nodes, delta = window.nodes, window.deltas[:, None, None, None]
+    near = abs(nodes[1:-1]) <= max(3 + farthest, nodes[len(nodes) // 2 + 1])
+    gaps = np.diff(nodes)
+    bend = abs(np.diff(np.diff(window.state) / gaps)) * (gaps[1:] + gaps[:-1]) / 16
+    across = (bend / (abs(window.state[..., 1:-1]) + 1 / delta))[..., near].max()
+    along = 0.0
+    for table in (window.state[..., 1:-1][..., near], window.signal[..., None]):
+        if table.shape[2] > 1:
+            bend = abs(np.diff(table, 2, axis=2)) / 8
+            # A mean over ages, so that a jump does not shrink the window without end.
+            scale = 0.2 * abs(table).mean(2) + 1 / delta[..., 0]
+            along = max(along, (np.sqrt((bend**2).mean(2)) / scale).max(-1).mean())
+    return float(across), float(along)
