@@ -54,6 +54,8 @@ def test_several_sequences():
     [
         ([-1.0, 2.0], "negative"),
         ([3.0, 2.0, 1.0], "not sorted"),
+        (pd.Series([3, 2, 1], name="time"), "not sorted"),
+        (np.array(["\ud800"]), "Unicode"),
         ([8, 9, 7, 9, 7, 8], "not sorted"),
         ([[1, 2], [3, 1]], "not sorted.*number 2 of trial '2'"),
         ([1.0, np.nan], "NaN"),

@@ -144,7 +144,7 @@ def sound_file(form):
 
 @pytest.mark.parametrize("form", [*BINARY, "csv"])
 def test_damaged_files(read, form):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(EFFORT)
     for _ in range(30 * EFFORT):
         content = bytearray(sound_file(form))
         for at in random.integers(len(content), size=random.integers(1, 4)):

@@ -72,6 +72,8 @@ def test_what_was_skipped_or_assumed_is_noted(read, form, note):
         ("spike_times_us\n1\n5\n", [1, 5], "µs"),
         ("Time (s) size\n1 7\n5 3\n", [1, 5], "s"),
         ("time\n0,5\n1\n1,75\n", [0.5, 1, 1.75], None),
+        ("HR\n1\n5\n", [1, 5], None),
+        ("Intervals (ms)\n1 2 3\n", [0, 1, 3, 6], "ms"),
         ("0.1 0.4 0.9\n", [0.1, 0.4, 0.9], None),
         ("0.1,0.4,0.9", [0.1, 0.4, 0.9], None),
         (",0\n0,0.5\n1,0.7\n2,1.5\n", [0.5, 0.7, 1.5], None),
@@ -175,6 +177,12 @@ def test_trials_named_by_two_columns(read):
 def test_one_trial_to_a_line(read, separator):
     events = read("0.3 0.5 0.9\n\n0.1\n0.2 0.4\n".replace(" ", separator))
     assert [t.times.tolist() for t in events.trials] == [[0.3, 0.5, 0.9], [], [0.1], [0.2, 0.4]]
+
+
+def test_one_trial_to_a_column(read):
+    events = read("left,right\n0.1,0.2\n0.5,\n", layout="columns")
+    found = {trial.label: trial.times.tolist() for trial in events.trials}
+    assert found == {"left": [0.1, 0.5], "right": [0.2]}
 
 
 def test_lines_longer_than_the_sample(read):

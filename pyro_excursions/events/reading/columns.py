@@ -32,7 +32,7 @@ def find_roles(table: Table, options: Options, *, sampled: bool = False) -> Role
     mark = _named_or_usual(table, options.mark_column, "mark_column", names.names_marks)
     free = [name for name in table.names if name not in (*trials, mark)]
     if options.column:
-        time = names.pick(table.names, options.column, "column")
+        time = names.pick(table.names, options.column, "time_column" if sampled else "column")
     elif pair := _date_and_clock(table, free):
         time = pair[1]
     else:
@@ -88,6 +88,8 @@ def _date_and_clock(table: Table, free: list[str]) -> tuple[str, str] | None:
 
 
 def _time_column(table: Table, free: list[str], options: Options, sampled: bool) -> str:
+    if not free:
+        raise InputError("The data have no column that could hold the times.")
     if len(free) == 1:
         return free[0]
     times, intervals = (names.best_named(free, kind) for kind in ("times", "intervals"))
@@ -112,7 +114,8 @@ def _time_column(table: Table, free: list[str], options: Options, sampled: bool)
         raise InputError(f"None of the columns {listed(table.names)} holds numbers or timestamps.")
     raise InputError(
         f"Any of the columns {listed(found)} could hold the times; choose one with "
-        f"{option('column')}, or give {option('layout')} if each row or column is a trial."
+        f"{option('time_column' if sampled else 'column')}, "
+        f"or give {option('layout')} if each row or column is a trial."
     )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError
@@ -20,7 +21,7 @@ from pyro_excursions.events.reading.heading import (
 )
 from pyro_excursions.events.reading.layouts import table_of_rows, text_has_trials_in_rows
 from pyro_excursions.events.reading.limits import check_size
-from pyro_excursions.events.reading.names import kind_of
+from pyro_excursions.events.reading.names import kind_of, unit_in
 from pyro_excursions.events.reading.options import Options, option
 from pyro_excursions.events.reading.table import TEXT, Table
 from pyro_excursions.events.reading.timestamps import is_stamp
@@ -69,6 +70,8 @@ def read_delimited(text: str, options: Options, notes: list[str]) -> Table:
         check_size(text.count("\n") - heading.first, "trials")
         check_size(text.count(separator) // (4 if separator == " " else 1), "rows")
         table = table_of_rows(list(_trains(body, separator)), notes + heading.notes("line"))
+        title = " ".join(heading.names)
+        table.kind, table.unit = kind_of(title), unit_in(title)
     else:
         table = _read_table(text, separator, rows, heading, offset, notes)
     table.decimal = "," if separator == ";" else "."
@@ -95,9 +98,10 @@ def _without_comments(text: str, notes: list[str]) -> tuple[str, str]:
     # "#,time" names a column of row numbers.
     if re.match(r"#[,;\t]", last):
         text, last = text.replace(last, last[1:], 1), ""
-    text, count = _COMMENT.subn("\n", text)
-    if count:
-        notes.append(f"Skipped {counted(count, 'comment line')}.")
+    if first := _COMMENT.search(text):
+        text, count = _COMMENT.subn("\n", text)
+        example = quoted(first[0].strip())
+        notes.append(f"Skipped {counted(count, 'comment line')}, starting with {example}.")
     return text[1:], last.lstrip("#%/` ")[:_LONGEST_SAMPLE]
 
 
@@ -120,12 +124,12 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _trains(lines: Iterable[str], separator: str) -> Iterator[pd.Series]:
+def _trains(lines: Iterable[str], separator: str) -> Iterator[np.ndarray]:
     for line in lines:
         cells = _cells(line, separator)
         while cells and not cells[-1]:
             cells.pop()
-        yield pd.Series(cells, dtype=TEXT)
+        yield np.array(cells, dtype=object)
 
 
 def _find_separator(lines: list[str], comment: str, options: Options) -> str:

@@ -41,8 +41,10 @@ _REFUSED = {
 
 def table_of_file(path: Path, options: Options) -> Table:
     """The table in a file of any supported format."""
+    if "\0" in str(path):
+        raise InputError(f"{quoted(path)} is not a file's name.")
     try:
-        path = path.expanduser()
+        path = path.expanduser() if path.parts[:1] == ("~",) else path
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise InputError(f"{quoted(path, 200)} is a folder, not a file.")
@@ -170,17 +172,23 @@ def _read_parquet(stream: IO[bytes]) -> Table:
     metadata = pq.read_metadata(stream)
     check_size(metadata.num_rows, "rows")
     check_size(metadata.num_columns, "columns")
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
-    check_size(sum(chunk.num_values for chunk in chunks), "cells")
-    size = sum(chunk.total_uncompressed_size for chunk in chunks)
-    check_size(size, "bytes")
-    # Repeated text is stored once, so its full size shows only in the dictionary.
-    texts = list({c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"})
-    content = pq.ParquetFile(stream, read_dictionary=texts).read(use_threads=False)
-    for column in content.columns:
-        for chunk in column.chunks if pa.types.is_dictionary(column.type) else ():
-            size += pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
-    check_size(size, "bytes")
-    content.validate(full=True)
-    return table_of_frame(content.to_pandas())
+    check_size(metadata.num_rows * metadata.num_columns, "cells")
+    # Only whole groups are asked for their size: Arrow aborts on a column's damaged metadata.
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    check_size(sum(group.total_byte_size for group in groups), "bytes")
+    # Repeats are stored once, so the full size shows only while reading.
+    texts = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
+    file, batches, size = pq.ParquetFile(stream, read_dictionary=texts), [], 0
+    lists = any(column.max_repetition_level for column in metadata.schema)
+    for batch in file.iter_batches(16 if lists else 2**18, use_threads=False):
+        batch.validate(full=True)
+        size += sum(map(_full_size, batch.columns))
+        check_size(size, "bytes")
+        batches.append(batch)
+    return table_of_frame(pa.Table.from_batches(batches, file.schema_arrow).to_pandas())
+
+
+def _full_size(column: pa.Array) -> int:
+    if not pa.types.is_dictionary(column.type):
+        return column.nbytes
+    return pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0

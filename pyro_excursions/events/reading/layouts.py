@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pyro_excursions.events.reading.heading import LEADING_CELLS, Heading, cell_type
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import distinct
-from pyro_excursions.events.reading.numbers import is_missing, rough_number
+from pyro_excursions.events.reading.numbers import MISSING, rough_number
 from pyro_excursions.events.reading.options import Options, option
-from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains, text_of
+from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.reading.wording import counted
 
 
@@ -110,10 +110,13 @@ def _by_column(matrix: NDArray[Any]) -> Table:
 def _unpadded(trains: Sequence[Any], notes: list[str]) -> list[Any]:
     result = []
     for train in trains:
-        numeric = train.dtype.kind in "iufMm"
-        padding = np.asarray(pd.isna(train)) if numeric else is_missing(text_of(pd.Series(train)))
-        size = np.trim_zeros(~padding, "b").size
-        result.append(train.iloc[:size] if isinstance(train, pd.Series) else train[:size])
+        cells = train.array if isinstance(train, pd.Series) else train
+        size = len(cells)
+        if cells.dtype.kind in "fMm":
+            size = np.trim_zeros(~np.asarray(pd.isna(cells)), "b").size
+        while size and str(cells[size - 1]).strip().lower() in MISSING:
+            size -= 1
+        result.append(cells[:size])
     if padded := sum(map(len, trains)) - sum(map(len, result)):
         notes.append(f"Took {counted(padded, 'empty cell')} at the ends of trials as padding.")
     return result

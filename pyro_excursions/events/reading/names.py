@@ -29,7 +29,8 @@ def _words(name: str) -> list[str]:
 def unit_in(name: str) -> str | None:
     """The unit in a name such as "time (ms)" or "rr_ms"."""
     words = _words(name)
-    return unit_named(words[-1]) if words else None
+    # On its own, "HR" is a heart rate.
+    return None if words in ([], ["hr"], ["h"], ["d"]) else unit_named(words[-1])
 
 
 def stem(name: str) -> str:

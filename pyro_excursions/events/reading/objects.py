@@ -40,6 +40,10 @@ def native(values: Any) -> np.ndarray:
         raise InputError(f"An array of type {array.dtype} cannot be read; give real numbers.")
     if array.dtype.kind == "S":
         return np.char.decode(array, "utf-8", "replace")
+    if array.dtype.kind == "U":
+        codes = np.frombuffer(array.tobytes(), array.dtype.byteorder + "u4")
+        if ((codes > 0x10FFFF) | ((codes >= 0xD800) & (codes <= 0xDFFF))).any():
+            raise InputError("An array of text holds characters that are not valid Unicode.")
     if array.dtype.kind == "f":
         with np.errstate(invalid="ignore", over="ignore"):
             return array.astype(np.float64, copy=False)
@@ -70,7 +74,9 @@ def table_of_object(source: Any, options: Options) -> Table:
         segments = getattr(source, "segments", [source])
         source = [train for part in segments for train in getattr(part, "spiketrains", part)]
     if isinstance(source, pd.Series) and (_has_time_index(source) or kind_of(str(source.name))):
-        source = source.to_frame("value" if source.name is None else source.name)
+        table = table_of_frame(source.to_frame("value" if source.name is None else source.name))
+        table.bare = not _has_time_index(source)
+        return table
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, Mapping):

@@ -5,6 +5,7 @@ from datetime import timedelta
 from itertools import islice
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError
@@ -36,7 +37,7 @@ def read_workbook(stream: IO[bytes], options: Options) -> Table:
     heading = find_heading(rows[:LEADING_ROWS], options)
     body = rows[heading.first :]
     if text_has_trials_in_rows(rows[:LEADING_ROWS], heading, options):
-        trains = [pd.Series(row, dtype=TEXT) for row in body]
+        trains = [np.array(row, dtype=object) for row in body]
         return table_of_rows(trains, notes + heading.notes("row"))
     width = max(map(len, body), default=0)
     check_size(width, "columns")

@@ -69,7 +69,7 @@ def table_of_trains(trains: Sequence[Any], trials: Sequence[Trial] = (), **facts
     sizes = [len(train) for train in trains]
     check_size(sum(sizes), "rows")
     filled = [train for train in trains if len(train)] or [np.empty(0)]
-    if all(isinstance(train, np.ndarray) and train.dtype.kind in "iuf" for train in filled):
+    if all(isinstance(train, np.ndarray) and train.dtype.kind in "iufO" for train in filled):
         column = pd.Series(np.concatenate(filled), copy=False)
     else:
         column = pd.concat([pd.Series(train) for train in filled])

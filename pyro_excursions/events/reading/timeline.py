@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pyro_excursions.errors import InputError
 from pyro_excursions.events.reading.columns import Roles
 from pyro_excursions.events.reading.labels import read_trials
-from pyro_excursions.events.reading.names import kind_of, unit_in
+from pyro_excursions.events.reading.names import kind_of, stem, unit_in
 from pyro_excursions.events.reading.numbers import read_numbers
 from pyro_excursions.events.reading.options import Options, option
 from pyro_excursions.events.reading.table import TEXT, Table, empty_trial, text_of
@@ -117,7 +117,7 @@ def _read_column(
         column = dates + " " + column.astype(TEXT)
         table.notes.append(f"Joined the dates in {quoted(roles.date)} to the times of day.")
     stamps = None
-    if len(column) and holds_stamps(column):
+    if len(column) and (holds_stamps(column) or _holds_compact_dates(roles.time, column)):
         stamps = read_stamps(table, column, options.date_order)
     elif (stamps := _epoch_nanoseconds(column)) is not None:
         table.notes.append("Whole numbers this large were read as nanoseconds since 1970.")
@@ -134,6 +134,13 @@ def _read_column(
     elif origin.zoned != stamps.zoned:
         raise InputError("Only one of the events and the stimulus has a time zone; give both one.")
     return stamps.since(origin), "s", origin
+
+
+def _holds_compact_dates(name: str, column: pd.Series) -> bool:
+    """Only its name tells a column of dates such as 20240131 from one of numbers."""
+    if "date" not in stem(name).split():
+        return False
+    return bool(pc.all(pc.match_substring_regex(text_of(column), r"^[12][0-9]{7}$")).as_py())
 
 
 def _epoch_nanoseconds(column: pd.Series) -> Stamps | None:
