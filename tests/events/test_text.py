@@ -31,6 +31,7 @@ SAVED = {
     "comments": "# rate: 1, 2, 3, 4\n" + CLEAN.replace("\n1200", "\n% pause\n1200"),
     "commented names": "# " + CLEAN,
     "row of units": CLEAN.replace("size\n", "size\ns,-,-\n"),
+    "row of symbols": CLEAN.replace("size\n", "size\n,,$\n"),
     "empty rows": "\n" + CLEAN.replace("\n1.25", "\n,,\n  \n1.25") + "\n\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "newest first": "\n".join([HEADER, *ROWS[::-1]]),

@@ -21,7 +21,7 @@ from pyro_excursions.events.reading.wording import counted, quoted
 LEADING_ROWS = 400
 LEADING_CELLS = 100
 _DATA = ("number", "stamp")
-_UNIT_CELL = re.compile(r"\(.*\)|\[.*\]|-+|yyyy.*|hh:mm.*|utc", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"\(.*\)|\[.*\]|-+|[$€£%]|yyyy.*|hh:mm.*|utc", re.IGNORECASE)
 _FAILED_CELL = re.compile(r"[-+]?inf(inity)?|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
