@@ -4,15 +4,30 @@ import math
 
 import numpy as np
 
-from pyro_excursions.engines.importance.guide import Leg, bessel_band, guide_adjoint, solve_guide
-from pyro_excursions.engines.importance.transition import kernel
+from pyro_excursions.engines.importance.guide import (
+    Leg,
+    bessel_band,
+    guide_adjoint,
+    solve_guide,
+)
+from pyro_excursions.engines.importance.jit import kernel
 from pyro_excursions.engines.importance.turning import (
     draw_adjoint,
     draw_turning,
     tabulate_turning,
     turning_adjoint,
 )
-from pyro_excursions.engines.importance.walk import TAPE_WIDTH, walk, walk_adjoint
+from pyro_excursions.engines.importance.walk import (
+    D_LENGTH,
+    FARTHEST,
+    LANES,
+    LENGTH,
+    LOG_WEIGHT,
+    STATE_ROWS,
+    TAPE_WIDTH,
+    walk,
+    walk_adjoint,
+)
 
 # The log of a mean weight that underflows, or that no path contributes to.
 HOPELESS = -1e30
@@ -22,58 +37,90 @@ _MARGIN = 3.0
 
 @kernel
 def _average(
-    rise: Leg, last: Leg, turns: bool, band: np.ndarray, uniforms: np.ndarray, noise: np.ndarray,
-    gradient: np.ndarray, differentiate: bool,
-) -> tuple[float, float, float, float]:  # fmt: skip
+    rise: Leg, last: Leg, turns: bool, band: np.ndarray, order: np.ndarray,
+    uniforms: np.ndarray, noise: np.ndarray, gradient: np.ndarray, differentiate: bool,
+) -> tuple[float, float, float, float, float]:  # fmt: skip
+    """One length's results, and the factor that `gradient` still lacks."""
     steps, width = last.drift.shape[0], last.drift.shape[1] - 2
     down = solve_guide(last, band)
     up = solve_guide(rise, band) if turns else down
     table = tabulate_turning(rise, up, last, down)
-    up_tape, down_tape = np.zeros((steps, TAPE_WIDTH)), np.zeros((steps, TAPE_WIDTH))
-    up_gradient, down_gradient = gradient[0], gradient[1]
+    tapes, states = np.empty((2, steps, TAPE_WIDTH)), np.zeros((2, STATE_ROWS, LANES))
+    rising, ending = states[0], states[1]
+    paths, log_weights, weights = (
+        np.zeros(LANES, np.int64),
+        np.zeros(LANES),
+        np.zeros(LANES),
+    )
     d_table = np.zeros((2, len(table.density)))
     reference, total, squares, cramped, d_height = HOPELESS, 0.0, 0.0, 0.0, 0.0
-    for path in range(len(uniforms)):
-        before, after, log_weight, farthest = 0.0, float(steps), 0.0, 0.0
-        if turns:
-            before, after, log_weight = draw_turning(table, steps, uniforms[path])
-            if not math.isfinite(log_weight):
-                continue
-            log_leg, farthest = walk(rise, up, before, noise[path], up_tape)
-            log_weight += log_leg
-        log_leg, reach = walk(last, down, after, noise[path], down_tape)
-        log_weight += log_leg
-        if not HOPELESS < log_weight < math.inf:
-            continue
-        if log_weight > reference + 30:
-            shrink, reference = math.exp(reference - log_weight), log_weight
-            total, squares = total * shrink, squares * shrink * shrink
-            cramped, d_height = cramped * shrink, d_height * shrink
-            gradient *= shrink
-            d_table *= shrink
-        weight = math.exp(log_weight - reference)
-        total, squares = total + weight, squares + weight * weight
-        if max(farthest, reach) > width - _MARGIN:
-            cramped += weight
-        if differentiate:
-            d_after, d_down = walk_adjoint(last, down, after, down_tape, weight, down_gradient)
-            d_height += d_down
+    for first in range(0, len(order), LANES):
+        for i in range(LANES):
+            paths[i] = order[min(first + i, len(order) - 1)]
+            before, after, log_weight = 0.0, float(steps), 0.0
             if turns:
-                d_before, d_up = walk_adjoint(rise, up, before, up_tape, weight, up_gradient)
-                d_height += d_up
-                d_before -= d_after
-                draw_adjoint(table, uniforms[path], before, after, weight, d_before, d_table)
+                before, after, log_weight = draw_turning(
+                    table, steps, uniforms[paths[i]]
+                )
+            if not math.isfinite(log_weight) or first + i >= len(order):
+                before, after, log_weight = 0.5 * steps, 0.5 * steps, -math.inf
+            rising[LENGTH, i], ending[LENGTH, i], log_weights[i] = (
+                before,
+                after,
+                log_weight,
+            )
+        if turns:
+            walk(rise, up, noise, paths, rising, tapes[0])
+        walk(last, down, noise, paths, ending, tapes[1])
+        for i in range(LANES):
+            log_weights[i] += rising[LOG_WEIGHT, i] + ending[LOG_WEIGHT, i]
+            if not HOPELESS < log_weights[i] < math.inf:
+                log_weights[i] = -math.inf
+        if log_weights.max() > reference + 30:
+            shrink, reference = (
+                math.exp(reference - log_weights.max()),
+                log_weights.max(),
+            )
+            if total:
+                total, squares = total * shrink, squares * shrink * shrink
+                cramped, d_height = cramped * shrink, d_height * shrink
+                gradient *= shrink
+                d_table *= shrink
+        for i in range(LANES):
+            weights[i] = math.exp(log_weights[i] - reference)
+            total, squares = total + weights[i], squares + weights[i] ** 2
+            if max(rising[FARTHEST, i], ending[FARTHEST, i]) > width - _MARGIN:
+                cramped += weights[i]
+        if differentiate:
+            d_height += walk_adjoint(last, ending, tapes[1], weights, gradient[1])
+        if differentiate and turns:
+            d_height += walk_adjoint(rise, rising, tapes[0], weights, gradient[0])
+            for i in range(LANES):
+                if weights[i]:
+                    before, after = rising[LENGTH, i], ending[LENGTH, i]
+                    d_before, uniform = (
+                        rising[D_LENGTH, i] - ending[D_LENGTH, i],
+                        uniforms[paths[i]],
+                    )
+                    draw_adjoint(
+                        table, uniform, before, after, weights[i], d_before, d_table
+                    )
     if total == 0:
-        return HOPELESS, 1.0, 0.0, 0.0
+        return HOPELESS, 1.0, 0.0, 0.0, 0.0
     if differentiate:
         d_outlook = np.zeros((2, steps, width))
         if turns:
             d_height += turning_adjoint(table, last, down, d_table, d_outlook)
-            d_height += guide_adjoint(rise, up, band, up_gradient, d_outlook[0])
-        d_height += guide_adjoint(last, down, band, down_gradient, d_outlook[1])
-        gradient *= 1 / total
-    log_mean = reference + math.log(total / len(uniforms))
-    return log_mean, total * total / squares, cramped / total, d_height / total
+            d_height += guide_adjoint(rise, up, band, gradient[0], d_outlook[0])
+        d_height += guide_adjoint(last, down, band, gradient[1], d_outlook[1])
+    log_mean = reference + math.log(total / len(order))
+    return (
+        log_mean,
+        total * total / squares,
+        cramped / total,
+        d_height / total,
+        1 / total,
+    )
 
 
 @kernel
@@ -92,6 +139,8 @@ def average_weights(
     """
     results = np.zeros((4, len(heights)))
     band, start = bessel_band(drifts.shape[2]), 0
+    # Paths that turn at about the same time take about the same steps, so they share lanes.
+    order = np.argsort(uniforms)
     for column, height in enumerate(heights):
         steps, width, paths = sizes[column, 0], sizes[column, 1], sizes[column, 2]
         turns, free = kinds[column, 0], kinds[column, 1]
@@ -100,7 +149,10 @@ def average_weights(
             slot = side if turns else 1
             for j in range(width + 2):
                 for k in range(steps):
-                    early, late = drifts[side, 0, j, start + k], drifts[side, 1, j, start + k]
+                    early, late = (
+                        drifts[side, 0, j, start + k],
+                        drifts[side, 1, j, start + k],
+                    )
                     row = k if slot else steps - 1 - k
                     tables[slot, 0, row, j] = 0.5 * (early + late)
                     tables[slot, 1, row, j] = 2 * (late - early)
@@ -108,7 +160,15 @@ def average_weights(
         last = Leg(tables[1, 0], tables[1, 1], 1.0, height, free, walled and not turns)
         gradient = np.zeros((2, 4, steps, width + 2))
         result = _average(
-            rise, last, turns, band, uniforms[:paths], noise, gradient, d_drifts.size > 0
+            rise,
+            last,
+            turns,
+            band,
+            order[order < paths],
+            uniforms,
+            noise,
+            gradient,
+            d_drifts.size > 0,
         )
         for i in range(4):
             results[i, column] = result[i]
@@ -117,7 +177,8 @@ def average_weights(
             for j in range(width + 2):
                 for k in range(steps):
                     row = k if slot else steps - 1 - k
-                    d_mean, d_trend = gradient[slot, 0, row, j], gradient[slot, 1, row, j]
+                    d_mean = gradient[slot, 0, row, j] * result[4]
+                    d_trend = gradient[slot, 1, row, j] * result[4]
                     d_drifts[side, 0, j, start + k] = 0.5 * d_mean - 2 * d_trend
                     d_drifts[side, 1, j, start + k] = 0.5 * d_mean + 2 * d_trend
         start += steps

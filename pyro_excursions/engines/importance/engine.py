@@ -11,14 +11,21 @@ from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.importance.brownian import Estimator
-from pyro_excursions.engines.importance.integrals import integrated_survival, log_normaliser
+from pyro_excursions.engines.importance.integrals import (
+    integrated_survival,
+    log_normaliser,
+)
 from pyro_excursions.engines.importance.nodes import (
     Curves,
     node_queries,
     place_nodes,
     shortest_likely,
 )
-from pyro_excursions.engines.importance.proposal import Proposal, tune_separate, tune_shared
+from pyro_excursions.engines.importance.proposal import (
+    Proposal,
+    tune_separate,
+    tune_shared,
+)
 from pyro_excursions.engines.importance.queries import Estimate, Queries, sides_of
 from pyro_excursions.engines.importance.sampler import Sampler
 from pyro_excursions.engines.interface import Accuracy
@@ -60,16 +67,22 @@ class ImportanceEngine:
             if value is None and name != "seed":
                 continue
             if not isinstance(value, Integral) or int(value) < least:
-                raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+                raise InputError(
+                    f"{name} must be an integer of at least {least}, not {value!r}."
+                )
             object.__setattr__(self, name, int(value))
         if self.estimator not in get_args(Estimator):
             choices = ", ".join(get_args(Estimator))
-            raise InputError(f"estimator must be one of {choices}, not {self.estimator!r}.")
+            raise InputError(
+                f"estimator must be one of {choices}, not {self.estimator!r}."
+            )
 
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:
-        return self._density(law, lengths, which, signs, check=False).value.clamp(min=_LOWEST)
+        return self._density(law, lengths, which, signs, check=False).value.clamp(
+            min=_LOWEST
+        )
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
         return self._survival(law, lengths, which, check=False).value.clamp(_LOWEST, 0)
@@ -121,7 +134,9 @@ class ImportanceEngine:
 
     def _sampler(self, check: bool) -> Sampler:
         schedule = None if self.proposal is None else self.proposal.schedule
-        return Sampler(self.num_paths, self.num_steps, self.seed, self.estimator, schedule, check)
+        return Sampler(
+            self.num_paths, self.num_steps, self.seed, self.estimator, schedule, check
+        )
 
     def _covering(self, lengths: Tensor, below: bool = True) -> Self:
         """This engine, or an untuned one if the lengths lie beyond its nodes."""
@@ -138,7 +153,9 @@ class ImportanceEngine:
             return None
         if self.proposal is not None:
             nodes = self.proposal.nodes
-            few = nodes is not None and (law.size == 1 or law.size * len(nodes) < len(lengths))
+            few = nodes is not None and (
+                law.size == 1 or law.size * len(nodes) < len(lengths)
+            )
             return nodes if few else None
         nodes = place_nodes(lengths)
         if len(lengths) <= law.size * len(nodes) * len(sides_of(law)):
@@ -155,12 +172,19 @@ class ImportanceEngine:
         return curves
 
     def _density(
-        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, check: bool
+        self,
+        law: Law,
+        lengths: Tensor,
+        which: Tensor,
+        signs: Tensor | None,
+        check: bool,
     ) -> Estimate:
         if law.geometry == "signed" and signs is None:
             raise InputError("A signed law needs the sign of each interval.")
         if self.estimator == "vervaat" and law.geometry not in ("cycle", "signed"):
-            raise InputError(f'estimator="vervaat" has no {law.geometry} form; use "weighted".')
+            raise InputError(
+                f'estimator="vervaat" has no {law.geometry} form; use "weighted".'
+            )
         if not len(lengths):
             return _nothing(lengths)
         engine = self._covering(lengths)
@@ -179,7 +203,9 @@ class ImportanceEngine:
             return _nothing(value)
         return Estimate(value, *(one.ravel()[cell] for one in curves.cell_errors()))
 
-    def _survival(self, law: Law, lengths: Tensor, which: Tensor, check: bool) -> Estimate:
+    def _survival(
+        self, law: Law, lengths: Tensor, which: Tensor, check: bool
+    ) -> Estimate:
         if not len(lengths):
             return _nothing(lengths)
         if self.estimator != "weighted":
@@ -204,5 +230,7 @@ def _nothing(value: Tensor) -> Estimate:
 
 
 def _accuracy(estimate: Estimate) -> Accuracy:
-    ess, noise, step = (torch.from_numpy(np.ascontiguousarray(one)) for one in estimate[1:])
+    ess, noise, step = (
+        torch.from_numpy(np.ascontiguousarray(one)) for one in estimate[1:]
+    )
     return Accuracy(ess, noise, step, (noise <= TOLERANCE) & (step <= TOLERANCE))

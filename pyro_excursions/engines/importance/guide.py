@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_excursions.engines.importance.transition import escape, kernel
+from pyro_excursions.engines.importance.jit import inlined, kernel
+from pyro_excursions.engines.importance.transition import escape
 
+# One step of the recursion reaches _BAND points down the mesh, and _TAPS points in all.
 _BAND = 7
+_TAPS = 16
 _TINY = 1e-250
-_SOFTNESS = 1e-4
-_LEAST_VARIANCE = 0.01
+_SOFTNESS = 1e-5
+_LEAST_VARIANCE = 0.003
 
 
 class Leg(NamedTuple):
@@ -54,15 +57,17 @@ class Guide(NamedTuple):
 
 @kernel
 def bessel_band(width: int) -> np.ndarray:
-    """The Bessel-3 step from each distance i to i - _BAND, ..., i + _BAND."""
-    band = np.zeros((width, 2 * _BAND + 1))
+    """The Bessel-3 step from each distance i to i - _BAND and the points after it."""
+    band = np.zeros((width, _TAPS))
     for i in range(width):
-        for j in range(max(i - _BAND, 0), i + _BAND + 1):
-            band[i, j - i + _BAND] = j * j * math.exp(-0.5 * (i - j) ** 2) * escape(2.0 * i * j)[0]
+        for j in range(max(i - _BAND, 0), i - _BAND + _TAPS):
+            band[i, j - i + _BAND] = (
+                j * j * math.exp(-0.5 * (i - j) ** 2) * escape(2.0 * i * j)[0]
+            )
     return band * math.sqrt(2 / math.pi)
 
 
-@kernel
+@inlined
 def _wall(height: float, distance: int) -> tuple[float, float]:
     # Killing on the mesh alone acts as a wall about 0.6 further out.
     excess = 4 * (distance + 0.6 - 2 * height)
@@ -70,7 +75,7 @@ def _wall(height: float, distance: int) -> tuple[float, float]:
     return -soft, 8 * math.exp(excess - soft)
 
 
-@kernel
+@inlined
 def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
     """The centre and spread with these moments, the centre's share of `second`, its slope."""
     gap = 2.5 - 1.5 * fourth / (second * second)
@@ -80,6 +85,18 @@ def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
     return math.sqrt(second * share), math.sqrt(variance), share, 0.5 * share / root
 
 
+@inlined
+def _convolve(band: np.ndarray, padded: np.ndarray, moments: np.ndarray) -> None:
+    """Apply a banded matrix to three rows at once."""
+    for i in range(moments.shape[1]):
+        mass = second = fourth = 0.0
+        for tap in range(_TAPS):
+            mass += band[i, tap] * padded[0, i + tap]
+            second += band[i, tap] * padded[1, i + tap]
+            fourth += band[i, tap] * padded[2, i + tap]
+        moments[0, i], moments[1, i], moments[2, i] = mass, second, fourth
+
+
 @kernel
 def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
     steps, width = leg.drift.shape[0], leg.drift.shape[1] - 2
@@ -87,6 +104,7 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
     centre, spread, ahead = store[0], store[1], store[2]
     leaving, tilt, second, fourth = store[3], store[4], store[5], store[6]
     log_scale, arriving = np.zeros(steps), np.zeros(width)
+    padded, moments = np.zeros((3, width + _TAPS)), np.zeros((3, width))
     end = leg.height if leg.direction < 0 else 0.0
     for k in range(steps - 1, -1, -1):
         row, work = leg.drift[k], 0.0
@@ -100,36 +118,43 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
                 near = math.exp(-0.5 * (j - end) ** 2) * escape(2 * j * end)[0]
                 ahead[k, j] = max(near, _TINY)
             continue
+        top, largest = -math.inf, _TINY
         for j in range(width):
             arriving[j] += leaving[k + 1, j] if k < steps - 1 else -math.log(max(j, 1))
             if leg.walled:
                 arriving[j] += _wall(leg.height, j)[0]
-        top = arriving.max()
+            top = max(top, arriving[j])
         for j in range(width):
             later = ahead[k + 1, j] if k < steps - 1 else 1.0
             if later > _TINY and arriving[j] - top > -500:
                 tilt[k, j] = math.exp(arriving[j] - top) * later
-        largest = max(tilt[k].max(), _TINY)
-        log_scale[k] = top + math.log(largest) + (log_scale[k + 1] if k < steps - 1 else 0.0)
+                largest = max(largest, tilt[k, j])
+        log_scale[k] = (
+            top + math.log(largest) + (log_scale[k + 1] if k < steps - 1 else 0.0)
+        )
         for j in range(width):
             tilt[k, j] = tilt[k, j] / largest if tilt[k, j] > _TINY else 0.0
+            padded[0, _BAND + j] = tilt[k, j]
+            padded[1, _BAND + j] = tilt[k, j] * (j * j)
+            padded[2, _BAND + j] = tilt[k, j] * (j * j * j * j)
+        _convolve(band, padded, moments)
         for i in range(width):
-            mass = square = quartic = 0.0
-            for j in range(max(i - _BAND, 1), min(i + _BAND + 1, width)):
-                term = band[i, j - i + _BAND] * tilt[k, j]
-                mass += term
-                square += term * (j * j)
-                quartic += term * (j * j * j * j)
+            mass = moments[0, i]
             ahead[k, i], centre[k, i], spread[k, i] = _TINY, i, 1.0
             if mass > _TINY:
-                ahead[k, i], second[k, i], fourth[k, i] = mass, square / mass, quartic / mass
+                ahead[k, i] = mass
+                second[k, i], fourth[k, i] = moments[1, i] / mass, moments[2, i] / mass
                 centre[k, i], spread[k, i], _, _ = _match(second[k, i], fourth[k, i])
     return Guide(centre, spread, ahead, log_scale, leaving, tilt, second, fourth)
 
 
 @kernel
 def guide_adjoint(
-    leg: Leg, guide: Guide, band: np.ndarray, gradient: np.ndarray, d_outlook: np.ndarray
+    leg: Leg,
+    guide: Guide,
+    band: np.ndarray,
+    gradient: np.ndarray,
+    d_outlook: np.ndarray,
 ) -> float:
     """Carry derivatives back to the drift, and return the one in the height.
 
@@ -137,14 +162,29 @@ def guide_adjoint(
     `d_outlook` is the one in log(ahead) + leaving; it is overwritten.
     """
     steps, width = guide.ahead.shape
-    d_arriving, d_height = np.zeros(width), 0.0
+    d_arriving, d_moments, d_height = np.zeros(width), np.zeros((3, width + _TAPS)), 0.0
+    # Row j holds the chances of arriving at j, from j + _BAND + 1 - _TAPS onwards.
+    lead, arrivals, sums = (
+        _TAPS - _BAND - 1,
+        np.zeros((width, _TAPS)),
+        np.zeros((3, width)),
+    )
+    for j in range(width):
+        for i in range(max(j - lead, 0), min(j + _BAND + 1, width)):
+            arrivals[j, i - j + lead] = band[i, j - i + _BAND]
     end = leg.height if leg.direction < 0 else 0.0
     for k in range(steps):
-        d_arriving[:] = 0.0
+        d_moments.fill(0.0)
         pinned = k == steps - 1 and not leg.free
         for i in range(width):
-            d_centre, d_spread, d_log = gradient[2, k, i], gradient[3, k, i], d_outlook[k, i]
-            if guide.ahead[k, i] <= _TINY or (d_centre == 0 and d_spread == 0 and d_log == 0):
+            d_centre, d_spread, d_log = (
+                gradient[2, k, i],
+                gradient[3, k, i],
+                d_outlook[k, i],
+            )
+            if guide.ahead[k, i] <= _TINY or (
+                d_centre == 0 and d_spread == 0 and d_log == 0
+            ):
                 continue
             if pinned:
                 if leg.direction < 0:
@@ -154,12 +194,20 @@ def guide_adjoint(
             centre, spread, share, share_slope = _match(second, fourth)
             by_centre, by_spread = 0.5 * d_centre / centre, d_spread / (6 * spread)
             d_fourth = -1.5 * (by_centre - by_spread) * share_slope / second
-            d_second = by_centre * share + by_spread * (1 - share) - 2 * d_fourth * fourth / second
+            d_second = (
+                by_centre * share
+                + by_spread * (1 - share)
+                - 2 * d_fourth * fourth / second
+            )
             d_mass = d_log - d_second * second - d_fourth * fourth
             inverse = 1 / guide.ahead[k, i]
-            for j in range(max(i - _BAND, 1), min(i + _BAND + 1, width)):
-                chance = band[i, j - i + _BAND] * guide.tilt[k, j] * inverse
-                d_arriving[j] += chance * (d_mass + (j * j) * (d_second + (j * j) * d_fourth))
+            d_moments[0, lead + i] = d_mass * inverse
+            d_moments[1, lead + i] = d_second * inverse
+            d_moments[2, lead + i] = d_fourth * inverse
+        _convolve(arrivals, d_moments, sums)
+        for j in range(width):
+            by_power = sums[0, j] + (j * j) * (sums[1, j] + (j * j) * sums[2, j])
+            d_arriving[j] = guide.tilt[k, j] * by_power
         row, d_row, d_work = leg.drift[k], gradient[0, k], 0.0
         for j in range(width - 1, -1, -1):
             if k < steps - 1:

@@ -20,7 +20,9 @@ _CRAMPED_SHARE = 2e-3
 
 class _MeanWeight(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any) -> Tensor:
+    def forward(
+        ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any
+    ) -> Tensor:
         *settings, differentiate = rest
         d_drifts = np.zeros(drifts.shape if differentiate else (0, 0, 0, 0))
         arrays = (tensor.detach().contiguous().numpy() for tensor in (drifts, heights))
@@ -34,7 +36,11 @@ class _MeanWeight(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         d_drifts, d_heights = ctx.saved_tensors
-        return d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 6
+        return (
+            d_drifts * outer[0].repeat_interleave(ctx.steps),
+            d_heights * outer[0],
+            *[None] * 6,
+        )
 
 
 def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
@@ -57,12 +63,16 @@ def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
     return torch.stack([leg.expand(2, *distance.shape[1:]) for leg in legs])
 
 
-def _mean_weights(queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...]) -> Tensor:
+def _mean_weights(
+    queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...]
+) -> Tensor:
     drifts = _tabulate(queries, sizes[:, 0], int(sizes[:, 1].max()))
     heights = queries.delta * (torch.from_numpy(sizes[:, 0]) / queries.lengths).sqrt()
     kinds = np.stack([queries.turns, queries.free], 1)
     differentiate = drifts.requires_grad or heights.requires_grad
-    return _MeanWeight.apply(drifts, heights, sizes, kinds, queries.walled, *noise, differentiate)
+    return _MeanWeight.apply(
+        drifts, heights, sizes, kinds, queries.walled, *noise, differentiate
+    )
 
 
 def monte_carlo_error(ess: np.ndarray, paths: np.ndarray | int) -> np.ndarray:
@@ -76,21 +86,30 @@ def guided_estimate(
     queries: Queries, steps: np.ndarray, paths: np.ndarray, seed: int, room: float = 2.5
 ) -> Estimate:
     """The log mean weights. The mesh reaches `room` Brownian deviations, or more if paths do."""
-    width = (np.sqrt(queries.haste * steps) + room * np.sqrt(steps) + 5).astype(np.int64)
+    width = (np.sqrt(queries.haste * steps) + room * np.sqrt(steps) + 5).astype(
+        np.int64
+    )
     sizes = np.stack([steps, width, paths], 1)
     noise = path_noise(int(paths.max()), int(steps.max()), seed)
     results = in_chunks(
         lambda i: _mean_weights(queries[i], sizes[i], noise), steps * width / _CHUNK
     )
     ess, cramped = results[1:].detach().numpy()
-    per_step = torch.from_numpy(~queries.free) * (torch.from_numpy(steps) / queries.lengths).log()
+    per_step = (
+        torch.from_numpy(~queries.free)
+        * (torch.from_numpy(steps) / queries.lengths).log()
+    )
     value = results[0] + per_step
     if queries.law.geometry == "reflected":
         value = value + torch.from_numpy(queries.turns * math.log(2))
     cramped = cramped > _CRAMPED_SHARE
-    estimate = Estimate(value, ess, monte_carlo_error(ess, paths), cramped.astype(float))
+    estimate = Estimate(
+        value, ess, monte_carlo_error(ess, paths), cramped.astype(float)
+    )
     widen = np.flatnonzero(cramped & (2 * width < _WIDEST_MESH) & (room < 20))
     if len(widen):
-        wider = guided_estimate(queries[widen], steps[widen], paths[widen], seed, 2.5 * room)
+        wider = guided_estimate(
+            queries[widen], steps[widen], paths[widen], seed, 2.5 * room
+        )
         return estimate.updated(widen, wider)
     return estimate

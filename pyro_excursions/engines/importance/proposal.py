@@ -60,7 +60,9 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
         edges = np.concatenate([[-np.inf], 0.5 * (nodes[1:] + nodes[:-1]), [np.inf]])
         share = np.histogram(lengths.log().numpy(), edges)[0] / len(lengths)
         mass = (curves.values.numpy() + nodes).clip(max=5).max(0)
-        share = np.maximum(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law)))
+        share = np.maximum(
+            share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law))
+        )
         counts = np.sqrt(share * len(lengths)) * DEFAULT_PATHS / 12
         paths = np.maximum(
             _power_of_two(counts, _FEWEST_PATHS, 2 * DEFAULT_PATHS), 32 * (share > 1e-4)
@@ -69,7 +71,9 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
 
 
 @torch.no_grad()
-def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) -> Proposal:
+def tune_separate(
+    sampler: Sampler, law: Law, lengths: Tensor, which: Tensor
+) -> Proposal:
     """Freeze steps for lengths with laws of their own: the most wanted at any shorter length."""
     order = lengths.argsort()
     queries = Queries.densities(law, lengths[order], which[order], None)

@@ -7,29 +7,34 @@ finite on the level, and lose a constant 2 / sqrt(2 pi) that target and proposal
 
 import math
 
-from numba import njit
-
-# Division by zero gives inf, as in NumPy; the flags leave NaN and inf their meaning.
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp", "nsz"})
+from pyro_excursions.engines.importance.jit import inlined
 
 # The series below hold up to this slope. A steeper drift is penalised, so that no sampler can
 # gain from steps that do not resolve it.
 _STEEPEST = 2.5
 
 
-@kernel
+@inlined
 def escape(exponent: float) -> tuple[float, float]:
     """(1 - exp(-exponent)) / exponent, and the derivative of its log."""
-    if exponent < 1e-3:
-        return 1 - exponent * (0.5 - exponent / 6), exponent / 12 - 0.5
-    inverse = 1 / exponent
-    if exponent > 25:
-        return inverse, -inverse
-    hit = math.exp(-exponent)
-    return (1 - hit) * inverse, hit / (1 - hit) - inverse
+    # A series at a 32nd of the exponent, doubled five times: unlike exp, this vectorises.
+    capped = min(exponent, 24.0)
+    x = capped / 32
+    clear = 1 - x * (
+        1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720 - x / 5040))))
+    )
+    for _ in range(5):
+        clear *= 1 - 0.5 * x * clear
+        x *= 2
+    inverse = 1 / max(exponent, 1e-3)
+    slope = ((1 - capped * clear) / clear - 1) * inverse
+    return (
+        clear * capped * inverse if exponent > capped else clear,
+        slope if exponent > 1e-3 else exponent / 12 - 0.5,
+    )
 
 
-@kernel
+@inlined
 def transition(
     x: float, y: float, drift: float, slope: float, trend: float
 ) -> tuple[float, float, float, float, float, float, float]:

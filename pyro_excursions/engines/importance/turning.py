@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_excursions.engines.importance.guide import Guide, Leg
-from pyro_excursions.engines.importance.transition import kernel
+from pyro_excursions.engines.importance.jit import inlined, kernel
 
 _SPACING = 0.125
 _WIDEST_LOGIT = 40.0
@@ -22,7 +22,7 @@ class Turning(NamedTuple):
     cumulative: np.ndarray
 
 
-@kernel
+@inlined
 def _brownian(distance: float, time: float, free: bool) -> tuple[float, float]:
     """Roughly the log weight of a leg without drift, and its derivative in the distance."""
     if free:
@@ -31,14 +31,16 @@ def _brownian(distance: float, time: float, free: bool) -> tuple[float, float]:
     return -1.5 * math.log(time) - 0.5 * distance * distance / time, -distance / time
 
 
-@kernel
+@inlined
 def _outlook(leg: Leg, guide: Guide, k: int, j: int) -> float:
     distance = leg.height if leg.direction < 0 else float(j)
     plain = _brownian(distance, float(len(guide.ahead) - k), leg.free)[0]
-    return math.log(guide.ahead[k, j]) + guide.log_scale[k] + guide.leaving[k, j] - plain
+    return (
+        math.log(guide.ahead[k, j]) + guide.log_scale[k] + guide.leaving[k, j] - plain
+    )
 
 
-@kernel
+@inlined
 def _split(steps: int, logit: float) -> tuple[float, float]:
     odds = math.exp(logit)
     return steps * odds / (1 + odds), steps / (1 + odds)
@@ -62,8 +64,12 @@ def tabulate_turning(rise: Leg, up: Guide, fall: Leg, down: Guide) -> Turning:
     for i in range(len(density)):
         before, after = _split(steps, (i - reach) * _SPACING)
         k = min(int(before), steps - 1)
-        density[i] = both[k] + (before - k) * (both[k + 1] - both[k]) + math.log(before * after)
-        density[i] += _brownian(height, before, False)[0] + _brownian(height, after, fall.free)[0]
+        density[i] = (
+            both[k] + (before - k) * (both[k + 1] - both[k]) + math.log(before * after)
+        )
+        density[i] += (
+            _brownian(height, before, False)[0] + _brownian(height, after, fall.free)[0]
+        )
     top, cumulative = density.max(), np.zeros(len(density))
     for i in range(len(density)):
         density[i] = math.exp(density[i] - top)
@@ -72,7 +78,7 @@ def tabulate_turning(rise: Leg, up: Guide, fall: Leg, down: Guide) -> Turning:
     return Turning(-reach * _SPACING, density, cumulative)
 
 
-@kernel
+@inlined
 def _invert(table: Turning, uniform: float) -> tuple[int, float, float]:
     mass = uniform * table.cumulative[-1]
     i, above = 0, len(table.density) - 1
@@ -88,8 +94,10 @@ def _invert(table: Turning, uniform: float) -> tuple[int, float, float]:
     return i, 2 * mass / (low + density), density
 
 
-@kernel
-def draw_turning(table: Turning, steps: int, uniform: float) -> tuple[float, float, float]:
+@inlined
+def draw_turning(
+    table: Turning, steps: int, uniform: float
+) -> tuple[float, float, float]:
     """The lengths of the two legs, and minus the log of the proposal's density."""
     i, part, density = _invert(table, uniform)
     before, after = _split(steps, table.first_logit + (i + part) * _SPACING)
@@ -97,7 +105,7 @@ def draw_turning(table: Turning, steps: int, uniform: float) -> tuple[float, flo
     return before, after, math.log(stretch * table.cumulative[-1] / density)
 
 
-@kernel
+@inlined
 def draw_adjoint(
     table: Turning,
     uniform: float,
@@ -110,7 +118,10 @@ def draw_adjoint(
     """Add one draw's derivatives in the density and the cumulative to `d_table`."""
     i, part, density = _invert(table, uniform)
     d_logit = (d_before * before * after + weight * (after - before)) / (before + after)
-    d_part = d_logit * _SPACING - weight * (table.density[i + 1] - table.density[i]) / density
+    d_part = (
+        d_logit * _SPACING
+        - weight * (table.density[i + 1] - table.density[i]) / density
+    )
     d_mass = d_part / density
     d_table[0, i] -= weight * (1 - part) / density + d_mass * part * (1 - 0.5 * part)
     d_table[0, i + 1] -= weight * part / density + d_mass * 0.5 * part * part
