@@ -209,5 +209,7 @@ class Network(Field):
     def __call__(self, x: Tensor) -> Tensor:
         x = x / self.length
         for layer in range(self.depth):
-            x = torch.nn.functional.linear(x, self[f"weight{layer}"], self[f"offset{layer}"]).tanh()
+            x = torch.nn.functional.linear(
+                x, self[f"weight{layer}"], self[f"offset{layer}"]
+            ).tanh_()
         return x @ self["output"].T

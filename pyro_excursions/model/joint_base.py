@@ -60,7 +60,7 @@ class ClockedProcess(Process):
 
     @abstractmethod
     def on_lattice(self, timeline: Timeline, position: Tensor) -> AxisDrifts:
-        """The drift of axes that do not interact, at `position` [tables, layer, node]."""
+        """The drift of each axis at `position` [tables, layer, node], with the others at 0."""
 
     @abstractmethod
     def along(self, timeline: Timeline, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from pyro_excursions.drifts.base import Parameter, as_parameter, check_positive, draw_parameter
 from pyro_excursions.drifts.fields import Coordinatewise, Field, shape_of
 from pyro_excursions.drifts.law import finite
+from pyro_excursions.engines.joint.gibbs import along_axes
 from pyro_excursions.engines.signs.filter import AxisDrifts
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
@@ -184,7 +185,7 @@ class MultivariateProcess(ClockedProcess):
 
     def on_lattice(self, timeline: Timeline, position: Tensor) -> AxisDrifts:
         axes, trials = timeline.ticks.axes, len(timeline.placed)
-        state = self.drift(position.expand(axes, -1, -1).movedim(0, -1)).movedim(-1, 0)
+        state = along_axes(self.drift, position.expand(axes, -1, -1))
         return AxisDrifts(state, self.drift(position.new_zeros(axes))[:, None].expand(-1, trials))
 
     def along(self, timeline: Timeline, x: Tensor) -> Tensor:
@@ -218,6 +219,12 @@ class MultivariateProcess(ClockedProcess):
             when, axis = clocked.returns(path, delta.copy(), layers == 1, step, rng)
         longer = extended(trial, begin + when * step, np.array(names)[axis], signs)
         return longer, labelled(path, begin, step, names)
+
+    @torch.no_grad()
+    def fingerprint(self, events: Events) -> list[float]:
+        states = torch.linspace(-0.7, 1.1, len(self._names(events)), dtype=torch.float64)
+        height = 0.0 if self.height is None else float(self.height.sum())
+        return [self.step or 0.0, height, *self.drift(states).tolist()]
 
     def caveats(self, events: Events) -> list[str]:
         if self.step is None or any("sign" in trial.values for trial in events.trials):

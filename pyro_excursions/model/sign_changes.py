@@ -121,6 +121,13 @@ class SignChangeProcess(ClockedProcess):
             results.append((longer, labelled(path, begin, step, None)))
         return results
 
+    @torch.no_grad()
+    def fingerprint(self, events: Events) -> list[float]:
+        timeline = self._timeline(events)
+        states = torch.tensor([-0.7, 0.4], dtype=torch.float64)[:, None, None]
+        drift = self.along(timeline, states.expand(-1, timeline.ticks.size, 1))
+        return [self.step, float(drift.mean()), float(drift.square().mean())]
+
     def caveats(self, events: Events) -> list[str]:
         if any("sign" in trial.values for trial in events.trials):
             return []

@@ -27,6 +27,12 @@ _MOST_GROWTH = 8
 _MOST_SWEEPS = 6
 
 
+def along_axes(field: VectorField, position: Tensor) -> Tensor:
+    """The drift of each axis at its `position` [axes, layer, node], with the others at 0."""
+    unit = torch.eye(len(position), dtype=position.dtype)[:, None, None]
+    return (field(position[..., None] * unit) * unit).sum(-1)
+
+
 class HiddenPath:
     """The state of the Markov chain over paths. `layers` and `nodes` are [axes, ticks]."""
 
@@ -54,8 +60,8 @@ class HiddenPath:
         return bool(self.nodes.max() > 0.8 * self.lattice.size)
 
     @torch.no_grad()
-    def redraw(self, field: VectorField, delta: Tensor | None, effort: int) -> bool:
-        """Redraw every axis `effort` times or more. False if the drift leaves one no path."""
+    def redraw(self, field: VectorField, delta: Tensor | None) -> bool:
+        """Redraw every axis at least once. False if the drift leaves one of them no path."""
         if self.cramped and self.lattice.reach < self._largest_reach:
             self.lattice = replace(self.lattice, reach=1.3 * self.lattice.reach)
         check_memory(2 * self.ticks.size * self.lattice.size)
@@ -69,12 +75,12 @@ class HiddenPath:
         # The path must forget the last parameters, or a posterior comes out too narrow. That
         # takes more sweeps the further axes move each other within a typical gap.
         strength = np.sqrt((coupling**2 + coupling.T**2).sum(0).max()) * 4 * ticks.spread**2
-        sweeps = effort * int(np.clip(np.rint(0.7 * strength), 1, _MOST_SWEEPS))
-        possible = True
+        sweeps = int(np.clip(np.rint(0.7 * strength), 1, _MOST_SWEEPS))
+        possible, mass = True, np.empty((ticks.size, 2, self.lattice.size))
         for axis in np.tile(np.arange(ticks.axes), sweeps):
             push, pull, stiffness = _influence(x, own, coupling, axis, ticks.step)
             chain = chains[axis]._replace(push=push, pull=pull, stiffness=stiffness)
-            logs, mass, top = recursions.forward(chain, _NEGLIGIBLE, True)
+            logs, top = recursions.forward(chain, mass, _NEGLIGIBLE, True)
             if (logs == recursions.LOST).any():
                 possible = False
                 continue
@@ -102,7 +108,7 @@ class HiddenPath:
         ticks = self.ticks
         unit = torch.eye(ticks.axes, dtype=torch.float64)
         position = brownian.position.expand(ticks.axes, -1, -1)
-        own = (field(position[..., None] * unit[:, None, None]) * unit[:, None, None]).sum(-1)
+        own = along_axes(field, position)
         slopes = (field(ticks.spread * unit) - field(-ticks.spread * unit)).T / (2 * ticks.spread)
         initial = brownian.log_initial(ticks, field(0 * unit[0])[:, None]).exp()
         tables = [as_array(one) for one in (position, own, *brownian.with_drift(own))]

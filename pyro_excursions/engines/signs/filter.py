@@ -81,8 +81,10 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, ticks: Ticks, brownian: Brownian, *tables: Tensor) -> Tensor:
         ctx.chain = _chain(ticks, brownian, tables)
-        ctx.filtered = recursions.forward(ctx.chain, _NEGLIGIBLE, False)
-        return torch.tensor(ctx.filtered[0])
+        mass = np.empty((ticks.counts.size, 2, brownian.lattice.size))
+        logs, top = recursions.forward(ctx.chain, mass, _NEGLIGIBLE, False)
+        ctx.filtered = logs, mass, top
+        return torch.tensor(logs)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -102,7 +104,8 @@ def sample_paths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and the layers of paths given the events, each [draws, ticks, axes]."""
     chain = _chain(ticks, brownian, _tables(ticks, brownian, drifts))
-    logs, mass, top = recursions.forward(chain, _NEGLIGIBLE, True)
+    mass = np.empty((ticks.counts.size, 2, brownian.lattice.size))
+    logs, top = recursions.forward(chain, mass, _NEGLIGIBLE, True)
     if (logs == recursions.LOST).any():
         raise InputError(UNREACHABLE)
     paths = [recursions.sample_back(chain, mass, top, rng.random(logs.size)) for _ in range(draws)]

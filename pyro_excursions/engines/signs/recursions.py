@@ -67,12 +67,13 @@ def _leave(x: float, own: float, push: float, pull: float, stiffness: float, ste
 
 @vectorised
 def forward(
-    chain: Chain, negligible: float, for_sampling: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each tick's log-probability, the filtered masses, and how many nodes of a layer hold any.
+    chain: Chain, mass: np.ndarray, negligible: float, for_sampling: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each tick's log-probability, and how many nodes of each layer hold any of `mass`.
 
-    Far nodes with less than a `negligible` share of their layer are dropped. `for_sampling` leaves
-    the weight for leaving each node in its mass.
+    `mass` [ticks, layer, node] is filled with the filtered law. Far nodes with less than a
+    `negligible` share of their layer are dropped. `for_sampling` multiplies each mass by the
+    weight for leaving its node.
     """
     position, drift, stay, move, routes, initial, bounds, table, counts = chain[:9]
     pushes, pulls, stiffness, step = chain[9:]
@@ -80,7 +81,6 @@ def forward(
     near, far = move.shape[4:]
     half = band // 2
     logs = np.full(counts.size, LOST)
-    mass = np.empty((counts.size, 2, size))
     top = np.zeros((counts.size, 2), np.int64)
     old, new = np.zeros((2, size + band)), np.zeros((2, size))
     sums = np.zeros(2)
@@ -149,7 +149,7 @@ def forward(
                 top[n, layer] = used = _whole_blocks(used)
                 for k in range(used):
                     mass[n, layer, k] = new[layer, k] / total
-    return logs, mass, top
+    return logs, top
 
 
 @vectorised
