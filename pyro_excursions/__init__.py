@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 # Names load on first use, so that `--help` and the readers never wait for torch.
-_MODULES = ("drifts",)
+_MODULES = ("drifts", "studies")
 _HOMES = {
     "Events": "events",
     "ExcursionLength": "distributions",
@@ -30,6 +30,7 @@ __all__ = sorted([*_MODULES, *_HOMES])
 
 if TYPE_CHECKING:
     from pyro_excursions import drifts as drifts
+    from pyro_excursions import studies as studies
     from pyro_excursions.distributions import ExcursionLength as ExcursionLength
     from pyro_excursions.distributions import SignedExcursion as SignedExcursion
     from pyro_excursions.errors import ExcursionWarning as ExcursionWarning

@@ -1,0 +1,125 @@
+"""A digest of a job: the user's code, and the values that it reads."""
+
+import dataclasses
+import dis
+import hashlib
+import inspect
+import os
+import sys
+import sysconfig
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_INSTALLED = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
+_SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
+_CACHES = ("cached_property", "lazy_property")
+
+
+def fingerprint(value: Any) -> str:
+    """The same in any process, and blind to comments, layout and the names of functions."""
+    digest = hashlib.sha256()
+    for token in _tokens(value, ()):
+        digest.update(token if isinstance(token, bytes) else ascii(token).encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _tokens(value: Any, parents: tuple[int, ...]) -> Iterator[str | bytes]:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, _SCALARS):
+        yield repr(value)
+    elif isinstance(value, weakref.ref):
+        # Torch's transforms replace a None by one when they are first used.
+        yield repr(None)
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield from (f"{value.dtype}{value.shape}", value.tobytes())
+    elif id(value) in parents:
+        yield "itself"
+    else:
+        yield f"{type(value).__name__}("
+        for part in _parts(value):
+            yield from _tokens(part, (*parents, id(value)))
+        yield ")"
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(fingerprint, value))
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: fingerprint(item[0]))
+    if isinstance(value, os.PathLike):
+        return [os.fspath(value)]
+    if isinstance(value, ModuleType):
+        return [value.__name__]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if isinstance(value, FunctionType):
+        return _function_parts(value)
+    if isinstance(value, type):
+        own = _is_users(getattr(sys.modules.get(value.__module__), "__file__", None) or "")
+        members = {k: v for k, v in vars(value).items() if not k.startswith("_") or callable(v)}
+        return [value.__name__, *([members, value.__bases__] if own else [])]
+    return _object_parts(value)
+
+
+def _object_parts(value: Any) -> list[Any]:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return [value.to_csv()]
+    if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+        return [value.detach().cpu().numpy()]
+    if isinstance(value, np.random.Generator):
+        return [value.bit_generator.state]
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return [type(value), {field.name: getattr(value, field.name, None) for field in fields}]
+    if hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    if not hasattr(value, "__dict__") or isinstance(value, np.ufunc):
+        text = repr(value)
+        return [getattr(value, "__name__", None) if " at 0x" in text else text]
+    state = {
+        name: held
+        for name, held in vars(value).items()
+        if type(inspect.getattr_static(type(value), name, None)).__name__ not in _CACHES
+    }
+    return [type(value), state]
+
+
+def _is_users(file: str) -> bool:
+    packaged = {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return not (packaged or file.startswith((*_INSTALLED, "<frozen")))
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    code, enclosed = function.__code__, []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):
+            enclosed.append(cell.cell_contents)
+    if not _is_users(code.co_filename):
+        return [function.__module__, function.__qualname__, getattr(function, "__wrapped__", None)]
+    read = {n: function.__globals__[n] for n in _globals_read(code) if n in function.__globals__}
+    return [code, function.__defaults__, function.__kwdefaults__, enclosed, read]
+
+
+def _globals_read(code: CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _globals_read(constant)
