@@ -7,48 +7,58 @@ import inspect
 import os
 import sys
 import sysconfig
-import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from io import IOBase
+from logging import Logger
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from rich.console import Console
 
 _INSTALLED = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
+_OUTPUTS = (IOBase, Logger, Console)
+_DEEPEST = 200
+# Use fills these in, so they say nothing of the job. The last are those of torch's transforms.
 _CACHES = ("cached_property", "lazy_property")
+_CACHED_NAMES = ("_inv", "_cached_x_y")
 
 
 def fingerprint(value: Any) -> str:
     """The same in any process, and blind to comments, layout and the names of functions."""
-    digest = hashlib.sha256()
-    for token in _tokens(value, ()):
-        digest.update(token if isinstance(token, bytes) else ascii(token).encode())
-        digest.update(b"\0")
-    return digest.hexdigest()[:24]
+    return hashlib.sha256(_token(value, {}, 0)).hexdigest()[:24]
 
 
-def _tokens(value: Any, parents: tuple[int, ...]) -> Iterator[str | bytes]:
+def contents(source: Any) -> Any:
+    """A file's digest in place of its path, so that an edit is noticed. Anything else as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    with suppress(OSError), Path(source).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return os.fspath(source)
+
+
+def _token(value: Any, seen: dict[int, tuple[Any, bytes]], depth: int) -> bytes:
+    """`seen` holds each object beside its token, so that no other can take its id."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, _SCALARS):
-        yield repr(value)
-    elif isinstance(value, weakref.ref):
-        # Torch's transforms replace a None by one when they are first used.
-        yield repr(None)
-    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        yield from (f"{value.dtype}{value.shape}", value.tobytes())
-    elif id(value) in parents:
-        yield "itself"
-    else:
-        yield f"{type(value).__name__}("
-        for part in _parts(value):
-            yield from _tokens(part, (*parents, id(value)))
-        yield ")"
+        return ascii(value).encode()
+    if id(value) not in seen:
+        seen[id(value)] = value, b"cycle"
+        digest = hashlib.sha256(type(value).__name__.encode())
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+        elif depth < _DEEPEST and not isinstance(value, _OUTPUTS):
+            for part in _parts(value):
+                digest.update(_token(part, seen, depth + 1) + b"\0")
+        seen[id(value)] = value, digest.digest()
+    return seen[id(value)][1]
 
 
 def _parts(value: Any) -> list[Any]:
@@ -84,6 +94,8 @@ def _object_parts(value: Any) -> list[Any]:
         return [value.to_csv()]
     if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
         return [value.detach().cpu().numpy()]
+    if hasattr(type(value), "__array__"):
+        return [np.asarray(value)]
     if isinstance(value, np.random.Generator):
         return [value.bit_generator.state]
     if dataclasses.is_dataclass(value):
@@ -98,6 +110,7 @@ def _object_parts(value: Any) -> list[Any]:
         name: held
         for name, held in vars(value).items()
         if type(inspect.getattr_static(type(value), name, None)).__name__ not in _CACHES
+        and name not in _CACHED_NAMES
     }
     return [type(value), state]
 

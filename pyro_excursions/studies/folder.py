@@ -8,6 +8,7 @@ from typing import Any
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.files import written_whole
+from pyro_excursions.studies.fingerprint import contents
 from pyro_excursions.studies.tasks import Outcome, Task, plain
 
 
@@ -30,14 +31,17 @@ class Folder:
         _write(manifest, identity)
 
     def load(self, task: Task) -> Outcome | None:
-        """The stored outcome, or None if it is missing or damaged."""
+        """The stored outcome, or None if that is missing or damaged, or the run's file changed."""
+        stored = _read(self._file(task))
         try:
-            return Outcome(**_read(self._file(task))["outcome"])
+            outcome = Outcome(**stored["outcome"])
         except (KeyError, TypeError):
             return None
+        return outcome if outcome.failure or stored.get("file") == contents(task.file) else None
 
     def save(self, task: Task, outcome: Outcome) -> None:
-        _write(self._file(task), {"labels": plain(task.labels), "outcome": asdict(outcome)})
+        record = {"labels": plain(task.labels), "outcome": asdict(outcome)}
+        _write(self._file(task), record | {"file": contents(task.file)})
 
     def _file(self, task: Task) -> Path:
         return self.path / "runs" / f"{task.key}.json"

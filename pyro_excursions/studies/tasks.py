@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import joblib
@@ -60,11 +61,18 @@ def seed_for(*identity: Any) -> int:
 
 @dataclass(frozen=True)
 class Task:
-    """A run to do. `labels` open its rows; `inputs` stands for any data that they do not show."""
+    """A run to do.
+
+    Attributes:
+        labels: The first columns of its rows.
+        inputs: Stands for any data that the labels do not show.
+        file: What it writes besides its rows.
+    """
 
     call: Callable[[], Any]
     labels: dict[str, Any]
     inputs: str = ""
+    file: Path | None = None
 
     @property
     def key(self) -> str:
