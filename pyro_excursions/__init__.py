@@ -8,6 +8,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that `--help` and the readers never wait for torch.
 _MODULES = ("drifts", "studies")
 _HOMES = {
+    "BidAskProcess": "model.bid_ask",
+    "DiffusionProcess": "model.transformed",
+    "DrawdownProcess": "model.transformed",
     "Events": "events",
     "ExcursionLength": "distributions",
     "ExcursionProcess": "model.excursions",
@@ -16,6 +19,7 @@ _HOMES = {
     "FitInterrupted": "fitting",
     "Groups": "model.groups",
     "InputError": "errors",
+    "MultivariateDiffusionProcess": "model.transformed",
     "Outliers": "model.outliers",
     "Signal": "events",
     "SignedExcursion": "distributions",
@@ -44,9 +48,15 @@ if TYPE_CHECKING:
     from pyro_excursions.fitting import FitInterrupted as FitInterrupted
     from pyro_excursions.fitting import fit as fit
     from pyro_excursions.fitting import load_fit as load_fit
+    from pyro_excursions.model.bid_ask import BidAskProcess as BidAskProcess
     from pyro_excursions.model.excursions import ExcursionProcess as ExcursionProcess
     from pyro_excursions.model.groups import Groups as Groups
     from pyro_excursions.model.outliers import Outliers as Outliers
+    from pyro_excursions.model.transformed import DiffusionProcess as DiffusionProcess
+    from pyro_excursions.model.transformed import DrawdownProcess as DrawdownProcess
+    from pyro_excursions.model.transformed import (
+        MultivariateDiffusionProcess as MultivariateDiffusionProcess,
+    )
     from pyro_excursions.simulation.simulate import simulate as simulate
 
 

@@ -16,6 +16,7 @@ from pyro_excursions.drifts.inputs import Covariate, Pulses, StimulusFilter
 from pyro_excursions.drifts.neural import GRU, MLP, Module, PositionalMLP
 from pyro_excursions.drifts.past import Now
 from pyro_excursions.drifts.recurrence import check_recurrence
+from pyro_excursions.drifts.transforms import Lamperti, Product
 
 __all__ = [
     "GRU",
@@ -29,6 +30,7 @@ __all__ = [
     "Forward",
     "History",
     "HistoryFilter",
+    "Lamperti",
     "Module",
     "Now",
     "OrnsteinUhlenbeck",
@@ -36,6 +38,7 @@ __all__ = [
     "PositionalMLP",
     "PreviousIntervals",
     "PreviousSigns",
+    "Product",
     "Pulses",
     "StimulusFilter",
     "Tanh",

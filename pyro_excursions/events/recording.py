@@ -41,6 +41,8 @@ class Trial:
     def __post_init__(self) -> None:
         what = f"The event times of trial {self.label}" if self.label else "Event times"
         times = checked_times(self.times, what)
+        if any(edge is not None and np.isnan(edge) for edge in (self.start, self.end)):
+            raise InputError("The start and end of a trial must be numbers, not NaN.")
         if times.size and times[0] < (self.start or 0.0):
             limit = "negative" if not self.start else f"before the start, {self.start:g}"
             raise InputError(f"{what} must not be {limit}, but the first is {times[0]:g}.")
@@ -133,17 +135,22 @@ class Events:
 
     def without_ties(self, *, by_mark: bool = True) -> Self:
         """Count simultaneous events (of one mark, if `by_mark`) as one, and note it."""
-        trials = []
+        trials, mixed = [], 0
         for trial in self.trials:
             keys = trial.times
             if by_mark and trial.marks is not None:
                 keys = keys + 1j * np.unique(trial.marks, return_inverse=True)[1]
+            elif trial.marks is not None:
+                clash = (np.diff(keys) == 0) & (trial.marks[1:] != trial.marks[:-1])
+                mixed += np.unique(keys[1:][clash]).size
             keep = np.sort(np.unique(keys, return_index=True)[1])
             trials.append(trial.select(keep, given=int(np.searchsorted(keep, trial.given))))
         merged = len(self) - sum(trial.times.size for trial in trials)
         if not merged:
             return self
         note = f"Simultaneous events count as one, which merged {merged} of {len(self)} events."
+        if mixed:
+            note += f" At {mixed} of those times the marks differ, and the first listed is kept."
         return replace(self, trials=trials, notes=(*self.notes, note))
 
     def split(self, holdout: float) -> tuple[Self, Self]:

@@ -28,6 +28,7 @@ def search(program: Program, method: str, seed: int) -> tuple[Target, Frame, boo
         )
 
     origin = torch.zeros(program.size, dtype=torch.float64)
+    program.at_medians().check_fittable(program.events)
     target = tuned(origin, True)
     # Outside the guard of `Target`, so that a faulty model raises its own error.
     with torch.no_grad():

@@ -20,39 +20,48 @@ from pyro_excursions import drifts
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.marked_defaults import bid_ask, drawdown, signed
 from pyro_excursions.model.outliers import Outliers
 from pyro_excursions.model.priors import report, standard
 from pyro_excursions.model.process import Process
 
 
-def _leak(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
-    """-theta x + bias, delta, and theta."""
-    z = standard("_leak", 3)
-    theta = report("theta", (math.log(4) + 1.2 * z[0]).exp() / scale)
+def _leak_and_kernel(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
+    """The `history` drift, delta, and the root of theta.
+
+    Lengths are in units of 1 / sqrt(theta), the spread of the resting path. Once the kernel has
+    carried the path past delta, the events hardly show where delta is, so its prior is narrow.
+    """
+    level, height, strength, decay = standard("_shape", 4).unbind()
+    level = 0.5 + level
+    # The data fix the rate of escape from the resting level to 0, which is about theta times
+    # exp(-barrier). Sampling that rate leaves theta's prior as it is, and straightens the ridge.
+    barrier = level * (1.13 + 0.42 * level)
+    log_rate = pyro.sample("_log_rate", dist.Normal(math.log(5) - barrier, 1.0))
+    theta = report("theta", (log_rate + barrier).exp() / scale)
     root = theta.sqrt()
-    delta = report("delta", (0.9 * z[1]).exp() / root)
-    # A drift and its mirror image about delta / 2 give one law, so the resting level stays below.
-    rest = delta / 2 - torch.nn.functional.softplus(0.3 + z[2], beta=3) / root
-    report("bias", theta * rest)
-    return drifts.OrnsteinUhlenbeck(theta, rest), delta, theta
-
-
-def _refractory(scale: float, theta: Tensor) -> drifts.Drift:
-    z = standard("_kernel", 2)
-    w = report("w", (math.log(3) + 1.2 * z[0]).exp() * theta.sqrt())
-    return drifts.History(w, report("eta", (math.log(0.3) + z[1]).exp() * scale))
+    delta = report("delta", (0.15 + 0.3 * height).exp() / root)
+    report("bias", level * root)
+    w = report("w", (math.log(4) + 0.8 * strength).exp() * root)
+    eta = report("eta", (0.2 + 0.7 * decay).exp() / theta)
+    return drifts.OrnsteinUhlenbeck(theta, level / root) + drifts.History(w, eta), delta, root
 
 
 def ou(events: Events) -> Process:
     """`-theta x + bias`. It cannot make a train more regular than a CV of about 0.58."""
-    leak, delta, _ = _leak(events.mean_interval)
-    return ExcursionProcess(leak, delta)
+    z = standard("_shape", 3)
+    theta = report("theta", (math.log(4) + 1.2 * z[0]).exp() / events.mean_interval)
+    delta = report("delta", (0.9 * z[1]).exp() / theta.sqrt())
+    # This drift and its mirror image about delta / 2 give one law, so only the lower is reported.
+    rest = delta / 2 - z[2].abs() / theta.sqrt()
+    report("bias", theta * rest)
+    return ExcursionProcess(drifts.OrnsteinUhlenbeck(theta, rest), delta)
 
 
 def history(events: Events) -> Process:
     """`-theta x + bias + w exp(-age / eta)`."""
-    leak, delta, theta = _leak(events.mean_interval)
-    return ExcursionProcess(leak + _refractory(events.mean_interval, theta), delta)
+    drift, delta, _ = _leak_and_kernel(events.mean_interval)
+    return ExcursionProcess(drift, delta)
 
 
 def hitting(events: Events) -> Process:
@@ -80,15 +89,14 @@ def stimulus(events: Events) -> Process:
     scale, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None:
         raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
-    leak, delta, theta = _leak(scale)
-    drift = leak + _refractory(scale, theta)
+    drift, delta, root = _leak_and_kernel(scale)
     if signal.values is None:
         w = pyro.sample("input_w", dist.Normal(0.0, 5 / math.sqrt(scale)))
         eta = dist.LogNormal(math.log(scale / 2), 1.0)
         return ExcursionProcess(drift + drifts.Pulses(w, eta=pyro.sample("input_eta", eta)), delta)
     mean, sd = _stimulus_level(events)
-    weights = report("stimulus_weights", standard("_stimulus", 16) * (2 * theta.sqrt() / sd))
-    earlier = report("history_weights", standard("_history", 5) * theta.sqrt())
+    weights = report("stimulus_weights", standard("_stimulus", 16) * (2 * root / sd))
+    earlier = report("history_weights", standard("_history", 5) * root)
     drift += drifts.StimulusFilter(weights, 2 * scale, baseline=mean, stretch=2.0)
     return ExcursionProcess(drift + drifts.HistoryFilter(earlier, 5 * scale), delta)
 
@@ -114,11 +122,11 @@ def heartbeat(events: Events) -> Process:
 
 def neural(events: Events) -> Process:
     """`history`, which keeps it recurrent, plus a bounded Softplus net in the state and the age."""
-    leak, delta, theta = _leak(events.mean_interval)
-    drift = leak + _refractory(events.mean_interval, theta) + drifts.MLP(events.mean_interval)
-    return ExcursionProcess(drift, delta)
+    drift, delta, _ = _leak_and_kernel(events.mean_interval)
+    return ExcursionProcess(drift + drifts.MLP(events.mean_interval), delta)
 
 
 MODELS: dict[str, Callable[[Events], Any]] = {
-    model.__name__: model for model in (ou, history, hitting, stimulus, heartbeat, neural)
+    model.__name__: model
+    for model in (ou, history, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask)
 }

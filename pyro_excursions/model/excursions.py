@@ -99,6 +99,13 @@ class ExcursionProcess(Process):
             raise InputError(f"The mark {min(unknown)!r} is unknown: the model has {self.marks}.")
         return [np.where(np.isin(np.asarray(one), self.marks[:1]), 1.0, -1.0) for one in marks]
 
+    def check_fittable(self, events: Events) -> None:
+        if self.signs_of(events) and (unseen := set(self.marks) - set(events.mark_names)):
+            raise InputError(
+                f"The mark {min(unseen)!r} has no events to fit. For events of one kind, use a "
+                "model without signs."
+            )
+
     def group_of(self, events: Events) -> np.ndarray:
         """Each trial's group."""
         shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape)
@@ -134,6 +141,11 @@ class ExcursionProcess(Process):
         return [GEOMETRIES.index(self.geometry), float(law.delta), *map(float, drifts)]
 
     def caveats(self, events: Events) -> list[str]:
+        if self.geometry == "signed":
+            upper, lower = self.marks
+            return [
+                f"Events cannot tell up from down: {upper!r} is taken as up, {lower!r} as down."
+            ]
         if self.groups is not None or self.geometry != "cycle":
             return []
         found = check_recurrence(self.drift, float(self.delta))

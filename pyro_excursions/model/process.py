@@ -78,6 +78,9 @@ class Process(ABC):
         none, to its `end`. Its events, stimulus and covariates are kept.
         """
 
+    def check_fittable(self, events: Events) -> None:  # noqa: B027
+        """Raise if this drawn process can score `events`, but not be fitted to them."""
+
     def fingerprint(self, events: Events) -> list[float]:
         """A few numbers that tell this drawn process from another, when a fit is loaded."""
         return []

@@ -1,7 +1,7 @@
 """One cycle of each of many paths: from the last event to the next."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,8 +39,15 @@ class Cycles:
     stalled: np.ndarray
 
 
+def draw_cycles(law: Law, which: np.ndarray, rng: np.random.Generator, **options: Any) -> Cycles:
+    """Simulate a cycle of law `which[i]` for each i. The `options` are those of `walk`."""
+    _, ages, legs, signs, horizons = walk(law, which, rng, **options)
+    done = legs == DONE
+    return Cycles(np.where(done, ages, np.inf), signs, ~done & (ages < horizons))
+
+
 @torch.no_grad()
-def draw_cycles(
+def walk(
     law: Law,
     which: np.ndarray,
     rng: np.random.Generator,
@@ -51,8 +58,11 @@ def draw_cycles(
     recorder: Recorder = _NOTHING,
     tabulator: Tabulator | None = None,
     most_steps: int = _MOST_STEPS,
-) -> Cycles:
-    """Simulate a cycle of law `which[i]` for each i. Without a `step`, each path picks its own."""
+) -> tuple[np.ndarray, ...]:
+    """Each path's state, age, leg, sign and horizon, once it has made its event or been stopped.
+
+    Without a `step`, each path picks its own.
+    """
     if step is not None and not 0 < step < np.inf:
         raise InputError(f"step must be a positive number, not {step}.")
     law = Law(law.drift, law.delta.detach(), law.past, law.size, law.geometry)
@@ -94,8 +104,7 @@ def draw_cycles(
             )
             begin = window.end
         tabulator.length = min(first_length, 4 * float(ages.max())) if ages.any() else first_length
-    done = legs == DONE
-    return Cycles(np.where(done, ages, np.inf), signs, ~done & (ages < horizons))
+    return walkers[:5]
 
 
 def _compact(which: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
