@@ -16,21 +16,24 @@ import pyro_excursions
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.engines.choice import check_method
 from pyro_excursions.errors import InputError, holding_warnings
-from pyro_excursions.events import Events, read_events, read_stimulus
+from pyro_excursions.events import Events, read_events
+from pyro_excursions.fitting.bending import bend
 from pyro_excursions.fitting.chains import run_chains
 from pyro_excursions.fitting.completion import complete, observed, warn_of_trouble
 from pyro_excursions.fitting.datasets import by_draw, of_runs
 from pyro_excursions.fitting.nuts import Chain, Sampler
 from pyro_excursions.fitting.progress import Reporter
-from pyro_excursions.fitting.result import Fit, FitInterrupted
-from pyro_excursions.fitting.search import search
+from pyro_excursions.fitting.result import Fit, FitInterrupted, attach_stimulus
+from pyro_excursions.fitting.search import Start, search
 from pyro_excursions.fitting.svi import GUIDES, run_svi
-from pyro_excursions.fitting.target import Frame, Target
+from pyro_excursions.fitting.target import Target
 from pyro_excursions.model.program import Model, Program, resolve
 
 _LEAST_INTERVALS = 5
 # "auto" runs NUTS up to this many parameters, and SVI beyond.
 _MOST_FOR_NUTS = 40
+# A mode within this many nats of the highest could hold much of the posterior.
+_RIVAL = 3.0
 _PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")
 
 
@@ -45,9 +48,9 @@ def fit(
     seed: int = 0,
     ties: str = "merge",
     chains: int = 4,
-    warmup: int = 200,
+    warmup: int | None = None,
     draws: int | None = None,
-    target_accept: float = 0.9,
+    target_accept: float = 0.95,
     processes: int | None = None,
     steps: int = 4000,
     guide: str = "auto",
@@ -68,7 +71,8 @@ def fit(
         holdout: The share of the intervals, the last ones, to keep back and score.
         seed: For the sampler, the simulations and the importance engine's paths.
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
-        chains, warmup, target_accept: For NUTS.
+        chains, target_accept: For NUTS.
+        warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
         steps, batch_size: For SVI, the most steps, and the intervals in each.
@@ -119,15 +123,20 @@ def fit(
     # Idle BLAS threads spin, and would take the cores from the kernels.
     with torch_seed(seed), threadpool_limits(1, "blas"):
         with reporter.stage("Finding the mode"), holding_warnings():
-            target, frame, reached = search(program, method, seed)
+            start = search(program, method, seed)
+        target, frame = start.target, start.frame
+        if start.rival < _RIVAL:
+            info["notes"].append(
+                f"The posterior has a second mode, {max(start.rival, 0):.1f} nats lower at its peak, which this fit may leave out. Narrow the priors to choose between them."
+            )
         sampler = _sampler_for(target, sampler)
         info |= {"sampler": sampler, "method": target.likelihood.method}
         info |= {
             "method_reason": target.likelihood.reason,
-            "converged": reached or sampler != "map",
+            "converged": start.reached or sampler != "map",
         }
         if sampler == "nuts":
-            result = _by_nuts(target, frame, settings, processes, reporter, rng, assemble)
+            result = _by_nuts(start, settings, processes, reporter, rng, assemble)
         elif sampler == "svi":
             with reporter.stage("Fitting by SVI", steps), holding_warnings():
                 found = run_svi(
@@ -183,7 +192,7 @@ def _prepare(
 ) -> tuple[Events, Events | None]:
     events = read_events(source)
     if stimulus is not None:
-        events = events.with_stimulus(read_stimulus(stimulus, origin=events.origin))
+        events = attach_stimulus(events, stimulus)
     _require_enough(events.without_ties(by_mark=False) if ties == "merge" else events)
     if ties == "merge":
         by_mark = bool(events.mark_names) and Program(model, events).at_medians().marked
@@ -214,8 +223,7 @@ def _sampler_for(target: Target, sampler: str) -> str:
 
 
 def _by_nuts(
-    target: Target,
-    frame: Frame,
+    start: Start,
     settings: dict[str, Any],
     processes: int | None,
     reporter: Reporter,
@@ -223,9 +231,11 @@ def _by_nuts(
     assemble: Any,
 ) -> Fit:
     chains, finished = settings["chains"], dict[int, Chain]()
-    sampler = Sampler(
-        target, frame, settings["warmup"], settings["draws"] or 500, settings["target_accept"]
-    )
+    with reporter.stage("Straightening the posterior"), holding_warnings():
+        frame, fits = bend(start.pilot, start.frame, rng)
+    warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
+    target, draws = start.target, settings["draws"] or 500
+    sampler = Sampler(target, frame, warmup, draws, settings["target_accept"], adapt_mass=not fits)
 
     def gather() -> Fit:
         done = [finished[slot] for slot in sorted(finished)]

@@ -30,10 +30,15 @@ class Sampler:
     warmup: int
     draws: int
     target_accept: float
+    adapt_mass: bool
 
     def run(self, seed: int, reach: Callable[[int], None]) -> Chain:
         with torch_seed(seed), torch_threads(1), holding_warnings():
             return self._run(reach)
+
+    def _log_density(self, white: Tensor) -> Tensor:
+        vector, log_volume = self.frame.forward(white)
+        return self.target(vector) + log_volume
 
     def _run(self, reach: Callable[[int], None]) -> Chain:
         calls, size = 0, len(self.frame.centre)
@@ -41,11 +46,12 @@ class Sampler:
         def potential(point: dict[str, Tensor]) -> Tensor:
             nonlocal calls
             calls += 1
-            return -self.target(self.frame(point["white"]))
+            return -self._log_density(point["white"])
 
         kernel = NUTS(
             potential_fn=potential,
             step_size=0.5,
+            adapt_mass_matrix=self.adapt_mass,
             full_mass=size <= MOST_CURVED // 4,
             target_accept_prob=self.target_accept,
             max_tree_depth=8,
@@ -61,10 +67,16 @@ class Sampler:
             )
             point = kernel.sample(point)
             if step >= self.warmup:
-                vectors.append(self.frame(point["white"].detach()).numpy())
+                vector, log_volume = self.frame.forward(point["white"].detach())
+                vectors.append(vector.numpy())
                 diverged = len(kernel.diagnostics()["divergences"]) > divergences
                 rows.append(
-                    (diverged, calls, kernel.step_size, -float(kernel._potential_energy_last))
+                    (
+                        diverged,
+                        calls,
+                        kernel.step_size,
+                        -float(kernel._potential_energy_last + log_volume),
+                    )
                 )
             reach(step + 1)
         names = "diverging", "n_steps", "step_size", "lp"
@@ -77,7 +89,7 @@ class Sampler:
         """A point as far from the mode as a draw would be, so that R-hat can see a difference."""
         white, peak = torch.randn(size, dtype=torch.float64), self.target(self.frame.centre)
         for _ in range(20):
-            if self.target(self.frame(white)) > peak - 10 - 2 * size:
+            if self.target(self.frame.forward(white)[0]) > peak - 10 - 2 * size:
                 break
             white = 0.7 * white
         return white

@@ -155,7 +155,7 @@ class Fit:
         """New events, treated as the fitted ones were."""
         events, own = read_events(events), {trial.stimulus for trial in self.events.trials}
         if stimulus is not None:
-            events = events.with_stimulus(read_stimulus(stimulus))
+            events = attach_stimulus(events, stimulus)
         elif events.trials[0].stimulus is None and len(own) == 1 and (signal := own.pop()):
             note = "No stimulus was given, so the fitted one is used again."
             events = replace(events.with_stimulus(signal), notes=(*events.notes, note))
@@ -211,7 +211,7 @@ class Fit:
         rng = np.random.default_rng(seed)
         template = emptied(self.events if like is None else self._prepared(like), None)
         if stimulus is not None:
-            template = template.with_stimulus(read_stimulus(stimulus))
+            template = attach_stimulus(template, stimulus)
         if draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
@@ -230,6 +230,11 @@ class Fit:
         run = self._run(0)
         derived = [float(value.double().sum()) for value in run.derived.values()]
         return derived + run.process.fingerprint(self.events)
+
+
+def attach_stimulus(events: Events, source: Any) -> Events:
+    """`events` with a stimulus read on their clock."""
+    return events.with_stimulus(read_stimulus(source, unit=events.unit, origin=events.origin))
 
 
 class FitInterrupted(KeyboardInterrupt):

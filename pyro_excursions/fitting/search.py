@@ -1,6 +1,7 @@
 """Finding the posterior's mode and curvature, from which the samplers start."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -18,59 +19,91 @@ _MOST_RESTARTED, _RESTARTS = 8, 2
 _SUBSET = 640
 
 
-def search(program: Program, method: str, seed: int) -> tuple[Target, Frame, bool]:
-    """The target tuned at the mode, a frame there, and whether the mode was reached."""
+@dataclass(frozen=True)
+class Start:
+    """Where sampling begins.
 
-    def tuned(vector: Tensor, rough: bool) -> Target:
+    Attributes:
+        target: The posterior, with its numerics tuned at the mode.
+        pilot: The same, on an engine without noise, for work that only prepares the sampler.
+        reached: Whether the centre of `frame` is the mode.
+        rival: How many nats below the mode a separate one was seen; inf if none was.
+    """
+
+    target: Target
+    pilot: Target
+    frame: Frame
+    reached: bool
+    rival: float = np.inf
+
+
+def search(program: Program, method: str, seed: int) -> Start:
+    def tuned(vector: Tensor, rough: bool, method: str = method) -> Target:
         process = program.at(vector, scoring=False).process
         return Target(
             program, process.likelihood(program.events, method=method, seed=seed, rough=rough)
         )
 
     origin = torch.zeros(program.size, dtype=torch.float64)
-    program.at_medians().check_fittable(program.events)
     target = tuned(origin, True)
+    costly, large = target.likelihood.costly, program.size > MOST_CURVED
     # Outside the guard of `Target`, so that a faulty model raises its own error.
     with torch.no_grad():
         target.likelihood(
-            program.at(origin).process,
-            None if not target.likelihood.costly else np.arange(min(target.terms, 16)),
+            program.at(origin).process, np.arange(min(target.terms, 16)) if costly else None
         )
     # The search has its own generator: where a fit starts does not depend on its seed.
     rng = np.random.default_rng(0)
-    unit = Frame(origin, origin + 1)
-    if not target.likelihood.smooth or (target.likelihood.costly and program.size > MOST_CURVED):
-        mode = _ascend_noisily(target, unit, rng)
-        return tuned(mode, False), Frame(mode, origin + 0.1), False
+    if not target.likelihood.smooth or (costly and large):
+        mode = _ascend_noisily(target, origin, rng, lambda vector: tuned(vector, True))
+        target = tuned(mode, False)
+        return Start(target, target, Frame(mode, origin + 0.1), False)
     rows = None
-    if target.likelihood.costly and target.terms > 1.5 * _SUBSET:
+    if costly and target.terms > 1.5 * _SUBSET:
         rows = np.sort(rng.choice(target.terms, _SUBSET, replace=False))
-    starts = [origin]
-    if 2 < program.size <= _MOST_RESTARTED and not target.likelihood.costly:
-        starts += list(torch.from_numpy(0.8 * rng.standard_normal((_RESTARTS, program.size))))
-    peaks = []
-    for start in starts:
-        for _ in range(4):
-            target = target if start is origin else tuned(start, True)
-            found, height, _ = _climb(target, replace(unit, centre=start), rows, 40, reach=1.5)
+
+    def peak_from(start: Tensor) -> tuple[float, Tensor]:
+        for _ in range(5):
+            near = target if start is origin else tuned(start, True)
+            found, height, _ = _climb(near, Frame(start, origin + 1), rows, 40, reach=1.5)
             moved, start = float((found - start).abs().max()), found
             if moved < 1:
                 break
-        peaks.append((height, start))
+        return height, start
+
+    peaks = [peak_from(origin)]
+    if program.size <= (_MOST_RESTARTED // 2 if costly else _MOST_RESTARTED):
+        # A kernel of either sign can mimic the other, so the far side of the first peak is tried.
+        others = torch.from_numpy(rng.standard_normal((0 if costly else _RESTARTS, program.size)))
+        peaks += [peak_from(start) for start in (-peaks[0][1].clamp(-1.5, 1.5), *(0.8 * others))]
     height, mode = max(peaks, key=lambda peak: peak[0])
     if height <= IMPOSSIBLE:
         raise InputError("The model gives these events no density near its priors' medians.")
     target = tuned(mode, True)
-    if program.size > MOST_CURVED:
-        mode, _, reached = _climb(target, replace(unit, centre=mode), None, 200)
-        return tuned(mode, False), Frame(mode, origin + 0.1), reached
-    mode, _, _ = _climb(target, _curvature(target, mode, rows), None, 30, reach=30)
-    target = tuned(mode, False)
+    if large:
+        mode, _, reached = _climb(target, Frame(mode, origin + 1), None, 200)
+        target = tuned(mode, False)
+        return Start(target, target, Frame(mode, origin + 0.1), reached)
     frame = _curvature(target, mode, rows)
+    for _ in range(4):
+        before, (mode, _, reached) = mode, _climb(target, replace(frame, centre=mode), None, 30, 30)
+        if reached or costly or float((mode - before).abs().max()) < 0.05:
+            break
+        target = tuned(mode, True)
+        frame = _curvature(target, mode, rows)
+    pilot = target = tuned(mode, False)
     if target.likelihood.method == "importance":
-        return target, frame, True
+        pilot = tuned(mode, False, "grid")
+    frame = _curvature(pilot, mode, rows)
     mode, _, reached = _climb(target, frame, None, 40, reach=10)
-    return target, replace(frame, centre=mode), reached
+    with torch.no_grad():
+        separate = [
+            height - other_height
+            for other_height, other in peaks
+            if torch.linalg.solve(frame.factor, other - mode).norm() > 10
+            and pilot((other + mode) / 2, rows) < other_height - 3
+        ]
+    return Start(target, pilot, replace(frame, centre=mode), reached, min(separate, default=np.inf))
 
 
 def _climb(
@@ -111,11 +144,13 @@ def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
 
 
 def _ascend_noisily(
-    target: Target, frame: Frame, rng: np.random.Generator, steps: int = 200
+    target: Target, start: Tensor, rng: np.random.Generator, retune: Callable[[Tensor], Target]
 ) -> Tensor:
-    vector = frame.centre.clone().requires_grad_()
+    vector, steps = start.clone().requires_grad_(), 200
     optimiser = torch.optim.Adam([vector], lr=0.05, betas=(0.9, 0.95), maximize=True)
     for step in range(steps):
+        if target.likelihood.smooth and step % 50 == 25:
+            target = retune(vector.detach())
         optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2.2 - 2 * step / steps)
         vector.grad = target.value_and_gradient(vector, minibatch(target, rng, None))[1]
         optimiser.step()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.borrowing import without_validation
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Program
 
@@ -29,7 +30,8 @@ class Target:
         value = None
         if float(vector.detach().abs().max()) < _FARTHEST:
             try:
-                run = self.program.at(vector)
+                with without_validation():
+                    run = self.program.at(vector)
                 terms = self.likelihood(run.process, rows)
                 value = run.log_prior + terms.sum() * (
                     1 if rows is None else self.terms / len(rows)
@@ -67,6 +69,10 @@ class Frame:
         return self.centre + (
             white @ self.factor.T if self.factor.dim() == 2 else white * self.factor
         )
+
+    def forward(self, white: Tensor) -> tuple[Tensor, float]:
+        """The vector, and the log-determinant of the map, up to a constant."""
+        return self(white), 0.0
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         return gradient @ self.factor if self.factor.dim() == 2 else gradient * self.factor

@@ -83,10 +83,10 @@ def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin
         spreads[leg] = min(_ladder(max(spreads[leg], wanted)), 16)
     plan = replace(
         pilot,
-        cells=4 * math.ceil(_ladder(finest * fineness) / 4 - 1e-6),
+        cells=max(8, 4 * math.ceil(_ladder(finest * fineness) / 4 - 1e-6)),
         extents=(extents[0], extents[1]),
         spreads=(spreads[0], spreads[1]),
-        steps_per_fold=_STEPS_PER_FOLD * fineness,
+        steps_per_fold=max(_STEPS_PER_FOLD * fineness, 5),
         busy_steps=0.0,
     )
     moved = 2 * np.sqrt((np.diff(np.sqrt(masses), axis=0) ** 2).sum(1))
