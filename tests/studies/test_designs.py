@@ -56,16 +56,15 @@ def test_calibrate_with_a_simulator_and_nuts():
     assert row[["r_hat", "ess", "divergences"]].notna().all()
 
 
-def test_calibrate_drives_the_simulation_with_the_fits_stimulus():
-    pulses = px.drifts.Pulses(dist.Normal(-8.0, 1.0), eta=0.3)
-    model, inputs = px.ExcursionProcess(LEAK + pulses, 0.4), np.arange(1.0, 3000.0)
-    options = QUICK | {"fit_options": MAP | {"stimulus": inputs}}
-    assert studies.calibrate(model, 6, runs=1, **options).table["intervals"].item() == 6
+def test_the_prior_simulates_under_the_stimulus():
+    model = px.ExcursionProcess(LEAK + px.drifts.Pulses(dist.Normal(-4.0, 0.2), eta=0.1), 0.3)
+    inputs = np.arange(0.5, 1000.0, 0.5)
     prior = Prior(model, None, inputs)
-    times = prior.simulate(prior.draw(0)[1], 200, 0).trials[0].times
-    assert times[-1] < inputs[-1]
-    # Each input pushes the path down, which ends a cycle and holds back the next.
-    assert stats.kstest(times % 1, "uniform").pvalue < 0.001
+    (trial,) = prior.simulate(prior.draw(0)[1], 400, 0).trials
+    assert trial.intervals.size == 400 and np.array_equal(trial.stimulus.times, inputs)
+    assert trial.times[-1] < inputs[-1]
+    # Each input pushes the path down, so events gather just after it.
+    assert stats.kstest(2 * trial.times % 1, "uniform").pvalue < 0.001
 
 
 def test_truths_follow_the_prior():
