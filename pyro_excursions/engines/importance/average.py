@@ -1,4 +1,4 @@
-"""The mean weight of guided paths for each length, with its exact gradient."""
+"""The mean weight of guided paths for each length, with its gradient."""
 
 import math
 
@@ -12,6 +12,7 @@ from pyro_excursions.engines.importance.guide import (
 )
 from pyro_excursions.engines.importance.jit import kernel
 from pyro_excursions.engines.importance.turning import (
+    density_adjoint,
     draw_adjoint,
     draw_turning,
     tabulate_turning,
@@ -39,6 +40,7 @@ _MARGIN = 3.0
 def _average(
     rise: Leg, last: Leg, turns: bool, band: np.ndarray, order: np.ndarray,
     uniforms: np.ndarray, noise: np.ndarray, gradient: np.ndarray, differentiate: bool,
+    steady: bool,
 ) -> tuple[float, float, float, float, float]:  # fmt: skip
     """One length's results, and the factor that `gradient` still lacks."""
     steps, width = last.drift.shape[0], last.drift.shape[1] - 2
@@ -59,9 +61,7 @@ def _average(
             paths[i] = order[min(first + i, len(order) - 1)]
             before, after, log_weight = 0.0, float(steps), 0.0
             if turns:
-                before, after, log_weight = draw_turning(
-                    table, steps, uniforms[paths[i]]
-                )
+                before, after, log_weight = draw_turning(table, steps, uniforms[paths[i]])
             if not math.isfinite(log_weight) or first + i >= len(order):
                 before, after, log_weight = 0.5 * steps, 0.5 * steps, -math.inf
             rising[LENGTH, i], ending[LENGTH, i], log_weights[i] = (
@@ -96,19 +96,21 @@ def _average(
         if differentiate and turns:
             d_height += walk_adjoint(rise, rising, tapes[0], weights, gradient[0])
             for i in range(LANES):
-                if weights[i]:
+                if weights[i] and not steady:
                     before, after = rising[LENGTH, i], ending[LENGTH, i]
                     d_before, uniform = (
                         rising[D_LENGTH, i] - ending[D_LENGTH, i],
                         uniforms[paths[i]],
                     )
-                    draw_adjoint(
-                        table, uniform, before, after, weights[i], d_before, d_table
-                    )
+                    draw_adjoint(table, uniform, before, after, weights[i], d_before, d_table)
     if total == 0:
         return HOPELESS, 1.0, 0.0, 0.0, 0.0
     if differentiate:
         d_outlook = np.zeros((2, steps, width))
+        if turns and steady:
+            # With equal weights the proposal's score has mean 0, so it only cancels noise.
+            for path in order:
+                density_adjoint(table, uniforms[path], total / len(order), d_table)
         if turns:
             d_height += turning_adjoint(table, last, down, d_table, d_outlook)
             d_height += guide_adjoint(rise, up, band, gradient[0], d_outlook[0])
@@ -126,7 +128,7 @@ def _average(
 @kernel
 def average_weights(
     drifts: np.ndarray, heights: np.ndarray, sizes: np.ndarray, kinds: np.ndarray,
-    walled: bool, uniforms: np.ndarray, noise: np.ndarray, d_drifts: np.ndarray,
+    walled: bool, steady: bool, uniforms: np.ndarray, noise: np.ndarray, d_drifts: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """For each length: the log mean weight, the effective number of paths, the share of weight
     at the edge of the mesh, and the first's derivative in the height.
@@ -135,6 +137,8 @@ def average_weights(
         drifts: By leg, half of the step, distance and step. The lengths' steps are end to end.
         sizes: Each length's number of steps, width of mesh and number of paths.
         kinds: Whether its paths fall after rising, and whether their last leg is free.
+        steady: Whether the gradient holds each path's turning time fixed. It then estimates the
+            true gradient, without the ripple of turning times that slide over the steps.
         d_drifts: Receives the derivatives in `drifts`, unless it is empty.
     """
     results = np.zeros((4, len(heights)))
@@ -169,6 +173,7 @@ def average_weights(
             noise,
             gradient,
             d_drifts.size > 0,
+            steady,
         )
         for i in range(4):
             results[i, column] = result[i]

@@ -22,17 +22,12 @@ _CHUNK = 2**19
 
 def _bridges(generator: torch.Generator, steps: int, *shape: int) -> Tensor:
     """Brownian bridges of length 1 from 0 to 0, with time in the first dimension."""
-    moves = (
-        torch.randn(steps, *shape, dtype=torch.float64, generator=generator)
-        / steps**0.5
-    )
+    moves = torch.randn(steps, *shape, dtype=torch.float64, generator=generator) / steps**0.5
     inner = (moves - moves.mean(0)).cumsum(0)[:-1]
     return torch.cat([torch.zeros_like(moves[:1]), inner, torch.zeros_like(moves[:1])])
 
 
-def _girsanov(
-    queries: Queries, x: Tensor, start: Tensor, span: Tensor, rising: bool
-) -> Tensor:
+def _girsanov(queries: Queries, x: Tensor, start: Tensor, span: Tensor, rising: bool) -> Tensor:
     """The log weight of a leg by the midpoint rule. `x` is by time, path and length."""
     steps = len(x) - 1
     step = (span / steps)[None]
@@ -46,9 +41,7 @@ def _girsanov(
         for point in (middle - spread, middle + spread)
     )
     drift = 0.5 * (low + high)
-    return (
-        drift * x.diff(dim=0) - 0.5 * drift**2 * step - 0.5 * (high - low) * spread
-    ).sum(0)
+    return (drift * x.diff(dim=0) - 0.5 * drift**2 * step - 0.5 * (high - low) * spread).sum(0)
 
 
 def _cycles(queries: Queries, normal: Tensor, bridges: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,16 +51,12 @@ def _cycles(queries: Queries, normal: Tensor, bridges: Tensor) -> tuple[Tensor, 
     spans = [lengths * logit.sigmoid(), lengths * (-logit).sigmoid()]
     if queries.law.geometry == "passage":
         spans = [lengths.expand(len(normal), -1)]
-    line = (
-        torch.linspace(1, 0, len(bridges), dtype=torch.float64)[:, None, None] * delta
-    )
+    line = torch.linspace(1, 0, len(bridges), dtype=torch.float64)[:, None, None] * delta
     weight = clear = torch.zeros_like(logit)
     for leg, span in enumerate(spans):
         along, across = bridges[:, leg, 0], bridges[:, leg, 1:].square().sum(1)
         distance = ((line + along * span.sqrt()) ** 2 + across * span + 1e-300).sqrt()
-        x, start = (
-            (distance, spans[0]) if leg else (delta - distance, torch.zeros_like(span))
-        )
+        x, start = (distance, spans[0]) if leg else (delta - distance, torch.zeros_like(span))
         weight = weight + _girsanov(queries, x, start, span, not leg)
         if queries.walled and not leg:
             room = (x + delta).clamp(min=0)
@@ -133,9 +122,7 @@ def brownian_estimate(
         value, ess, spread = _average(queries[index], estimator, normal, bridges)
         with torch.no_grad():
             coarse = (
-                _average(queries[index], estimator, normal, bridges[::2])[0]
-                if check
-                else value
+                _average(queries[index], estimator, normal, bridges[::2])[0] if check else value
             )
         return torch.stack([value, ess, spread, (value - coarse).abs()])
 

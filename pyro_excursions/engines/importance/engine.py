@@ -67,22 +67,16 @@ class ImportanceEngine:
             if value is None and name != "seed":
                 continue
             if not isinstance(value, Integral) or int(value) < least:
-                raise InputError(
-                    f"{name} must be an integer of at least {least}, not {value!r}."
-                )
+                raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
             object.__setattr__(self, name, int(value))
         if self.estimator not in get_args(Estimator):
             choices = ", ".join(get_args(Estimator))
-            raise InputError(
-                f"estimator must be one of {choices}, not {self.estimator!r}."
-            )
+            raise InputError(f"estimator must be one of {choices}, not {self.estimator!r}.")
 
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:
-        return self._density(law, lengths, which, signs, check=False).value.clamp(
-            min=_LOWEST
-        )
+        return self._density(law, lengths, which, signs, check=False).value.clamp(min=_LOWEST)
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
         return self._survival(law, lengths, which, check=False).value.clamp(_LOWEST, 0)
@@ -106,7 +100,10 @@ class ImportanceEngine:
         return estimate.value.clamp(_LOWEST, 0), _accuracy(estimate)
 
     def tuned(self, law: Law, lengths: Tensor, which: Tensor) -> Self:
-        """A faster copy for laws near `law` and lengths like these, with nothing left to jump."""
+        """A faster copy for laws near `law` and lengths like these, with nothing left to jump.
+
+        Its gradient leaves out the estimate's fine ripple, which would shorten NUTS's steps.
+        """
         fresh = replace(self, proposal=None)
         if not len(lengths):
             return fresh
@@ -125,7 +122,7 @@ class ImportanceEngine:
             queries = Queries.densities(law, lengths, which, None)
         else:
             queries = node_queries(law, nodes)
-        steps, paths = engine._sampler(check=False).sizes(queries)
+        steps, paths, _ = engine._sampler(check=False).sizes(queries)
         return int((steps * paths).sum())
 
     @property
@@ -134,9 +131,7 @@ class ImportanceEngine:
 
     def _sampler(self, check: bool) -> Sampler:
         schedule = None if self.proposal is None else self.proposal.schedule
-        return Sampler(
-            self.num_paths, self.num_steps, self.seed, self.estimator, schedule, check
-        )
+        return Sampler(self.num_paths, self.num_steps, self.seed, self.estimator, schedule, check)
 
     def _covering(self, lengths: Tensor, below: bool = True) -> Self:
         """This engine, or an untuned one if the lengths lie beyond its nodes."""
@@ -153,9 +148,7 @@ class ImportanceEngine:
             return None
         if self.proposal is not None:
             nodes = self.proposal.nodes
-            few = nodes is not None and (
-                law.size == 1 or law.size * len(nodes) < len(lengths)
-            )
+            few = nodes is not None and (law.size == 1 or law.size * len(nodes) < len(lengths))
             return nodes if few else None
         nodes = place_nodes(lengths)
         if len(lengths) <= law.size * len(nodes) * len(sides_of(law)):
@@ -182,9 +175,7 @@ class ImportanceEngine:
         if law.geometry == "signed" and signs is None:
             raise InputError("A signed law needs the sign of each interval.")
         if self.estimator == "vervaat" and law.geometry not in ("cycle", "signed"):
-            raise InputError(
-                f'estimator="vervaat" has no {law.geometry} form; use "weighted".'
-            )
+            raise InputError(f'estimator="vervaat" has no {law.geometry} form; use "weighted".')
         if not len(lengths):
             return _nothing(lengths)
         engine = self._covering(lengths)
@@ -203,9 +194,7 @@ class ImportanceEngine:
             return _nothing(value)
         return Estimate(value, *(one.ravel()[cell] for one in curves.cell_errors()))
 
-    def _survival(
-        self, law: Law, lengths: Tensor, which: Tensor, check: bool
-    ) -> Estimate:
+    def _survival(self, law: Law, lengths: Tensor, which: Tensor, check: bool) -> Estimate:
         if not len(lengths):
             return _nothing(lengths)
         if self.estimator != "weighted":
@@ -230,7 +219,5 @@ def _nothing(value: Tensor) -> Estimate:
 
 
 def _accuracy(estimate: Estimate) -> Accuracy:
-    ess, noise, step = (
-        torch.from_numpy(np.ascontiguousarray(one)) for one in estimate[1:]
-    )
+    ess, noise, step = (torch.from_numpy(np.ascontiguousarray(one)) for one in estimate[1:])
     return Accuracy(ess, noise, step, (noise <= TOLERANCE) & (step <= TOLERANCE))

@@ -17,7 +17,7 @@ from pyro_excursions.engines.importance.transition import escape
 _BAND = 7
 _TAPS = 16
 _TINY = 1e-250
-_SOFTNESS = 1e-5
+_SOFTNESS = 1e-4
 _LEAST_VARIANCE = 0.003
 
 
@@ -43,7 +43,7 @@ class Leg(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """By step and distance 0, 1, ...: the proposal, and what the adjoint needs."""
+    """By step and distance 0, 1, ...: the proposal (`centre` squared), and the adjoint's needs."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -61,9 +61,7 @@ def bessel_band(width: int) -> np.ndarray:
     band = np.zeros((width, _TAPS))
     for i in range(width):
         for j in range(max(i - _BAND, 0), i - _BAND + _TAPS):
-            band[i, j - i + _BAND] = (
-                j * j * math.exp(-0.5 * (i - j) ** 2) * escape(2.0 * i * j)[0]
-            )
+            band[i, j - i + _BAND] = j * j * math.exp(-0.5 * (i - j) ** 2) * escape(2.0 * i * j)[0]
     return band * math.sqrt(2 / math.pi)
 
 
@@ -77,12 +75,12 @@ def _wall(height: float, distance: int) -> tuple[float, float]:
 
 @inlined
 def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
-    """The centre and spread with these moments, the centre's share of `second`, its slope."""
+    """The squared centre and the spread with these moments, the centre's share of `second`, its slope."""
     gap = 2.5 - 1.5 * fourth / (second * second)
     root = math.sqrt(gap * gap + _SOFTNESS)
     share = math.sqrt((gap + root) / (1 + math.sqrt(1 + _SOFTNESS)))
     variance = second * max(1 - share, 0.0) / 3 + _LEAST_VARIANCE
-    return math.sqrt(second * share), math.sqrt(variance), share, 0.5 * share / root
+    return second * share, math.sqrt(variance), share, 0.5 * share / root
 
 
 @inlined
@@ -129,9 +127,7 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
             if later > _TINY and arriving[j] - top > -500:
                 tilt[k, j] = math.exp(arriving[j] - top) * later
                 largest = max(largest, tilt[k, j])
-        log_scale[k] = (
-            top + math.log(largest) + (log_scale[k + 1] if k < steps - 1 else 0.0)
-        )
+        log_scale[k] = top + math.log(largest) + (log_scale[k + 1] if k < steps - 1 else 0.0)
         for j in range(width):
             tilt[k, j] = tilt[k, j] / largest if tilt[k, j] > _TINY else 0.0
             padded[0, _BAND + j] = tilt[k, j]
@@ -140,7 +136,7 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
         _convolve(band, padded, moments)
         for i in range(width):
             mass = moments[0, i]
-            ahead[k, i], centre[k, i], spread[k, i] = _TINY, i, 1.0
+            ahead[k, i], centre[k, i], spread[k, i] = _TINY, i * i + 1, 1.0
             if mass > _TINY:
                 ahead[k, i] = mass
                 second[k, i], fourth[k, i] = moments[1, i] / mass, moments[2, i] / mass
@@ -182,23 +178,17 @@ def guide_adjoint(
                 gradient[3, k, i],
                 d_outlook[k, i],
             )
-            if guide.ahead[k, i] <= _TINY or (
-                d_centre == 0 and d_spread == 0 and d_log == 0
-            ):
+            if guide.ahead[k, i] <= _TINY or (d_centre == 0 and d_spread == 0 and d_log == 0):
                 continue
             if pinned:
                 if leg.direction < 0:
                     d_height += d_log * (i - end + 2 * i * escape(2 * i * end)[1])
                 continue
             second, fourth = guide.second[k, i], guide.fourth[k, i]
-            centre, spread, share, share_slope = _match(second, fourth)
-            by_centre, by_spread = 0.5 * d_centre / centre, d_spread / (6 * spread)
-            d_fourth = -1.5 * (by_centre - by_spread) * share_slope / second
-            d_second = (
-                by_centre * share
-                + by_spread * (1 - share)
-                - 2 * d_fourth * fourth / second
-            )
+            _, spread, share, share_slope = _match(second, fourth)
+            by_spread = d_spread / (6 * spread)
+            d_fourth = -1.5 * (d_centre - by_spread) * share_slope / second
+            d_second = d_centre * share + by_spread * (1 - share) - 2 * d_fourth * fourth / second
             d_mass = d_log - d_second * second - d_fourth * fourth
             inverse = 1 / guide.ahead[k, i]
             d_moments[0, lead + i] = d_mass * inverse

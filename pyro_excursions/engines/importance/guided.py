@@ -12,17 +12,19 @@ from pyro_excursions.engines.importance.average import average_weights
 from pyro_excursions.engines.importance.noise import path_noise
 from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks
 
+# How far a mesh reaches beyond delta, in standard deviations of Brownian motion.
+Room = float | np.ndarray
+ROOM = 2.5
+
 # Drift values held at once, on each leg and half step.
 _CHUNK = 2**17
-_WIDEST_MESH = 600
+_WIDEST_MESH = 300
 _CRAMPED_SHARE = 2e-3
 
 
 class _MeanWeight(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any
-    ) -> Tensor:
+    def forward(ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any) -> Tensor:
         *settings, differentiate = rest
         d_drifts = np.zeros(drifts.shape if differentiate else (0, 0, 0, 0))
         arrays = (tensor.detach().contiguous().numpy() for tensor in (drifts, heights))
@@ -39,7 +41,7 @@ class _MeanWeight(torch.autograd.Function):
         return (
             d_drifts * outer[0].repeat_interleave(ctx.steps),
             d_heights * outer[0],
-            *[None] * 6,
+            *[None] * 7,
         )
 
 
@@ -64,14 +66,14 @@ def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
 
 
 def _mean_weights(
-    queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...]
+    queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...], steady: bool
 ) -> Tensor:
     drifts = _tabulate(queries, sizes[:, 0], int(sizes[:, 1].max()))
     heights = queries.delta * (torch.from_numpy(sizes[:, 0]) / queries.lengths).sqrt()
     kinds = np.stack([queries.turns, queries.free], 1)
     differentiate = drifts.requires_grad or heights.requires_grad
     return _MeanWeight.apply(
-        drifts, heights, sizes, kinds, queries.walled, *noise, differentiate
+        drifts, heights, sizes, kinds, queries.walled, steady, *noise, differentiate
     )
 
 
@@ -82,34 +84,50 @@ def monte_carlo_error(ess: np.ndarray, paths: np.ndarray | int) -> np.ndarray:
     return np.where((ess < 8) | (ess < 0.05 * paths), np.maximum(error, 1.0), error)
 
 
-def guided_estimate(
-    queries: Queries, steps: np.ndarray, paths: np.ndarray, seed: int, room: float = 2.5
+def estimate_within(
+    queries: Queries,
+    steps: np.ndarray,
+    paths: np.ndarray,
+    room: np.ndarray,
+    seed: int,
+    steady: bool = False,
 ) -> Estimate:
-    """The log mean weights. The mesh reaches `room` Brownian deviations, or more if paths do."""
-    width = (np.sqrt(queries.haste * steps) + room * np.sqrt(steps) + 5).astype(
-        np.int64
-    )
+    """The log mean weights on meshes that reach `room` Brownian deviations beyond delta.
+
+    The step error is 1 where the mesh holds paths back, and otherwise 0.
+    """
+    width = (np.sqrt(queries.haste * steps) + room * np.sqrt(steps) + 5).astype(np.int64)
     sizes = np.stack([steps, width, paths], 1)
     noise = path_noise(int(paths.max()), int(steps.max()), seed)
     results = in_chunks(
-        lambda i: _mean_weights(queries[i], sizes[i], noise), steps * width / _CHUNK
+        lambda i: _mean_weights(queries[i], sizes[i], noise, steady), steps * width / _CHUNK
     )
     ess, cramped = results[1:].detach().numpy()
-    per_step = (
-        torch.from_numpy(~queries.free)
-        * (torch.from_numpy(steps) / queries.lengths).log()
-    )
+    per_step = torch.from_numpy(~queries.free) * (torch.from_numpy(steps) / queries.lengths).log()
     value = results[0] + per_step
     if queries.law.geometry == "reflected":
         value = value + torch.from_numpy(queries.turns * math.log(2))
-    cramped = cramped > _CRAMPED_SHARE
-    estimate = Estimate(
-        value, ess, monte_carlo_error(ess, paths), cramped.astype(float)
+    return Estimate(value, ess, monte_carlo_error(ess, paths), 1.0 * (cramped > _CRAMPED_SHARE))
+
+
+def guided_estimate(
+    queries: Queries,
+    steps: np.ndarray,
+    paths: np.ndarray,
+    seed: int,
+    room: Room = ROOM,
+    steady: bool = False,
+) -> Estimate:
+    """The log mean weights, on meshes that are widened until they hold the paths."""
+    room = np.broadcast_to(room, steps.shape)
+    estimate = estimate_within(queries, steps, paths, room, seed, steady)
+    more = np.maximum(2.5 * room, ROOM)
+    widen = np.flatnonzero(
+        (estimate.step_error > 0) & (more * np.sqrt(steps) < _WIDEST_MESH) & (more < 20)
     )
-    widen = np.flatnonzero(cramped & (2 * width < _WIDEST_MESH) & (room < 20))
     if len(widen):
         wider = guided_estimate(
-            queries[widen], steps[widen], paths[widen], seed, 2.5 * room
+            queries[widen], steps[widen], paths[widen], seed, more[widen], steady
         )
         return estimate.updated(widen, wider)
     return estimate

@@ -39,13 +39,10 @@ def integrated_survival(
     shape = (-1, *masses.shape)
     share = by_curve.detach().reshape(shape).softmax(0).numpy()
     ess, noise, step = (
-        (share * one.repeat(_PARTS, 1).reshape(shape)).sum(0)
-        for one in curves.cell_errors()
+        (share * one.repeat(_PARTS, 1).reshape(shape)).sum(0) for one in curves.cell_errors()
     )
     errors = np.stack([1 / ess, noise, step])
-    error_below = _running_mean(
-        torch.cat([masses[:, :1] - 10, masses], 1), errors[..., :1], errors
-    )
+    error_below = _running_mean(torch.cat([masses[:, :1] - 10, masses], 1), errors[..., :1], errors)
 
     # Where a transient law's paths run off the mesh, what has not returned is the better guess.
     returned = below[:, -1].detach().clamp(max=-1e-9).exp().numpy()
@@ -57,9 +54,7 @@ def integrated_survival(
     remainder = torch.log(-below[:, -1].clamp(max=-1e-6).expm1())
     overcounted = (beyond.step_error >= 1) & (remainder < beyond.value).numpy()
     switch = (switch & (returned < 0.98)) | overcounted
-    last = torch.where(
-        torch.from_numpy(switch), remainder, beyond.value.clamp(min=-1e6)
-    )
+    last = torch.where(torch.from_numpy(switch), remainder, beyond.value.clamp(min=-1e6))
     descending = torch.cat([last[:, None], masses.flip(1)], 1)
     above = descending.logcumsumexp(1).flip(1)
     error_last = np.where(switch, by_difference, direct)[..., None]
@@ -74,20 +69,10 @@ def integrated_survival(
     cell, along = locate(edges, lengths.log())
     value = table[which, cell].lerp(table[which, cell + 1], along)
     place = (which.numpy(), cell.numpy() + 1)
-    return Estimate(
-        value, 1 / error_above[0][place].clip(min=1e-300), noise[place], step[place]
-    )
+    return Estimate(value, 1 / error_above[0][place].clip(min=1e-300), noise[place], step[place])
 
 
-def _running_mean(
-    log_weights: Tensor, first: np.ndarray, rest: np.ndarray
-) -> np.ndarray:
-    values = torch.from_numpy(
-        np.concatenate([first, rest], -1).clip(1e-300, 1e300)
-    ).log()
+def _running_mean(log_weights: Tensor, first: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    values = torch.from_numpy(np.concatenate([first, rest], -1).clip(1e-300, 1e300)).log()
     log_weights = log_weights.detach()
-    return (
-        ((log_weights + values).logcumsumexp(-1) - log_weights.logcumsumexp(-1))
-        .exp()
-        .numpy()
-    )
+    return ((log_weights + values).logcumsumexp(-1) - log_weights.logcumsumexp(-1)).exp().numpy()

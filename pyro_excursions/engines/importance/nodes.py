@@ -64,9 +64,7 @@ def node_queries(law: Law, nodes: np.ndarray) -> Queries:
     sides = torch.tensor(sides_of(law), dtype=torch.float64)
     lengths = torch.from_numpy(np.tile(np.exp(nodes), law.size * len(sides)))
     which = torch.arange(law.size).repeat_interleave(len(nodes)).repeat(len(sides))
-    return Queries.densities(
-        law, lengths, which, sides.repeat_interleave(law.size * len(nodes))
-    )
+    return Queries.densities(law, lengths, which, sides.repeat_interleave(law.size * len(nodes)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +77,7 @@ class Curves:
     beyond: Estimate | None
 
     @classmethod
-    def estimate(
-        cls, sampler: Sampler, law: Law, nodes: np.ndarray, survival: bool
-    ) -> "Curves":
+    def estimate(cls, sampler: Sampler, law: Law, nodes: np.ndarray, survival: bool) -> "Curves":
         queries = node_queries(law, nodes)
         if not survival:
             return cls(law, nodes, sampler(queries), None)
@@ -103,9 +99,7 @@ class Curves:
     def _ratios(self) -> Tensor:
         """The log-density over the Brownian one, which is smooth even at short lengths."""
         lengths = torch.from_numpy(np.exp(self.nodes))
-        return self.values - brownian_log_density(
-            self.law, self.delta[:, None], lengths
-        )
+        return self.values - brownian_log_density(self.law, self.delta[:, None], lengths)
 
     @cached_property
     def _pieces(self) -> Tensor:
@@ -118,9 +112,7 @@ class Curves:
         ends = torch.stack([self._ratios + 1, self.values + 50], -1)
         return torch.cat([coefficients, torch.maximum(ends[:, 1:], ends[:, :-1])], -1)
 
-    def _evaluate(
-        self, pieces: Tensor, along: Tensor, delta: Tensor, lengths: Tensor
-    ) -> Tensor:
+    def _evaluate(self, pieces: Tensor, along: Tensor, delta: Tensor, lengths: Tensor) -> Tensor:
         *coefficients, ratio, highest_ratio, highest = pieces.unbind(0)
         for coefficient in reversed(coefficients):
             ratio = torch.addcmul(coefficient, ratio, along)
@@ -145,9 +137,7 @@ class Curves:
             self._pieces.permute(2, 0, 1)[..., None],
             torch.from_numpy(np.exp(logs)),
         )
-        values = self._evaluate(
-            pieces, torch.from_numpy(along), self.delta[:, None, None], lengths
-        )
+        values = self._evaluate(pieces, torch.from_numpy(along), self.delta[:, None, None], lengths)
         masses = values + torch.from_numpy(logs + np.log(widths / parts))
         return np.append(logs - 0.5 * widths / parts, self.nodes[-1]), masses.flatten(1)
 
@@ -157,18 +147,14 @@ class Curves:
         ratios, middles = self._ratios.detach().numpy(), []
         for order in (_ORDER, _ORDER - 2):
             index, matrix = _stencils(self.nodes, order)
-            middles.append(
-                (ratios[:, index] * (0.5 ** np.arange(order) @ matrix)).sum(-1)
-            )
+            middles.append((ratios[:, index] * (0.5 ** np.arange(order) @ matrix)).sum(-1))
         # Nodes that miss an oscillation can agree by chance, but seldom in three cells running.
         gap = np.pad(np.abs(middles[0] - middles[1]), ((0, 0), (1, 1)))
         return 2 * np.maximum.reduce([gap[:, :-2], gap[:, 1:-1], gap[:, 2:]])
 
     def cell_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effective paths, noise and step error, by curve and cell."""
-        ess, noise, step = (
-            one.reshape(-1, len(self.nodes)) for one in self.at_nodes[1:]
-        )
+        ess, noise, step = (one.reshape(-1, len(self.nodes)) for one in self.at_nodes[1:])
         return (
             np.minimum(ess[:, 1:], ess[:, :-1]),
             np.maximum(noise[:, 1:], noise[:, :-1]),
@@ -188,9 +174,7 @@ class Curves:
             heights = curves.values.detach().numpy() + nodes
             heights = np.maximum(heights[:, 1:], heights[:, :-1])
             wanted = np.bincount(locate(nodes, logs)[0], minlength=len(nodes) - 1) > 0
-            wanted = (wanted & (heights > -1e3)) | (
-                (heights > -7) & (self.beyond is not None)
-            )
+            wanted = (wanted & (heights > -1e3)) | ((heights > -7) & (self.beyond is not None))
             split = (rough & wanted).any(0)
             if not split.any() or len(nodes) + split.sum() > _MOST_NODES:
                 break
@@ -200,7 +184,5 @@ class Curves:
             new = old.size + np.arange(len(old) * len(middles)).reshape(len(old), -1)
             nodes = np.append(nodes, middles)
             index = np.hstack([old, new])[:, np.argsort(nodes)]
-            curves = Curves(
-                self.law, np.sort(nodes), found.take(index.ravel()), self.beyond
-            )
+            curves = Curves(self.law, np.sort(nodes), found.take(index.ravel()), self.beyond)
         return curves

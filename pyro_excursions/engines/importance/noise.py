@@ -12,9 +12,7 @@ _BLOCK = 32
 
 def _points(paths: int, dimensions: int, seed: int, block: int) -> np.ndarray:
     generator = np.random.default_rng([seed % 2**63, block])
-    points = qmc.Sobol(dimensions, seed=generator).random_base2(
-        (paths - 1).bit_length()
-    )
+    points = qmc.Sobol(dimensions, seed=generator).random_base2((paths - 1).bit_length())
     if block:
         # Shuffling unties the blocks; within powers of two, it keeps each prefix balanced.
         for power in range(4, (paths - 1).bit_length() + 1):

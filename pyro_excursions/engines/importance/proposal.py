@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.importance.guided import ROOM, estimate_within
 from pyro_excursions.engines.importance.nodes import (
     Curves,
     node_queries,
@@ -15,10 +16,11 @@ from pyro_excursions.engines.importance.nodes import (
 )
 from pyro_excursions.engines.importance.queries import Queries, sides_of
 from pyro_excursions.engines.importance.resolution import MOST_STEPS, steps_wanted
-from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, Sampler, Schedule
+from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, HASTIEST, Sampler, Schedule
 
-# Room for the stiffer laws of a posterior around the tuned one.
-_MARGIN = 1.3
+# Margins for the stiffer or wider laws of a posterior around the tuned one.
+_SPARE_STEPS = 1.25
+_SPARE_ROOM = 0.5
 _FEWEST_STEPS = 12
 _FEWEST_PATHS = 16
 
@@ -39,8 +41,21 @@ class Proposal:
 def _steps(sampler: Sampler, queries: Queries) -> np.ndarray:
     if sampler.num_steps is not None or sampler.estimator != "weighted":
         return sampler.sizes(queries)[0]
-    wanted = _MARGIN * steps_wanted(queries).nan_to_num(1e9).numpy()
+    wanted = _SPARE_STEPS * steps_wanted(queries).nan_to_num(1e9).numpy()
     return 2 * np.ceil(wanted.clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
+
+
+def _room(queries: Queries, steps: np.ndarray, seed: int) -> np.ndarray:
+    """The narrowest mesh that holds the paths, and some room for a posterior's other laws."""
+    room, paths = np.full(len(queries), ROOM), np.full(len(queries), 64)
+    left = np.flatnonzero(queries.haste < np.minimum(HASTIEST, 4 * steps))
+    for trial in (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 6.0):
+        if not len(left):
+            break
+        found = estimate_within(queries[left], steps[left], paths[left], np.array(trial), seed)
+        room[left] = trial + _SPARE_ROOM
+        left = left[found.step_error > 0]
+    return room
 
 
 def _power_of_two(counts: np.ndarray, least: int, most: int) -> np.ndarray:
@@ -53,31 +68,31 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
     nodes = place_nodes(lengths, shortest_likely(law) / 2)
     curves = Curves.estimate(sampler, law, nodes, True).refined(sampler, lengths)
     nodes = curves.nodes
-    steps = _steps(sampler, node_queries(law, nodes)).reshape(-1, len(nodes)).max(0)
+    queries = node_queries(law, nodes)
+    steps = _steps(sampler, queries).reshape(-1, len(nodes)).max(0)
+    room = _room(queries, np.resize(steps, len(queries)), sampler.seed)
+    room = room.reshape(-1, len(nodes)).max(0)
+    last = Queries.survivals(law, queries.lengths[-1].expand(law.size), torch.arange(law.size))
+    room[-1] = max(room[-1], _room(last, np.full(len(last), steps[-1]), sampler.seed).max())
     paths = np.full(len(nodes), sampler.num_paths or DEFAULT_PATHS)
     if sampler.num_paths is None:
         # A node's error enters the likelihood through its lengths, and the total through its mass.
         edges = np.concatenate([[-np.inf], 0.5 * (nodes[1:] + nodes[:-1]), [np.inf]])
         share = np.histogram(lengths.log().numpy(), edges)[0] / len(lengths)
         mass = (curves.values.numpy() + nodes).clip(max=5).max(0)
-        share = np.maximum(
-            share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law))
-        )
-        counts = np.sqrt(share * len(lengths)) * DEFAULT_PATHS / 12
-        paths = np.maximum(
-            _power_of_two(counts, _FEWEST_PATHS, 2 * DEFAULT_PATHS), 32 * (share > 1e-4)
-        )
-    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths))
+        share = np.maximum(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law)))
+        counts = 16 * np.sqrt(share * len(lengths))
+        paths = _power_of_two(counts, _FEWEST_PATHS, 2 * DEFAULT_PATHS)
+    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths, room))
 
 
 @torch.no_grad()
-def tune_separate(
-    sampler: Sampler, law: Law, lengths: Tensor, which: Tensor
-) -> Proposal:
+def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) -> Proposal:
     """Freeze steps for lengths with laws of their own: the most wanted at any shorter length."""
     order = lengths.argsort()
     queries = Queries.densities(law, lengths[order], which[order], None)
     steps = np.maximum.accumulate(_steps(sampler, queries))
     last = np.append(np.flatnonzero(np.diff(steps)), len(steps) - 1)
     paths = np.full(len(last), sampler.num_paths or DEFAULT_PATHS // 2)
-    return Proposal(None, Schedule(queries.lengths.numpy()[last], steps[last], paths))
+    room = np.full(len(last), ROOM)
+    return Proposal(None, Schedule(queries.lengths.numpy()[last], steps[last], paths, room))

@@ -34,13 +34,9 @@ class Queries:
     signs: Tensor
 
     @classmethod
-    def densities(
-        cls, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
-    ) -> Self:
+    def densities(cls, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Self:
         signed = law.geometry == "signed" and signs is not None
-        sides = (
-            signs.double() if signed and signs is not None else torch.ones_like(lengths)
-        )
+        sides = signs.double() if signed and signs is not None else torch.ones_like(lengths)
         return cls(law, lengths, which, torch.full_like(which, Outcome.RETURNED), sides)
 
     @classmethod
@@ -69,10 +65,7 @@ class Queries:
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
     def __add__(self, other: Self) -> Self:
-        joined = {
-            name: torch.cat([getattr(self, name), getattr(other, name)])
-            for name in _COLUMNS
-        }
+        joined = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in _COLUMNS}
         return replace(self, **joined)
 
     @cached_property
@@ -92,9 +85,7 @@ class Queries:
     @property
     def turns(self) -> np.ndarray:
         """Whether a path has a falling leg."""
-        return (self.outcomes.numpy() != Outcome.RISING) & (
-            self.law.geometry != "passage"
-        )
+        return (self.outcomes.numpy() != Outcome.RISING) & (self.law.geometry != "passage")
 
     @property
     def walled(self) -> bool:
@@ -125,9 +116,7 @@ class Estimate(NamedTuple):
     step_error: np.ndarray
 
     def take(self, index: np.ndarray) -> "Estimate":
-        return Estimate(
-            self.value[torch.from_numpy(index)], *(one[index] for one in self[1:])
-        )
+        return Estimate(self.value[torch.from_numpy(index)], *(one[index] for one in self[1:]))
 
     def join(self, other: "Estimate") -> "Estimate":
         errors = map(np.concatenate, zip(self[1:], other[1:], strict=True))
@@ -158,23 +147,16 @@ def brownian_log_density(law: Law, delta: Tensor, lengths: Tensor) -> Tensor:
     return scale - 1.5 * lengths.log() - 0.5 * distance**2 / lengths
 
 
-def in_chunks(
-    work: Callable[[np.ndarray], Tensor], costs: Sequence | np.ndarray
-) -> Tensor:
+def in_chunks(work: Callable[[np.ndarray], Tensor], costs: Sequence | np.ndarray) -> Tensor:
     """`work` on groups of positions whose costs add up to about 1, joined in the last dimension."""
     costs = np.asarray(costs)
     if costs.sum() <= 1:
         return work(np.arange(len(costs)))
     order = np.argsort(costs, kind="stable")
-    groups = np.split(
-        order, np.flatnonzero(np.diff(np.floor(np.cumsum(costs[order])))) + 1
-    )
+    groups = np.split(order, np.flatnonzero(np.diff(np.floor(np.cumsum(costs[order])))) + 1)
     if len(groups) > 8 and torch.is_grad_enabled():
         # Recomputing each chunk for its gradient keeps the memory that of one chunk.
-        parts = [
-            checkpoint(work, i, use_reentrant=False, preserve_rng_state=False)
-            for i in groups
-        ]
+        parts = [checkpoint(work, i, use_reentrant=False, preserve_rng_state=False) for i in groups]
     else:
         parts = [work(index) for index in groups]
     return torch.cat(parts, -1)[..., torch.from_numpy(np.argsort(order))]

@@ -26,8 +26,7 @@ def _leg_demands(queries: Queries, rising: bool) -> tuple[Tensor, Tensor]:
     """The steps that one leg needs, and its squared drift, in units in which the length is 1."""
     lengths, unit = queries.lengths, queries.lengths.sqrt()
     inner, outer, ages, cells = (
-        lengths.new_tensor(values)[:, None]
-        for values in (_INNER, _OUTER, _AGES, _CELLS)
+        lengths.new_tensor(values)[:, None] for values in (_INNER, _OUTER, _AGES, _CELLS)
     )
     height = (queries.delta / unit).clamp(1e-5, 1e5)
     distance = torch.cat([inner * height, height + outer])
@@ -94,6 +93,4 @@ def _demand(queries: Queries) -> Tensor:
 
 def steps_wanted(queries: Queries) -> Tensor:
     """Steps for an error of about 0.01 nats, as a continuous function of the laws."""
-    return in_chunks(
-        lambda index: _demand(queries[index]), np.full(len(queries), 1 / _CHUNK)
-    )
+    return in_chunks(lambda index: _demand(queries[index]), np.full(len(queries), 1 / _CHUNK))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pyro_excursions.engines.importance.brownian import Estimator, brownian_estimate
-from pyro_excursions.engines.importance.guided import guided_estimate
+from pyro_excursions.engines.importance.guided import ROOM, Room, guided_estimate
 from pyro_excursions.engines.importance.queries import Estimate, Queries
 from pyro_excursions.engines.importance.resolution import (
     FEWEST_STEPS,
@@ -18,7 +18,7 @@ DEFAULT_PATHS = 256
 BROWNIAN_STEPS = 100
 
 # Beyond this delta**2 / length a guide underflows, and paths are nearly straight lines anyway.
-_HASTIEST = 300.0
+HASTIEST = 300.0
 # The share of an octave over which one number of steps fades into the next.
 _FADE = 0.2
 _REFINE_ABOVE = 0.03
@@ -28,22 +28,19 @@ _OUT_OF_REACH = 8
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Frozen numbers of steps and paths, at increasing lengths."""
+    """Frozen numbers of steps and paths, and room for the mesh, at increasing lengths."""
 
     lengths: np.ndarray
     steps: np.ndarray
     paths: np.ndarray
+    room: np.ndarray
 
-    def at(self, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, queries: Queries) -> tuple[np.ndarray, np.ndarray, Room]:
         lengths = queries.lengths.detach().numpy()
-        place = np.searchsorted(self.lengths, lengths * (1 - 1e-9)).clip(
-            max=len(self.lengths) - 1
-        )
+        place = np.searchsorted(self.lengths, lengths * (1 - 1e-9)).clip(max=len(self.lengths) - 1)
         stretch = np.maximum(lengths / self.lengths[place], 1)
-        steps = np.minimum(
-            self.steps[place] * stretch, max(MOST_STEPS, self.steps.max())
-        )
-        return steps.round().astype(np.int64), self.paths[place]
+        steps = np.minimum(self.steps[place] * stretch, max(MOST_STEPS, self.steps.max()))
+        return steps.round().astype(np.int64), self.paths[place], self.room[place]
 
 
 @dataclass(frozen=True)
@@ -58,71 +55,61 @@ class Sampler:
     check: bool
 
     def __call__(self, queries: Queries) -> Estimate:
-        unguided = ~(queries.haste <= _HASTIEST)
+        unguided = ~(queries.haste <= HASTIEST)
         if self.estimator != "weighted":
             unguided |= ~queries.free
         if not unguided.any():
             return self._guided(queries)
         groups = [~unguided, unguided & ~queries.free, unguided & queries.free]
-        estimate = Estimate(
-            torch.zeros_like(queries.lengths), *np.zeros((3, len(queries)))
-        )
-        for group, rule in zip(
-            groups, (self._guided, self._brownian, _too_soon), strict=True
-        ):
+        estimate = Estimate(torch.zeros_like(queries.lengths), *np.zeros((3, len(queries))))
+        for group, rule in zip(groups, (self._guided, self._brownian, _too_soon), strict=True):
             if group.any():
                 index = np.flatnonzero(group)
                 estimate = estimate.updated(index, rule(queries[index]))
         return estimate
 
-    def sizes(self, queries: Queries) -> tuple[np.ndarray, np.ndarray]:
-        """The steps and paths that each length starts with."""
+    def sizes(self, queries: Queries) -> tuple[np.ndarray, np.ndarray, Room]:
+        """The steps, paths and room that each length starts with."""
         paths = np.full(len(queries), self.num_paths or DEFAULT_PATHS)
         if self.estimator != "weighted":
-            return np.full(len(queries), self.num_steps or BROWNIAN_STEPS), paths
+            return np.full(len(queries), self.num_steps or BROWNIAN_STEPS), paths, ROOM
         if self.schedule is not None:
             return self.schedule.at(queries)
         if self.num_steps is not None:
-            return np.full(len(queries), self.num_steps), paths
-        return _whole_octaves(_wanted(queries)), paths
+            return np.full(len(queries), self.num_steps), paths, ROOM
+        return _whole_octaves(_wanted(queries)), paths, ROOM
+
+    @property
+    def _steady(self) -> bool:
+        return self.schedule is not None
 
     def _brownian(self, queries: Queries) -> Estimate:
-        steps = self.num_steps or (
-            32 if self.estimator == "weighted" else BROWNIAN_STEPS
-        )
+        steps = self.num_steps or (32 if self.estimator == "weighted" else BROWNIAN_STEPS)
         paths = self.num_paths or DEFAULT_PATHS
         even = steps + steps % 2
-        return brownian_estimate(
-            queries, self.estimator, paths, even, self.seed, self.check
-        )
+        return brownian_estimate(queries, self.estimator, paths, even, self.seed, self.check)
 
     def _guided(self, queries: Queries) -> Estimate:
         if self.schedule is None and self.num_steps is None:
             return self._adaptive(queries)
-        steps, paths = self.sizes(queries)
+        steps, paths, room = self.sizes(queries)
         steps = np.maximum(steps, np.ceil(queries.haste / 4).astype(np.int64))
         if not self.check:
-            return guided_estimate(queries, steps, paths, self.seed)
-        return _flag_unresolved(
-            self._checked(queries, steps, paths), steps, _wanted(queries)
-        )
+            return guided_estimate(queries, steps, paths, self.seed, room, self._steady)
+        return _flag_unresolved(self._checked(queries, steps, paths, room), steps, _wanted(queries))
 
     def _checked(
-        self, queries: Queries, steps: np.ndarray, paths: np.ndarray
+        self, queries: Queries, steps: np.ndarray, paths: np.ndarray, room: Room = ROOM
     ) -> Estimate:
-        fine = guided_estimate(queries, steps, paths, self.seed)
+        fine = guided_estimate(queries, steps, paths, self.seed, room, self._steady)
         fewer = np.maximum(paths // 4, np.minimum(paths, 64))
         with torch.no_grad():
-            coarse = guided_estimate(
-                queries, np.maximum(steps // 2, 2), fewer, self.seed
-            )
+            coarse = guided_estimate(queries, np.maximum(steps // 2, 2), fewer, self.seed, room)
         # The error falls at least as the square of the step.
         change = np.abs(fine.value.detach().numpy() - coarse.value.numpy()) / 3
         return fine._replace(step_error=fine.step_error + change)
 
-    def _refined(
-        self, queries: Queries, steps: np.ndarray, wanted: np.ndarray
-    ) -> Estimate:
+    def _refined(self, queries: Queries, steps: np.ndarray, wanted: np.ndarray) -> Estimate:
         steps, paths = (
             steps.copy(),
             np.full(len(queries), self.num_paths or DEFAULT_PATHS),
@@ -130,21 +117,12 @@ class Sampler:
         estimate = self._checked(queries, steps, paths)
         for _ in range(2):
             noisy = estimate.noise > _REFINE_ABOVE
-            longer = (estimate.step_error > _REFINE_ABOVE) | (
-                estimate.ess < 0.5 * paths
-            )
+            longer = (estimate.step_error > _REFINE_ABOVE) | (estimate.ess < 0.5 * paths)
             longer &= steps < MOST_STEPS
-            more = (
-                noisy
-                & ~longer
-                & (estimate.ess > 0.1 * paths)
-                & (self.num_paths is None)
-            )
+            more = noisy & ~longer & (estimate.ess > 0.1 * paths) & (self.num_paths is None)
             more &= paths == DEFAULT_PATHS
             # No number of steps matters to a density that underflows.
-            worthwhile = (wanted < 2 * MOST_STEPS) & (
-                estimate.value.detach().numpy() > -1e3
-            )
+            worthwhile = (wanted < 2 * MOST_STEPS) & (estimate.value.detach().numpy() > -1e3)
             index = np.flatnonzero((longer | more) & worthwhile)
             if not len(index):
                 break
@@ -162,22 +140,14 @@ class Sampler:
             (wanted > steps * 2**-_FADE) & (wanted <= steps) & (steps < MOST_STEPS)
         )
         both = np.concatenate([np.arange(count), fading])
-        estimate = self._refined(
-            queries[both], np.append(steps, 2 * steps[fading]), wanted[both]
-        )
+        estimate = self._refined(queries[both], np.append(steps, 2 * steps[fading]), wanted[both])
         if not len(fading):
             return estimate
-        octaves = (
-            steps_wanted(queries[fading]) / torch.from_numpy(steps[fading])
-        ).log2()
+        octaves = (steps_wanted(queries[fading]) / torch.from_numpy(steps[fading])).log2()
         progress = (1 + octaves / _FADE).clamp(0, 1)
         coarse = estimate.take(fading)
-        value = coarse.value.lerp(
-            estimate.value[count:], progress**2 * (3 - 2 * progress)
-        )
-        return estimate.take(np.arange(count)).updated(
-            fading, coarse._replace(value=value)
-        )
+        value = coarse.value.lerp(estimate.value[count:], progress**2 * (3 - 2 * progress))
+        return estimate.take(np.arange(count)).updated(fading, coarse._replace(value=value))
 
 
 def _wanted(queries: Queries) -> np.ndarray:
@@ -186,19 +156,13 @@ def _wanted(queries: Queries) -> np.ndarray:
 
 
 def _whole_octaves(wanted: np.ndarray) -> np.ndarray:
-    steps = (
-        (2 ** np.ceil(np.log2(wanted))).clip(FEWEST_STEPS, MOST_STEPS).astype(np.int64)
-    )
+    steps = (2 ** np.ceil(np.log2(wanted))).clip(FEWEST_STEPS, MOST_STEPS).astype(np.int64)
     return np.where(wanted > _OUT_OF_REACH * MOST_STEPS, FEWEST_STEPS, steps)
 
 
-def _flag_unresolved(
-    estimate: Estimate, steps: np.ndarray, wanted: np.ndarray
-) -> Estimate:
+def _flag_unresolved(estimate: Estimate, steps: np.ndarray, wanted: np.ndarray) -> Estimate:
     """Steps that are far too long can miss a feature of the drift at both resolutions."""
-    return estimate._replace(
-        step_error=np.maximum(estimate.step_error, wanted > 4 * steps)
-    )
+    return estimate._replace(step_error=np.maximum(estimate.step_error, wanted > 4 * steps))
 
 
 def _too_soon(queries: Queries) -> Estimate:
@@ -206,11 +170,7 @@ def _too_soon(queries: Queries) -> Estimate:
     shares = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
     with torch.no_grad():
         x, age = shares[:, None] * queries.delta, shares[None] * queries.lengths
-        drift = (
-            queries.drift(x, age, True, queries.lengths / 8)
-            .abs()
-            .expand(9, 9, len(queries))
-        )
+        drift = queries.drift(x, age, True, queries.lengths / 8).abs().expand(9, 9, len(queries))
         doubtful = (drift.amax((0, 1)) * queries.lengths > 0.7 * queries.delta).numpy()
     value = torch.from_numpy(np.where(queries.turns, -1e3, 0.0))
     return Estimate(

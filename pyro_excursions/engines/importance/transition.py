@@ -20,9 +20,7 @@ def escape(exponent: float) -> tuple[float, float]:
     # A series at a 32nd of the exponent, doubled five times: unlike exp, this vectorises.
     capped = min(exponent, 24.0)
     x = capped / 32
-    clear = 1 - x * (
-        1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720 - x / 5040))))
-    )
+    clear = 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720 - x / 5040)))))
     for _ in range(5):
         clear *= 1 - 0.5 * x * clear
         x *= 2

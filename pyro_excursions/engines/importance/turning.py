@@ -35,9 +35,7 @@ def _brownian(distance: float, time: float, free: bool) -> tuple[float, float]:
 def _outlook(leg: Leg, guide: Guide, k: int, j: int) -> float:
     distance = leg.height if leg.direction < 0 else float(j)
     plain = _brownian(distance, float(len(guide.ahead) - k), leg.free)[0]
-    return (
-        math.log(guide.ahead[k, j]) + guide.log_scale[k] + guide.leaving[k, j] - plain
-    )
+    return math.log(guide.ahead[k, j]) + guide.log_scale[k] + guide.leaving[k, j] - plain
 
 
 @inlined
@@ -64,12 +62,8 @@ def tabulate_turning(rise: Leg, up: Guide, fall: Leg, down: Guide) -> Turning:
     for i in range(len(density)):
         before, after = _split(steps, (i - reach) * _SPACING)
         k = min(int(before), steps - 1)
-        density[i] = (
-            both[k] + (before - k) * (both[k + 1] - both[k]) + math.log(before * after)
-        )
-        density[i] += (
-            _brownian(height, before, False)[0] + _brownian(height, after, fall.free)[0]
-        )
+        density[i] = both[k] + (before - k) * (both[k + 1] - both[k]) + math.log(before * after)
+        density[i] += _brownian(height, before, False)[0] + _brownian(height, after, fall.free)[0]
     top, cumulative = density.max(), np.zeros(len(density))
     for i in range(len(density)):
         density[i] = math.exp(density[i] - top)
@@ -95,9 +89,7 @@ def _invert(table: Turning, uniform: float) -> tuple[int, float, float]:
 
 
 @inlined
-def draw_turning(
-    table: Turning, steps: int, uniform: float
-) -> tuple[float, float, float]:
+def draw_turning(table: Turning, steps: int, uniform: float) -> tuple[float, float, float]:
     """The lengths of the two legs, and minus the log of the proposal's density."""
     i, part, density = _invert(table, uniform)
     before, after = _split(steps, table.first_logit + (i + part) * _SPACING)
@@ -116,17 +108,24 @@ def draw_adjoint(
     d_table: np.ndarray,
 ) -> None:
     """Add one draw's derivatives in the density and the cumulative to `d_table`."""
+    density_adjoint(table, uniform, weight, d_table)
     i, part, density = _invert(table, uniform)
     d_logit = (d_before * before * after + weight * (after - before)) / (before + after)
-    d_part = (
-        d_logit * _SPACING
-        - weight * (table.density[i + 1] - table.density[i]) / density
-    )
+    d_part = d_logit * _SPACING - weight * (table.density[i + 1] - table.density[i]) / density
     d_mass = d_part / density
-    d_table[0, i] -= weight * (1 - part) / density + d_mass * part * (1 - 0.5 * part)
-    d_table[0, i + 1] -= weight * part / density + d_mass * 0.5 * part * part
+    d_table[0, i] -= d_mass * part * (1 - 0.5 * part)
+    d_table[0, i + 1] -= d_mass * 0.5 * part * part
     d_table[1, i] -= d_mass
-    d_table[1, -1] += d_mass * uniform + weight / table.cumulative[-1]
+    d_table[1, -1] += d_mass * uniform
+
+
+@inlined
+def density_adjoint(table: Turning, uniform: float, weight: float, d_table: np.ndarray) -> None:
+    """The part of `draw_adjoint` that remains if the draw is held where it is."""
+    i, part, density = _invert(table, uniform)
+    d_table[0, i] -= weight * (1 - part) / density
+    d_table[0, i + 1] -= weight * part / density
+    d_table[1, -1] += weight / table.cumulative[-1]
 
 
 @kernel

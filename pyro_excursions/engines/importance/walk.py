@@ -17,10 +17,10 @@ LANES = 16
 # _D_ marks a derivative of the step's log weight. _SPAN is 0 until a leg has begun.
 (
     _HERE, _THERE, _SPAN, _NORMAL, _CHI_SQUARE, _CENTRE, _SPREAD, _CENTRE_SLOPE, _SPREAD_SLOPE,
-    _DRIFT, _SLOPE, _BEND, _TREND, _TWIST, _EXPONENT, _FACTOR,
+    _PART, _DRIFT, _SLOPE, _BEND, _TREND, _TWIST, _EXPONENT, _FACTOR,
     _D_HERE, _D_THERE, _D_DRIFT, _D_SLOPE, _D_TREND, _D_SPAN, _D_HEIGHT, _D_CENTRE, _D_SPREAD,
     _THERE_BY_CENTRE, _THERE_BY_SPREAD, TAPE_WIDTH,
-) = range(0, 28 * LANES, LANES)  # fmt: skip
+) = range(0, 29 * LANES, LANES)  # fmt: skip
 
 # The rows of a batch's state.
 LENGTH, LOG_WEIGHT, FARTHEST, D_LENGTH, _PRODUCT, _CARRIED, STATE_ROWS = range(7)
@@ -36,9 +36,7 @@ def _cell(place: float, last: int) -> int:
 
 
 @inlined
-def _spline(
-    low: float, middle: float, high: float, offset: float
-) -> tuple[float, float, float]:
+def _spline(low: float, middle: float, high: float, offset: float) -> tuple[float, float, float]:
     """A quadratic B-spline and two derivatives. It blurs the drift as much as a bridge does."""
     bend = low - 2 * middle + high
     slope = 0.5 * (high - low)
@@ -64,6 +62,7 @@ def _propose(row: np.ndarray) -> None:
             row[_CHI_SQUARE + i],
             row[_SPREAD + i],
         )
+        row[_CENTRE + i] = math.sqrt(row[_CENTRE + i])
         blend = span / (span + (1 - span) * spread * spread)
         centre, spread = (
             here + blend * (row[_CENTRE + i] - here),
@@ -107,9 +106,7 @@ def _weigh(row: np.ndarray, direction: float) -> None:
         d_span = 0.5 * (d_drift * drift - d_x * x - d_y * y - 3) + d_slope * slope
         d_span += 1.5 * d_trend * trend - 0.5 * direction * d_drift * trend * span
         d_trend += d_drift * delay
-        d_middle = 0.5 * (
-            d_drift * slope + d_slope * row[_BEND + i] + d_trend * row[_TWIST + i]
-        )
+        d_middle = 0.5 * (d_drift * slope + d_slope * row[_BEND + i] + d_trend * row[_TWIST + i])
         row[_EXPONENT + i] += exponent
         row[_FACTOR + i] *= factor * inverse * inverse * inverse
         row[_D_HERE + i] = d_middle + (d_x if forwards else d_y)
@@ -171,13 +168,16 @@ def walk(
             row[_HERE + i] = here
             row[_SPAN + i] = min(max(span, shortest), 1.0) if span >= 0 else 0.0
             j = _cell(here, width - 2)
-            part = min(here - j, 1.0)
+            # A guide is an even function of the distance, so it is interpolated in the square.
+            scale = 1 / (2 * j + 1)
+            part = min((here * here - j * j) * scale, 1.0)
             centre_slope = centres[k, j + 1] - centres[k, j]
             spread_slope = spreads[k, j + 1] - spreads[k, j]
+            row[_PART + i] = part
             row[_CENTRE + i] = centres[k, j] + part * centre_slope
             row[_SPREAD + i] = spreads[k, j] + part * spread_slope
-            row[_CENTRE_SLOPE + i] = centre_slope if part < 1 else 0.0
-            row[_SPREAD_SLOPE + i] = spread_slope if part < 1 else 0.0
+            row[_CENTRE_SLOPE + i] = 2 * here * scale * centre_slope if part < 1 else 0.0
+            row[_SPREAD_SLOPE + i] = 2 * here * scale * spread_slope if part < 1 else 0.0
             row[_NORMAL + i] = noise[paths[i], time, 0]
             row[_CHI_SQUARE + i] = noise[paths[i], time, 1]
         if pinned:
@@ -271,18 +271,14 @@ def walk_adjoint(
                 d_centre *= blend
                 d_spread *= math.sqrt(blend)
                 d_spread -= 2 * d_blend * blend * (1 - span) * spread / size
-            j = _cell(here, width - 2)
-            part = min(here - j, 1.0)
+            j, part = _cell(here, width - 2), row[_PART + i]
+            d_centre *= 0.5 / row[_CENTRE + i]
             gradient[2, k, j] += d_centre * (1 - part)
             gradient[2, k, j + 1] += d_centre * part
             gradient[3, k, j] += d_spread * (1 - part)
             gradient[3, k, j + 1] += d_spread * part
-            d_here += (
-                d_centre * row[_CENTRE_SLOPE + i] + d_spread * row[_SPREAD_SLOPE + i]
-            )
+            d_here += d_centre * row[_CENTRE_SLOPE + i] + d_spread * row[_SPREAD_SLOPE + i]
             state[_CARRIED, i] = d_here
     for i in range(LANES):
-        d_height += weights[i] / leg.height + (
-            state[_CARRIED, i] if leg.direction > 0 else 0.0
-        )
+        d_height += weights[i] / leg.height + (state[_CARRIED, i] if leg.direction > 0 else 0.0)
     return d_height
