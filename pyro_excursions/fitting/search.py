@@ -45,6 +45,7 @@ def search(program: Program, method: str, seed: int) -> Start:
         )
 
     origin = torch.zeros(program.size, dtype=torch.float64)
+    program.at_medians().check_fittable(program.events)
     target = tuned(origin, True)
     costly, large = target.likelihood.costly, program.size > MOST_CURVED
     # Outside the guard of `Target`, so that a faulty model raises its own error.

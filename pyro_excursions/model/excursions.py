@@ -142,10 +142,7 @@ class ExcursionProcess(Process):
 
     def caveats(self, events: Events) -> list[str]:
         if self.geometry == "signed":
-            upper, lower = self.marks
-            return [
-                f"Events cannot tell up from down: {upper!r} is taken as up, {lower!r} as down."
-            ]
+            return [f"Events cannot tell up from down, so {self.marks[0]!r} is taken as up."]
         if self.groups is not None or self.geometry != "cycle":
             return []
         found = check_recurrence(self.drift, float(self.delta))

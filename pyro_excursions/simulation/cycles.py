@@ -40,7 +40,7 @@ class Cycles:
 
 
 def draw_cycles(law: Law, which: np.ndarray, rng: np.random.Generator, **options: Any) -> Cycles:
-    """Simulate a cycle of law `which[i]` for each i. The `options` are those of `walk`."""
+    """Simulate a cycle of law `which[i]` for each i. `walk` takes the `options`."""
     _, ages, legs, signs, horizons = walk(law, which, rng, **options)
     done = legs == DONE
     return Cycles(np.where(done, ages, np.inf), signs, ~done & (ages < horizons))
