@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 # Names load on first use, so that `--help` and the readers never wait for torch.
-_MODULES = ("drifts", "studies")
+_MODULES = {
+    "checks": "checks",
+    "datasets": "events.datasets",
+    "drifts": "drifts",
+    "plots": "plots",
+    "studies": "studies",
+}
 _HOMES = {
     "BidAskProcess": "model.bid_ask",
     "DiffusionProcess": "model.transformed",
@@ -29,11 +35,14 @@ _HOMES = {
     "read_events": "events",
     "read_stimulus": "events",
     "simulate": "simulation.simulate",
+    "write_report": "report",
 }
 __all__ = sorted([*_MODULES, *_HOMES])
 
 if TYPE_CHECKING:
+    from pyro_excursions import checks as checks
     from pyro_excursions import drifts as drifts
+    from pyro_excursions import plots as plots
     from pyro_excursions import studies as studies
     from pyro_excursions.distributions import ExcursionLength as ExcursionLength
     from pyro_excursions.distributions import SignedExcursion as SignedExcursion
@@ -42,6 +51,7 @@ if TYPE_CHECKING:
     from pyro_excursions.events import Events as Events
     from pyro_excursions.events import Signal as Signal
     from pyro_excursions.events import Trial as Trial
+    from pyro_excursions.events import datasets as datasets
     from pyro_excursions.events import read_events as read_events
     from pyro_excursions.events import read_stimulus as read_stimulus
     from pyro_excursions.fitting import Fit as Fit
@@ -57,12 +67,13 @@ if TYPE_CHECKING:
     from pyro_excursions.model.transformed import (
         MultivariateDiffusionProcess as MultivariateDiffusionProcess,
     )
+    from pyro_excursions.report import write_report as write_report
     from pyro_excursions.simulation.simulate import simulate as simulate
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
+        return import_module(f"{__name__}.{_MODULES[name]}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from scipy.stats import wasserstein_distance
 
+from pyro_excursions.checks.subject import Subject
 from pyro_excursions.drifts.basic import Constant
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.errors import InputError, warn
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.process import Process
 from pyro_excursions.simulation.cycles import draw_cycles, walk
 from pyro_excursions.simulation.euler import FALLING, RISING
 
@@ -45,16 +47,19 @@ class Wasserstein:
 
 @torch.no_grad()
 def wasserstein(
-    fit: Any, events: Any = None, *, horizon: float | None = None, draws: int = 20, seed: int = 0
+    source: Fit | Process,
+    events: Any = None,
+    *,
+    horizon: float | None = None,
+    draws: int = 20,
+    seed: int = 0,
 ) -> Wasserstein:
     """Compare the intervals of `events`, by default the fitted ones, with the fit's.
 
     Each interval is simulated from its observed history. `horizon` defaults to the longest.
     """
-    processes = fit.processes(draws)
-    if not isinstance(processes[0], ExcursionProcess):
-        raise InputError("The Wasserstein check needs a model of intervals, an ExcursionProcess.")
-    likelihood = fit._likelihood(None if events is None else fit._prepared(events))
+    subject = Subject(source, events)
+    likelihood, processes = subject.by_interval("Wasserstein check"), subject.processes(draws)
     terms, recording = likelihood.terms, likelihood.events
     rows = np.flatnonzero((terms.count > 0) | (processes[0].first == "reset"))
     if not terms.complete[rows].any():

@@ -1,0 +1,37 @@
+"""Questions to ask of a fit. `plots` draws the answer to each, under the same name.
+
+Arrays have a dimension "draw", whose spread is the posterior uncertainty.
+"""
+
+from pyro_excursions.checks.curves import drift, filters
+from pyro_excursions.checks.findings import Finding, Verdict
+from pyro_excursions.checks.forecasting import forecast
+from pyro_excursions.checks.hidden import hidden_path, intensity
+from pyro_excursions.checks.judgement import verdict
+from pyro_excursions.checks.quotes import fair_price
+from pyro_excursions.checks.recovery import Recovery, recovered_stimulus
+from pyro_excursions.checks.repeats import Psth, psth
+from pyro_excursions.checks.rescaling import Residuals, residuals
+from pyro_excursions.checks.subject import NotApplicable
+from pyro_excursions.checks.wasserstein import Wasserstein, wasserstein
+
+__all__ = [
+    "Finding",
+    "NotApplicable",
+    "Psth",
+    "Recovery",
+    "Residuals",
+    "Verdict",
+    "Wasserstein",
+    "drift",
+    "fair_price",
+    "filters",
+    "forecast",
+    "hidden_path",
+    "intensity",
+    "psth",
+    "recovered_stimulus",
+    "residuals",
+    "verdict",
+    "wasserstein",
+]

@@ -1,0 +1,120 @@
+"""Whether the posterior was computed well."""
+
+from collections.abc import Iterator
+
+from pyro_excursions.checks.findings import Finding, Level, setting
+from pyro_excursions.fitting import Fit
+
+_R_HAT, _BAD_R_HAT = 1.01, 1.05
+_ESS, _BAD_ESS = 400, 100
+_BAD_DIVERGING = 0.01
+_ENGINES = {
+    "importance": "importance sampling over simulated paths",
+    "grid": "a grid solver",
+    "exact": "a closed formula",
+}
+
+
+def computation(fit: Fit) -> Iterator[Finding]:
+    if fit.sampler == "nuts":
+        yield from _mixing(fit)
+        yield _divergences(fit)
+    else:
+        yield from _optimiser(fit)
+    yield _likelihood_error(fit)
+    engine = _ENGINES.get(fit.method, f"the {fit.method} engine")
+    yield Finding(
+        "engine", "note", f"The likelihood came from {engine}: {_lower(fit.method_reason)}"
+    )
+    for note in fit.info["notes"]:
+        yield Finding("run", "caution", note)
+
+
+def _lower(sentence: str) -> str:
+    return sentence[:1].lower() + sentence[1:]
+
+
+def _mixing(fit: Fit) -> Iterator[Finding]:
+    table = fit.summary()
+    # A constant has no R-hat, but a posterior of constants alone is a chain that never moved.
+    table = table[table["sd"] > 1e-12 * table["mean"].abs()].dropna(subset=["r_hat", "ess"])
+    longer = f"Raise {setting('draws')} and {setting('warmup')}."
+    if table.empty:
+        message = "The chains are too short, or never moved, so R-hat and ESS cannot be computed."
+        yield Finding("r_hat", "problem", message, longer)
+        return
+    single = fit.posterior.sizes["chain"] == 1
+    who = "The halves of the one chain" if single else "The chains"
+    name, worst = table["r_hat"].idxmax(), table["r_hat"].max()
+    level: Level
+    if worst < _R_HAT:
+        yield Finding("r_hat", "ok", f"{who} agree: R-hat is at most {worst:.3f}.")
+    else:
+        level = "problem" if worst > _BAD_R_HAT else "caution"
+        message = f"{who} disagree: R-hat is {worst:.3f} for {name}, and should be below {_R_HAT}."
+        yield Finding("r_hat", level, message, longer)
+    if single:
+        message = "One chain cannot reveal a second mode."
+        yield Finding("chains", "caution", message, f"Run four with {setting('chains')}.")
+    name, least = table["ess"].idxmin(), table["ess"].min()
+    if least >= _ESS:
+        message = f"There are enough draws: the effective sample size is at least {least:,.0f}."
+        yield Finding("ess", "ok", message)
+    else:
+        level = "problem" if least < _BAD_ESS else "caution"
+        message = f"The effective sample size is only {least:.0f} for {name}; aim for {_ESS}."
+        yield Finding("ess", level, message, longer)
+
+
+def _divergences(fit: Fit) -> Finding:
+    diverging = fit._groups["sample_stats"]["diverging"]
+    count = int(diverging.sum())
+    if not count:
+        return Finding("divergences", "ok", "No transition diverged.")
+    return Finding(
+        "divergences",
+        "problem" if count > _BAD_DIVERGING * diverging.size else "caution",
+        f"{count} of {diverging.size:,} transitions diverged, which can bias the estimates.",
+        f"Raise {setting('target_accept')} to 0.99, or tighten the priors.",
+    )
+
+
+def _optimiser(fit: Fit) -> Iterator[Finding]:
+    converged = fit.info["converged"]
+    if fit.sampler == "map":
+        if not converged:
+            message = "The search for the mode did not converge."
+            yield Finding("convergence", "problem", message, "Tighten the priors.")
+        message = "This is the posterior's mode alone, so no estimate or band shows uncertainty."
+        yield Finding("sampler", "caution", message, "Use the sampler nuts or svi.")
+        return
+    steps = fit.info["steps"]
+    if converged:
+        yield Finding("convergence", "ok", f"SVI converged in {steps:,} steps.")
+    else:
+        message = f"SVI had not converged when it stopped, after {steps:,} steps."
+        yield Finding("convergence", "problem", message, f"Raise {setting('steps')}.")
+    yield Finding("sampler", "note", "SVI approximates the posterior, and may make it too narrow.")
+
+
+def _likelihood_error(fit: Fit) -> Finding:
+    audit = fit.audit
+    if audit is None:
+        message = "The likelihood's numerical error was not audited."
+        return Finding("audit", "caution", message, "Fit to the end, with checks=True.")
+    by = "the grid solver" if audit.method == "grid" != fit.method else "a finer computation"
+    found = f"the error is {abs(audit.mean_error):.1g} nats an interval"
+    if audit.draws > 1:
+        found = f"no mean moves by more than {audit.shift:.2f} sd, and {found}"
+    if audit.passed:
+        return Finding("audit", "ok", f"The likelihood is accurate: checked by {by}, {found}.")
+    return Finding(
+        "audit",
+        "problem",
+        f"The likelihood's numerical error matters: checked by {by}, a mean moves by "
+        f"{audit.shift:.2f} sd, and the error varies by {audit.log_weight_sd:.2g} nats over the "
+        f"posterior, around {abs(audit.mean_error):.1g} nats an interval.",
+        f"Set {setting('method')} to grid."
+        if fit.method == "importance" and audit.method == "grid"
+        else "Use tighter priors or a milder drift.",
+    )

@@ -1,0 +1,95 @@
+"""The fitted drift and its filters, as curves."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from pyro_excursions.checks.subject import NotApplicable, Subject
+from pyro_excursions.drifts import Drift, History, HistoryFilter, Pulses, StimulusFilter
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.fitting import Fit
+
+_POINTS = 121
+_REACH = {"cycle": (-1, 2), "signed": (-2, 2), "reflected": (0, 2), "passage": (-1, 1)}
+
+
+def typical_laws(subject: Subject, draws: int) -> list[Law]:
+    """For each draw, the law of the interval in the middle of the recording."""
+    likelihood = subject.by_interval("drift of one state")
+    row = np.array([len(likelihood.observed) // 2])
+    laws = (likelihood.laws(process, row) for process in subject.processes(draws))
+    return [law.take(which) for law, which in laws]
+
+
+@torch.no_grad()
+def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.DataArray:
+    """The drift by draw, leg, age and state. Its attribute "delta" is the median of delta.
+
+    One that depends on time, the past or the trial is that of the recording's middle interval.
+    By default `x` reaches a delta beyond 0 and delta, and `ages` are 0.1, 0.5 and 1.5 median
+    intervals, or one age if the drift ignores it.
+    """
+    laws = typical_laws(Subject(fit), draws)
+    delta, first = float(np.median([float(law.delta) for law in laws])), laws[0]
+    if x is None:
+        x = delta * np.linspace(*_REACH[first.geometry], _POINTS)
+    if ages is None:
+        shares = [0.1, 0.5, 1.5] if first.uses & {"age", "time"} else [0.5]
+        ages = np.median(fit.events.intervals[fit.events.intervals > 0]) * np.array(shares)
+    x, ages = (torch.tensor(np.ravel(v), dtype=torch.float64) for v in (x, ages))
+    legs = ["rising"] if first.geometry == "passage" else ["rising", "falling"]
+
+    def table(law: Law, leg: str) -> np.ndarray:
+        values = law(x[None, :, None], ages[:, None, None], leg == "rising")
+        return values.expand(len(ages), len(x), 1)[..., 0].numpy()
+
+    return xr.DataArray(
+        np.array([[table(law, leg) for leg in legs] for law in laws]),
+        {"leg": legs, "age": ages.numpy(), "x": x.numpy()},
+        ("draw", "leg", "age", "x"),
+        "drift",
+        {"delta": delta},
+    )
+
+
+def _kernels(part: Any) -> Iterator[Any]:
+    if isinstance(part, History | HistoryFilter | Pulses | StimulusFilter):
+        yield part
+    for inner in getattr(part, "parts", ()):
+        yield from _kernels(inner)
+
+
+@torch.no_grad()
+def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
+    """What an event or a unit of stimulus adds to the drift later on, by draw and lag.
+
+    There is one entry for each history or stimulus part. With groups, it is the group's that the
+    recording's middle interval belongs to.
+    """
+    subject = Subject(fit)
+    if getattr(subject.central, "groups", None) is not None:
+        drifts = [law.drift for law in typical_laws(subject, draws)]
+    elif isinstance(getattr(subject.central, "drift", None), Drift):
+        drifts = [process.drift for process in subject.processes(draws)]
+    else:
+        drifts = []
+    found: dict[str, xr.DataArray] = {}
+    for parts in zip(*map(_kernels, drifts), strict=True):
+        first = parts[0]
+        if isinstance(first, History | Pulses):
+            span = 5 * float(np.median([float(part["eta"]) for part in parts]))
+            lags = torch.linspace(0, span, _POINTS, dtype=torch.float64)[:, None]
+            curves = [part["w"] * (-lags / part["eta"]).exp() for part in parts]
+        else:
+            lags = torch.linspace(0, first.span, 2 * _POINTS, dtype=torch.float64)[:, None]
+            curves = [part.curve(lags) for part in parts]
+        name = first.name or ("input kernel" if isinstance(first, Pulses) else "history kernel")
+        name += f" {len(found) + 1}" * (name in found)
+        values, coords = torch.stack(curves)[..., 0].numpy(), {"lag": lags[:, 0].numpy()}
+        found[name] = xr.DataArray(values, coords, ("draw", "lag"), name)
+    if not found:
+        raise NotApplicable("This model has no history or stimulus filter.")
+    return found

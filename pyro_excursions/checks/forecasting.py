@@ -1,0 +1,111 @@
+"""The events to come."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyro_excursions.checks.subject import Subject, check_count
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, Trial
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.process import Process
+
+# The default horizon, in mean intervals for each event. Most processes must be run to its end.
+_PATIENCE = {True: 1000, False: 8}
+_MOST_TRIES = 200
+
+
+def forecast(
+    source: Fit | Process,
+    events: Any = None,
+    *,
+    count: int = 5,
+    trial: int | None = None,
+    horizon: float | None = None,
+    draws: int = 200,
+    seed: int = 0,
+) -> xr.DataArray:
+    """The times of the next `count` events after a trial, by draw and event.
+
+    If the trial has an `end`, the silence up to it counts. A time is inf if the event did not come
+    within the horizon. The coordinate "mark" has the marks, if the process makes any.
+
+    Args:
+        source: A fit, or a process with numbers for parameters.
+        events: The history to go on from. By default the fitted events.
+        trial: Its position. By default the one with the most events.
+        horizon: How far to look beyond the trial. By default far, or to the stimulus's end.
+    """
+    check_count("count", count)
+    subject, rng = Subject(source, events), np.random.default_rng(seed)
+    index, processes = subject.trial_index(trial), subject.repeated(draws, 200)
+    history, central = subject.alone(index), subject.central
+    known = history.times.size
+    last = float(history.times[-1]) if known else history.start or 0.0
+    now = last if history.end is None else history.end
+    stops_early = isinstance(central, ExcursionProcess)
+    if horizon is None:
+        pace = (subject.fit or subject).events.mean_interval
+        horizon = min(
+            _PATIENCE[stops_early] * (count + 2) * pace, _driven_until(central, history) - now
+        )
+        if np.isnan(horizon):
+            raise InputError("The history has no interval to set a horizon by: give horizon=.")
+    elif not 0 < horizon < np.inf:
+        raise InputError(f"horizon must be positive and finite, not {horizon}.")
+    if not 0 < horizon <= _driven_until(central, history) - now:
+        raise InputError(
+            "The stimulus ends before the forecast does: give events with a longer stimulus, or "
+            "a shorter history or horizon."
+        )
+    history = replace(history, end=now + horizon, given=0)
+    if stops_early:
+        options = {"wanted": np.array([known + count]), "quiet_until": np.array([now])}
+        made = central.continue_each(
+            processes, replace(subject.events, trials=[history]), rng, **options
+        )
+        trains = [one.trials[0] for one in made]
+    else:
+        trials = [replace(one, end=None) for one in subject.events.trials]
+        trials[index] = history
+        trains = _quiet_until(now, processes, replace(subject.events, trials=trials), index, rng)
+    times, marks = np.full((draws, count), np.inf), np.full((draws, count), "", object)
+    for row, train in enumerate(trains):
+        new = train.times[known : known + count]
+        times[row, : len(new)] = new
+        if train.marks is not None:
+            marks[row, : len(new)] = train.marks[known : known + count]
+    coords: dict[str, Any] = {"event": np.arange(1, count + 1)}
+    if (marks != "").any():
+        coords["mark"] = ("draw", "event"), marks.astype(str)
+    return xr.DataArray(times, coords, ("draw", "event"), "time", {"now": now})
+
+
+def _driven_until(process: Any, trial: Trial) -> float:
+    """The end of the sampled stimulus that the process reads, or inf."""
+    signal, uses = trial.stimulus, getattr(getattr(process, "drift", None), "uses", ())
+    if signal is None or signal.values is None or "time" not in uses:
+        return np.inf
+    return float(signal.times[-1])
+
+
+def _quiet_until(
+    now: float, processes: list[Any], template: Events, index: int, rng: np.random.Generator
+) -> list[Trial]:
+    """Continuations of one trial, each redrawn until it has no new event before `now`."""
+    known, trains = template.trials[index].times.size, dict[int, Trial]()
+    for _ in range(_MOST_TRIES):
+        open_rows = [row for row in range(len(processes)) if row not in trains]
+        if not open_rows:
+            return [trains[row] for row in range(len(processes))]
+        made = processes[0].simulate_each([processes[row] for row in open_rows], template, rng)
+        for row, events in zip(open_rows, made, strict=True):
+            if (events.trials[index].times[known:] >= now).all():
+                trains[row] = events.trials[index]
+    raise InputError(
+        "The model all but rules out the silence between the last event and the end of the "
+        "recording, so it cannot continue from there; leave the end unset."
+    )

@@ -1,0 +1,79 @@
+"""All the checks that need no choices, in plain words."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from pyro_excursions.checks import misfit
+from pyro_excursions.checks.computation import computation
+from pyro_excursions.checks.findings import Finding, Verdict
+from pyro_excursions.checks.replicas import missing_share, observed_intervals, replicated_intervals
+from pyro_excursions.checks.rescaling import Residuals, residuals
+from pyro_excursions.checks.subject import NotApplicable, once_per_fit
+from pyro_excursions.errors import InputError
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.excursions import ExcursionProcess
+
+_FEW_INTERVALS = 30
+_MOST_MISSING = 0.2
+
+
+def verdict(fit: Fit) -> Verdict:
+    """Whether the posterior was computed well, whether the model suits the data, and what next."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"verdict takes a fit, not a {type(fit).__name__}.")
+    return _verdict(fit)
+
+
+@once_per_fit
+def _verdict(fit: Fit) -> Verdict:
+    return Verdict(tuple(computation(fit)), tuple(_suitability(fit)))
+
+
+def _suitability(fit: Fit) -> Iterator[Finding]:
+    observed, process = observed_intervals(fit), fit._central
+    found: Residuals | None = None
+    with suppress(NotApplicable):
+        found = residuals(fit)
+    replicas: list[np.ndarray] = []
+    try:
+        replicas = replicated_intervals(fit)
+    except InputError as error:
+        yield Finding("predictive", "caution", f"The fitted model could not be simulated. {error}")
+    else:
+        yield from _cut_off(fit)
+    if found is None:
+        message = "This process has no rescaled residuals, so only its intervals' spread and modes "
+        yield Finding("ks", "note", message + "were compared with the data's.")
+    else:
+        yield misfit.overall(found, "fitted", "ks")
+        if fit.heldout is not None:
+            yield misfit.overall(residuals(fit, fit.heldout), "held-out", "heldout_ks")
+        yield from misfit.tails(found)
+        yield from misfit.dependence(found, fit.events)
+    yield from misfit.dispersion(found, observed, replicas)
+    yield from misfit.modes(observed, replicas)
+    if isinstance(process, ExcursionProcess):
+        yield from misfit.coarse_clock(fit.events)
+    if len(observed) < _FEW_INTERVALS:
+        message = (
+            f"With {len(observed)} intervals the checks see little, and the priors weigh much."
+        )
+        yield Finding("few_events", "caution", message)
+    for caveat in process.caveats(fit.events):
+        yield Finding("caveat", "caution", caveat)
+
+
+def _cut_off(fit: Fit) -> Iterator[Finding]:
+    # A replica that must stop when the recording did falls short of its count by chance, too.
+    by_chance = 1 / np.sqrt(fit.events.intervals.size / len(fit.events.trials))
+    if (share := missing_share(fit)) > max(_MOST_MISSING, by_chance):
+        yield Finding(
+            "cut_off",
+            "problem",
+            f"Simulations of the fitted model were cut off with {share:.0%} of their events still "
+            "to come: it makes too few, or traps its path. The predictive plots lack those.",
+            "Tighten the priors that allow a trap, or add a pull to 0 with "
+            "drifts.OrnsteinUhlenbeck.",
+        )

@@ -1,0 +1,51 @@
+"""The fair price behind bids and asks."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from pyro_excursions.checks.hidden import _Smoother
+from pyro_excursions.checks.subject import NotApplicable, Subject
+from pyro_excursions.drifts.past import Past
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.bid_ask import BidAskProcess
+from pyro_excursions.model.process import Process
+
+_POSTERIOR_DRAWS = 40
+
+
+@torch.no_grad()
+def fair_price(
+    source: Fit | Process,
+    events: Any = None,
+    *,
+    trial: int | None = None,
+    window: tuple[float, float] | None = None,
+    points: int = 1000,
+    draws: int = 200,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Draws of the fair price given the quotes, by draw and time. Arguments as `hidden_path`'s.
+
+    It is NaN outside the scored part of the trial.
+    """
+    subject, rng = Subject(source, events), np.random.default_rng(seed)
+    if not isinstance(subject.central, BidAskProcess):
+        raise NotApplicable("Only a BidAskProcess has a fair price.")
+    index, likelihood = subject.trial_index(trial), subject.by_interval("fair price")
+    times, terms = subject.times(index, window, points), likelihood.terms
+    smoother = _Smoother(likelihood, subject.central, index, times)
+    rows, signs = smoother.row_at, subject.central.signs_of(subject.events)
+    past = Past.within(
+        subject.events.trials, terms.trial[rows], terms.count[rows], terms.start[rows], signs
+    )
+    ages = torch.from_numpy(np.where(rows >= 0, times - terms.start[rows], 0.0))
+    prices = [
+        process.curve(past, ages).numpy()
+        + float(process.sigma) * smoother.paths(process, count, rng)
+        for process, count in Counter(subject.repeated(draws, _POSTERIOR_DRAWS)).items()
+    ]
+    return xr.DataArray(np.concatenate(prices), {"time": times}, ("draw", "time"), "fair_price")

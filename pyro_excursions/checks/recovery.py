@@ -1,0 +1,148 @@
+"""Paths simulated freely from a fit, and the unseen stimulus that their mean reveals."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pyro_excursions.checks.repeats import correlation
+from pyro_excursions.checks.subject import Subject, check_count
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, Signal, read_stimulus
+from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.predictive import emptied
+from pyro_excursions.model.process import Process
+
+_MOST_VALUES = 100_000_000
+
+
+def free_paths(
+    subject: Subject,
+    processes: Sequence[Any],
+    index: int,
+    duration: float | None,
+    each: int,
+    points: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, list[Events]]:
+    """Times, paths [processes, each, times] and events, simulated in the setting of one trial."""
+    subject.by_interval("simulated paths")
+    check_count("points", points, 2)
+    blank = emptied(subject.events, None).trials[index]
+    start, end = blank.start or 0.0, blank.end or 0.0
+    end = end if duration is None else min(end, start + duration)
+    if not end > start:
+        raise InputError(f"Trial {index} has no length to simulate: choose another.")
+    # The simulator keeps paths from time 0 on, so a drift that ignores time is moved there.
+    shift = 0.0 if "time" in subject.central.drift.uses else start
+    start, end, pace = start - shift, end - shift, (end - start) / points
+    size = int(end / pace + 1e-9) + 1
+    if start < 0 or len(processes) * each * size > _MOST_VALUES:
+        raise InputError(
+            "Paths are kept from time 0 on: shift the times so that the trial starts there, or "
+            "ask for fewer paths or points."
+        )
+    plain = [copy.copy(process) for process in processes]
+    for process in plain:
+        # Neither an outlier nor a cycle under way at the start has a path.
+        process.outliers, process.first = None, "reset"
+    blank = replace(blank, start=start, end=end, label=subject.alone(index).label)
+    template = replace(subject.events, trials=[blank] * each, tick=None)
+    paths = np.full((len(plain) * each, size), np.nan)
+    made = plain[0].continue_each(plain, template, rng, paths=(paths, pace))
+    kept = slice(int(start / pace + 1e-9) + 1, None)
+    if shift:
+        made = [
+            replace(
+                one,
+                trials=[
+                    replace(t, times=t.times + shift, start=start + shift, end=None)
+                    for t in one.trials
+                ],
+            )
+            for one in made
+        ]
+    return (
+        (shift + pace * np.arange(size))[kept],
+        paths.reshape(len(plain), each, -1)[..., kept],
+        made,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """log E|Z| over time, which follows the input that drove the events up to a scale and offset.
+
+    Attributes:
+        recovered: Over all the simulated paths, by time.
+        draws: Over those of each posterior draw, by draw and time.
+        truth: The true signal at those times, if it was given. The rest need it too.
+        slope, offset: The least-squares match, `truth = slope * recovered + offset`.
+        correlation: Between `recovered` and `truth`. Its sign is the slope's.
+    """
+
+    recovered: xr.DataArray
+    draws: xr.DataArray
+    truth: xr.DataArray | None = None
+    slope: float | None = None
+    offset: float | None = None
+    correlation: float | None = None
+
+    def __repr__(self) -> str:
+        match = "" if self.correlation is None else f", correlation {self.correlation:.3f}"
+        return f"Recovery({self.recovered.size} times{match})"
+
+    @property
+    def matched(self) -> xr.DataArray | None:
+        """`recovered` on the scale of the true signal."""
+        if self.slope is None or self.offset is None:
+            return None
+        return self.slope * self.recovered + self.offset
+
+
+def recovered_stimulus(
+    source: Fit | Process,
+    events: Any = None,
+    *,
+    truth: Any = None,
+    trial: int | None = None,
+    points: int = 2000,
+    draws: int = 20,
+    paths: int = 100,
+    seed: int = 0,
+) -> Recovery:
+    """Recover an input that the model was not given, from a drift that varies in time.
+
+    Args:
+        source: A fit, or a process with numbers for parameters.
+        events, trial: The trial whose length and covariates to use.
+        truth: The true signal, as `read_stimulus` takes it, to match and correlate with.
+        draws, paths: How many posterior draws, and how many paths of each.
+    """
+    check_count("paths", paths)
+    subject, rng = Subject(source, events), np.random.default_rng(seed)
+    processes, index = subject.repeated(draws, draws), subject.trial_index(trial)
+    times, states, _ = free_paths(subject, processes, index, None, paths, points, rng)
+    size = abs(xr.DataArray(states, {"time": times}, ("draw", "path", "time"), "log_mean"))
+    size = size.isel(time=size.notnull().any("path").all("draw"))
+    recovered, by_draw = (size.mean(dims).pipe(np.log) for dims in (("draw", "path"), "path"))
+    if truth is None:
+        return Recovery(recovered, by_draw)
+    signal = read_stimulus(truth, unit=subject.events.unit, origin=subject.events.origin)
+    if not isinstance(signal, Signal) or signal.values is None:
+        raise InputError("truth must be one sampled signal, with times and values.")
+    times = recovered["time"].to_numpy()
+    true = np.interp(times, signal.times, signal.values, np.nan, np.nan)
+    known = np.isfinite(true)
+    if known.mean() < 0.5:
+        raise InputError(
+            f"The true signal runs from {signal.times[0]:g} to {signal.times[-1]:g}, and does not "
+            f"span the trial, {times[0]:g} to {times[-1]:g}."
+        )
+    values = recovered.to_numpy()
+    slope, offset = map(float, np.polyfit(values[known], true[known], 1))
+    aligned = recovered.copy(data=true).rename("truth")
+    return Recovery(recovered, by_draw, aligned, slope, offset, correlation(values, true))

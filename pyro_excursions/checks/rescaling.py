@@ -1,0 +1,144 @@
+"""Time-rescaled residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from scipy import stats
+
+from pyro_excursions.checks.subject import NotApplicable, Subject, check_count, once_per_fit
+from pyro_excursions.errors import InputError
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.likelihood import IntervalLikelihood
+from pyro_excursions.model.process import Process
+
+# Keeps one absurd interval from deciding a correlation.
+_EDGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Each interval's quantile in its own law: independent and uniform if the model is true.
+
+    Attributes:
+        draws: The quantiles [draws, intervals], under each posterior draw.
+        starts: When each interval began in its trial, where the process tells.
+    """
+
+    draws: np.ndarray
+    starts: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Residuals({self.draws.shape[1]} intervals, KS distance {self.distance:.3f}, "
+            f"band {self.band:.3f}, p = {self.p_value:.2g})"
+        )
+
+    @property
+    def values(self) -> np.ndarray:
+        """The quantiles in the posterior-predictive law."""
+        return self.draws.mean(0)
+
+    @property
+    def distance(self) -> float:
+        """The Kolmogorov-Smirnov distance of `values` from the uniform law."""
+        return float(_distances(self.values))
+
+    @property
+    def distances(self) -> np.ndarray:
+        """That distance under each draw."""
+        return _distances(self.draws)
+
+    @property
+    def band(self) -> float:
+        """The distance that a true model stays within 95% of the time."""
+        return float(stats.kstwo.ppf(0.95, self.draws.shape[1]))
+
+    @property
+    def p_value(self) -> float:
+        """The KS test's. It is lenient on the events that were fitted."""
+        return float(stats.kstwo.sf(self.distance, self.draws.shape[1]))
+
+    def autocorrelation(self, lags: int = 20) -> xr.DataArray:
+        """Of the normal scores, by draw and lag. Chance gives about 1.96 / sqrt(intervals)."""
+        check_count("lags", lags)
+        values = correlations(normal_scores(self.draws), lags)
+        coords = {"lag": np.arange(1, values.shape[1] + 1)}
+        return xr.DataArray(values, coords, ("draw", "lag"), "autocorrelation")
+
+
+def _distances(values: np.ndarray) -> np.ndarray:
+    size = values.shape[-1]
+    above = np.sort(values) - np.arange(size) / size
+    return np.maximum(above, 1 / size - above).max(-1)
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    return stats.norm.ppf(values.clip(_EDGE, 1 - _EDGE))
+
+
+def correlations(series: np.ndarray, lags: int) -> np.ndarray:
+    """At lags 1 to `lags`, or as far as the series reaches, along the last dimension."""
+    if series.shape[-1] < 3:
+        raise InputError("There are too few intervals for a correlation.")
+    centred = series - series.mean(-1, keepdims=True)
+    reach = range(1, min(lags, series.shape[-1] - 2) + 1)
+    sums = np.stack([(centred[..., k:] * centred[..., :-k]).sum(-1) for k in reach], -1)
+    return sums / np.square(centred).sum(-1, keepdims=True).clip(1e-300)
+
+
+def residuals(
+    source: Fit | Process, events: Any = None, *, draws: int | None = None, seed: int = 0
+) -> Residuals:
+    """The time-rescaled residuals of a fit, or of a process with numbers for parameters.
+
+    Args:
+        events: By default those that were fitted. `fit.heldout` makes a stricter test.
+        draws: 40 by default, or 10 where each interval has a law of its own.
+        seed: Spreads each residual over its tick, where times are on a clock.
+    """
+    if isinstance(source, Fit) and events is None and draws is None and seed == 0:
+        return _of_fit(source)
+    return _residuals(Subject(source, events), draws, seed)
+
+
+@once_per_fit
+def _of_fit(fit: Fit) -> Residuals:
+    return _residuals(Subject(fit), None, 0)
+
+
+@torch.no_grad()
+def _residuals(subject: Subject, draws: int | None, seed: int) -> Residuals:
+    likelihood, rows = subject.likelihood, []
+    if not likelihood.complete.any():
+        raise InputError("There are too few events for residuals: an interval needs two.")
+    if draws is None:
+        draws = 10 if likelihood.costly or not isinstance(likelihood, IntervalLikelihood) else 40
+    for process in subject.processes(draws):
+        values = likelihood.residuals(process, np.random.default_rng(seed))
+        if values is None:
+            raise NotApplicable(f"This {type(process).__name__} has no rescaled residuals.")
+        if isinstance(likelihood, IntervalLikelihood):
+            values = values / _chance_to_finish(likelihood, process)
+        rows.append(values.clip(0, 1))
+    if isinstance(likelihood, IntervalLikelihood):
+        return Residuals(np.array(rows), likelihood.terms.start[likelihood.complete])
+    return Residuals(np.array(rows))
+
+
+def _chance_to_finish(likelihood: IntervalLikelihood, process: Any) -> np.ndarray:
+    """Near a trial's end only short intervals are completed, which would bias short trials."""
+    terms, events = likelihood.terms, likelihood.events
+    ends = np.array([np.inf if trial.end is None else trial.end for trial in events.trials])
+    left = ends[terms.trial] - terms.start + (events.tick or 0) / 2
+    near = terms.complete & (left < 2 * terms.length.max())
+    near &= (terms.count > 0) | (process.first != "stationary")
+    chance = np.ones(len(left))
+    if near.any():
+        lasting = likelihood.log_survival(
+            process, torch.from_numpy(left[near]), np.flatnonzero(near)
+        )
+        chance[near] = -lasting.expm1().numpy()
+    return chance[terms.complete].clip(1e-300)

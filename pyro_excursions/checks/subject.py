@@ -1,0 +1,142 @@
+"""What a check looks at: a fit or one drawn process, with a recording."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Trial, read_events
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.likelihood import IntervalLikelihood
+from pyro_excursions.model.process import Likelihood, Process
+
+T = TypeVar("T")
+
+_SHOWN_INTERVALS = 10
+
+
+class NotApplicable(InputError):
+    """This check has no meaning for this kind of process."""
+
+
+def once_per_fit(compute: Callable[[Fit], T]) -> Callable[[Fit], T]:
+    """Keep a result for as long as its fit lives, since the verdict and the plots share many."""
+    kept: WeakKeyDictionary[Fit, T] = WeakKeyDictionary()
+
+    @wraps(compute)
+    def remembered(fit: Fit) -> T:
+        if fit not in kept:
+            kept[fit] = compute(fit)
+        return kept[fit]
+
+    return remembered
+
+
+@once_per_fit
+def _own_likelihood(fit: Fit) -> Likelihood:
+    return fit._likelihood()
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not (isinstance(value, int | np.integer) and value >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+class Subject:
+    """A fit with its own or other events, or a drawn process with events."""
+
+    def __init__(self, source: Fit | Process, events: Any = None) -> None:
+        self.fit = source if isinstance(source, Fit) else None
+        self.central: Any
+        if isinstance(source, Fit):
+            self.central = source._central
+            self.events = source.events if events is None else source._prepared(events)
+        elif not isinstance(source, Process):
+            raise InputError(f"Give a fit or a process, not a {type(source).__name__}.")
+        elif events is None:
+            raise InputError("A process needs the events to check it against: give events=.")
+        elif isinstance(getattr(source, "delta", None), Distribution):
+            raise InputError("The process has priors: give it numbers, or fit it first.")
+        else:
+            self.central, self.events = source, read_events(events)
+
+    def processes(self, count: int) -> list[Any]:
+        """Up to `count` different draws."""
+        check_count("draws", count)
+        if self.fit is None:
+            return [self.central]
+        return self.fit.processes(min(count, self.fit._size))
+
+    def repeated(self, count: int, distinct: int) -> list[Any]:
+        """Exactly `count` draws, of which at most `distinct` differ."""
+        check_count("draws", count)
+        processes = self.processes(min(count, distinct))
+        return [processes[i * len(processes) // count] for i in range(count)]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        if self.fit is not None:
+            own = self.events is self.fit.events
+            return _own_likelihood(self.fit) if own else self.fit._likelihood(self.events)
+        method = "grid" if isinstance(self.central, ExcursionProcess) else "auto"
+        with torch.no_grad():
+            return self.central.likelihood(self.events, method=method, seed=0)
+
+    def by_interval(self, what: str) -> IntervalLikelihood:
+        """The likelihood, if it is made of the laws of single intervals."""
+        if isinstance(self.central, ExcursionProcess) and isinstance(
+            self.likelihood, IntervalLikelihood
+        ):
+            return self.likelihood
+        raise NotApplicable(f"A {type(self.central).__name__} offers no {what}.")
+
+    def trial_index(self, trial: int | None) -> int:
+        """`trial`, checked; by default the one with the most scored intervals."""
+        trials = self.events.trials
+        if trial is None:
+            return int(np.argmax([one.intervals.size for one in trials]))
+        if not (isinstance(trial, int | np.integer) and -len(trials) <= trial < len(trials)):
+            raise InputError(
+                f"trial must be a position from 0 to {len(trials) - 1}, not {trial!r}."
+            )
+        return int(trial) % len(trials)
+
+    def alone(self, index: int) -> Trial:
+        """One trial, labelled so that it keeps its group when taken out of the recording."""
+        trial = self.events.trials[index]
+        return replace(trial, label=trial.label or str(index))
+
+    def times(self, index: int, window: tuple[float, float] | None, points: int) -> np.ndarray:
+        """Even times over `window`, or else over the trial's first few scored intervals."""
+        check_count("points", points, 2)
+        if window is None:
+            trial = self.events.trials[index]
+            shown = _SHOWN_INTERVALS * max(len(self.events.mark_names) * self.central.marked, 1)
+            edges = trial.times[max(trial.given - 1, 0) :][: shown + 1]
+            if len(edges) < 2:
+                raise InputError(f"Trial {index} has no interval: choose another, or give window=.")
+            window = edges[0], edges[-1]
+        if not (len(window) == 2 and -np.inf < window[0] < window[1] < np.inf):
+            raise InputError(f"window must be (start, end) with start before end, not {window}.")
+        return np.linspace(*window, points)
+
+
+def rows_at(likelihood: IntervalLikelihood, trial: int, times: np.ndarray) -> np.ndarray:
+    """The term whose stretch holds each time, or -1. An event belongs to the one that it ends."""
+    terms = likelihood.terms
+    own = np.flatnonzero((terms.trial == trial) & (terms.length > 0))
+    rows = np.full(len(times), -1)
+    if len(own):
+        rows = own[(np.searchsorted(terms.start[own], times) - 1).clip(min=0)]
+        ages = times - terms.start[rows]
+        rows = np.where((ages >= 0) & (ages <= terms.length[rows]), rows, -1)
+    if (rows < 0).all():
+        raise InputError(f"The window holds no scored part of trial {trial}.")
+    return rows

@@ -1,0 +1,139 @@
+"""`fit` and `demo`."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pyro_excursions as px
+from pyro_excursions.cli.options import (
+    READER,
+    SAMPLING,
+    STIMULUS,
+    AsJson,
+    File,
+    Overwrite,
+    grouped,
+)
+from pyro_excursions.cli.reading import account, stimulus_for
+from pyro_excursions.cli.terminal import INTERRUPTED, printable, say, tell
+
+_FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
+_MOST_ROWS = 12
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+
+
+def _check_folder(out: Path, overwrite: bool) -> None:
+    """Refuse now what would fail after the fit. No folder is made yet."""
+    try:
+        nearest = next(
+            one for one in (out, *out.absolute().parents) if one.exists() or one.is_symlink()
+        )
+        with tempfile.TemporaryFile(dir=nearest):
+            found = [out / name for name in _RESULTS if (out / name).exists()]
+    except OSError as error:
+        raise px.InputError(f"Cannot write to {out}: {error.strerror or error}.") from error
+    for path in found:
+        if path.is_dir():
+            raise px.InputError(f"Cannot write {path}: it is a folder.")
+    if found and not overwrite:
+        raise px.InputError(f"{found[0]} exists: choose another --out, or give --overwrite.")
+
+
+def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
+    result.info |= info
+    result.save(out / _FIT, overwrite=True)
+    # An earlier fit's report must not stay beside this fit, whatever happens next.
+    for name in (_SUMMARY, _REPORT):
+        (out / name).unlink(missing_ok=True)
+
+
+def _run(
+    events: "px.Events", out: Path, as_json: bool, info: dict[str, Any], **settings: Any
+) -> None:
+    from pyro_excursions.report import write_summary
+
+    try:
+        result = px.fit(events, **settings)
+    except px.FitInterrupted as interrupt:
+        _keep(interrupt.fit, out, info)
+        tell(f"What had finished is saved in {out / _FIT}.")
+        raise typer.Exit(INTERRUPTED) from None
+    _keep(result, out, info)
+    tell(*(note for note in result.events.notes if note not in events.notes))
+    tell(f"Saved {out / _FIT}. Writing the report...")
+    write_summary(result, out / _SUMMARY)
+    px.write_report(result, out / _REPORT)
+    if as_json:
+        print((out / _SUMMARY).read_text(), end="")
+    else:
+        _show(result)
+        say("", f"Report: {out / _REPORT}")
+
+
+def _show(result: "px.Fit") -> None:
+    table = result.summary().dropna(axis=1, how="all").rename(index=printable)
+    say("", *str(px.checks.verdict(result)).split("\n"), "")
+    say(*table.head(_MOST_ROWS).to_string(float_format="{:.4g}".format).split("\n"))
+    if len(table) > _MOST_ROWS:
+        say(f"and {len(table) - _MOST_ROWS:,} more in {_SUMMARY}")
+    if (score := result.heldout_score) is not None:
+        say("", f"Held-out score: {score.mean:.4f} ± {score.standard_error:.4f} nats an interval")
+
+
+@grouped(stimulus_options=STIMULUS, sampling=SAMPLING, reader=READER)
+def fit(
+    file: File,
+    out: Out,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|FILE.py",
+            help="history, ou, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask, or "
+            "your own file. By default history, or stimulus if one is given.",
+        ),
+    ] = None,
+    holdout: Annotated[
+        float | None, typer.Option(help="The share of the intervals to keep back and score.")
+    ] = None,
+    sampler: Annotated[str, typer.Option(help="auto, nuts, svi or map.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, importance or grid.")] = "auto",
+    ties: Annotated[str, typer.Option(help="merge, or keep, which needs --tick.")] = "merge",
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    *,
+    stimulus_options: dict[str, Any],
+    sampling: dict[str, Any],
+    reader: dict[str, Any],
+) -> None:
+    """Fit a model, and write fit.nc, summary.json and report.html."""
+    _check_folder(out, overwrite)
+    events = px.read_events(file, **reader)
+    tell(*account(events))
+    stimulus = stimulus_for(events, stimulus_options)
+    if model is None:
+        model = "history" if stimulus is None else "stimulus"
+    tell(f"Fitting the model {model}.")
+    choices = {"sampler": sampler, "method": method, "holdout": holdout, "ties": ties}
+    _run(events, out, as_json, {}, model=model, stimulus=stimulus, **choices, **sampling)
+
+
+def _holds_a_demo(out: Path) -> bool:
+    with suppress(px.InputError, OSError):
+        return (out / _FIT).is_file() and bool(px.load_fit(out).info.get("demo"))
+    return False
+
+
+@grouped(sampling={key: value for key, value in SAMPLING.items() if key != "steps"})
+def demo(
+    out: Out = Path("demo-output"), overwrite: Overwrite = False, *, sampling: dict[str, Any]
+) -> None:
+    """Fit a grasshopper's spike train by NUTS, and write a report."""
+    _check_folder(out, overwrite or _holds_a_demo(out))
+    events = px.datasets.grasshopper()
+    tell(*account(events))
+    choices = {"model": "history", "sampler": "nuts", "method": "importance"}
+    _run(events, out, False, {"demo": True}, **choices, **sampling)

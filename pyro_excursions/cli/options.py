@@ -1,0 +1,79 @@
+"""Options that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Group = dict[str, tuple[type, str]]
+
+READER: Group = {
+    "column": (str, "The column of times or intervals, by name or position from 1."),
+    "kind": (str, "times or intervals."),
+    "unit": (str, "The unit of time, such as s or ms. A file that declares another is converted."),
+    "trial_column": (str, "The column that names trials; '' for none."),
+    "mark_column": (str, "The column that labels events; '' for none."),
+    "date_order": (str, "dmy, mdy or ymd."),
+    "decimal": (str, "The decimal mark: . or ,"),
+    "encoding": (str, "The encoding of a text file."),
+    "sheet": (str, "The sheet, variable, zipped file or cell to read."),
+    "layout": (str, "table, or rows or columns if each of those is one trial."),
+    "start": (float, "When the observation of every trial began."),
+    "end": (float, "When the observation of every trial stopped."),
+    "tick": (str, "The step of the clock that times were rounded to, or auto."),
+}
+STIMULUS: Group = {
+    "stimulus": (Path, "A file with a sampled signal, or another train's event times."),
+    "stimulus_column": (str, "The stimulus file's column of values."),
+    "stimulus_time_column": (str, "The stimulus file's column of times."),
+}
+SAMPLING: Group = {
+    "chains": (int, "NUTS: how many chains."),
+    "draws": (int, "Draws for each chain of NUTS, or from SVI's guide."),
+    "warmup": (int, "NUTS: warm-up steps for each chain."),
+    "target_accept": (float, "NUTS: raise it towards 1 against divergences."),
+    "processes": (int, "NUTS: how many chains run at once. By default one to a core."),
+    "steps": (int, "SVI: the most steps."),
+    "seed": (int, "Makes the run repeatable. By default 0."),
+}
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="Event times or intervals.")]
+Saved = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a fit, or its fit.nc.")]
+OwnModel = Annotated[
+    str | None, typer.Option(metavar="FILE.py", help="The model file, if the fit used your own.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
+
+
+def grouped(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command each group's options. It receives those that were set, as one dictionary."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def gathered(**given: Any) -> None:
+            packed = {
+                name: {key: value for key in group if (value := given.pop(key)) is not None}
+                for name, group in groups.items()
+            }
+            command(**given, **packed)
+
+        own = inspect.signature(command).parameters.values()
+        parameters = [one for one in own if one.name not in groups] + [
+            inspect.Parameter(
+                key,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None,
+                annotation=Annotated[kind | None, typer.Option(help=text)],
+            )
+            for group in groups.values()
+            for key, (kind, text) in group.items()
+        ]
+        gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        gathered.__annotations__ = {one.name: one.annotation for one in parameters}
+        return gathered
+
+    return decorate

@@ -1,0 +1,70 @@
+"""`inspect`, and the reading that other commands share."""
+
+import json
+from typing import Any
+
+import pyro_excursions as px
+from pyro_excursions.cli.options import READER, AsJson, File, grouped
+from pyro_excursions.cli.terminal import say, tell
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def account(events: "px.Events") -> list[str]:
+    """What was read and assumed."""
+    from pyro_excursions.events import describe
+
+    facts = describe(events)
+    unit = f" {events.unit}" if events.unit else ""
+    counts = f"{_counted(facts['events'], 'event')} in {_counted(facts['sequences'], 'sequence')}"
+    rows = {
+        "duration": f"{facts['duration']:.6g}{unit}",
+        "mean interval": facts["mean_interval"] is not None
+        and f"{facts['mean_interval']:.6g}{unit}",
+        "CV": facts["cv"] is not None and f"{facts['cv']:.3g}",
+        "ties": f"{facts['ties']:,}",
+        "unit": not events.unit and "not stated; results are in the file's own",
+        "clock step": facts["tick"]
+        and f"{facts['tick']:.6g}{unit}"
+        + ("" if events.tick else " (detected; a fit allows for it with --tick auto)"),
+        "time 0": facts["origin"],
+        "marks": ", ".join(f"{mark} ({count:,})" for mark, count in (facts["marks"] or {}).items())
+        or facts["distinct_marks"],
+        "other columns": ", ".join(dict.fromkeys(facts["values"] + facts["covariates"])),
+    }
+    lines = [f"  {name:14} {value}" for name, value in rows.items() if value]
+    return [f"{events.source}: {counts}", *lines, *(f"  {note}" for note in events.notes)]
+
+
+def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
+    """The stimulus that the options name, on the clock of `events`, or None."""
+    if "stimulus" not in given:
+        if given:
+            raise px.InputError("A stimulus column was named, but no --stimulus file.")
+        return None
+    found = px.read_stimulus(
+        given["stimulus"],
+        column=given.get("stimulus_column"),
+        time_column=given.get("stimulus_time_column"),
+        unit=events.unit,
+        origin=events.origin,
+    )
+    first, *others = found if isinstance(found, list) else [found]
+    size = _counted(first.times.size, "event" if first.values is None else "sample")
+    more = f", and {len(others)} more for the other trials" if others else ""
+    tell(f"{given['stimulus'].name}: a stimulus of {size}{more}")
+    return found
+
+
+@grouped(reader=READER)
+def inspect(file: File, as_json: AsJson = False, *, reader: dict[str, Any]) -> None:
+    """Show what a file holds, and what was assumed in reading it."""
+    from pyro_excursions.events import describe
+
+    events = px.read_events(file, **reader)
+    if as_json:
+        print(json.dumps(describe(events), indent=2, allow_nan=False))
+    else:
+        say(*account(events))

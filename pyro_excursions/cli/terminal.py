@@ -1,0 +1,38 @@
+"""Output in which a user's text stays text."""
+
+import sys
+from typing import TextIO
+
+INTERRUPTED = 130
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelt out, so that none can steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _write(stream: TextIO, lines: tuple[str, ...]) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    for line in lines:
+        text = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+        print(text, file=stream, flush=True)
+
+
+def say(*lines: str) -> None:
+    """Results, on standard output."""
+    _write(sys.stdout, lines)
+
+
+def tell(*lines: str) -> None:
+    """Progress, warnings and errors, on standard error."""
+    _write(sys.stderr, lines)
+
+
+def inert(cell: str) -> str:
+    """A CSV cell that no spreadsheet takes for a formula. Numbers and bare signs are kept."""
+    cell = printable(cell)
+    body = cell.lstrip()
+    if not body.startswith(("=", "+", "-", "@")) or body in ("+", "-"):
+        return cell
+    is_number = body[0] in "+-" and body[1:].replace(".", "", 1).isdecimal()
+    return cell if is_number else f"'{cell}"

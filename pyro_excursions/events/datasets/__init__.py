@@ -1,0 +1,33 @@
+"""Two real recordings to try things on. NOTICE.txt, beside them, has their credit and licences."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.resources import as_file, files
+from typing import Any
+
+from pyro_excursions.events import Events, read_events, read_stimulus
+
+__all__ = ["grasshopper", "heartbeats"]
+
+
+def _read(reader: Callable[..., Any], name: str) -> Any:
+    with as_file(files(__name__) / name) as path:
+        return reader(path, unit="s")
+
+
+def grasshopper(*, stimulus: bool = False) -> Events:
+    """929 spikes of a grasshopper's auditory receptor, in seconds, on a clock of 0.1 ms.
+
+    With `stimulus`, the trial carries the sound's amplitude, averaged over 0.5 ms.
+    """
+    credit = "A grasshopper's auditory receptor: Rokem et al. 2006, from nitime (BSD licence)."
+    events = replace(_read(read_events, "grasshopper_spikes.csv"), notes=(credit,))
+    if stimulus:
+        return events.with_stimulus(_read(read_stimulus, "grasshopper_stimulus.csv"))
+    return events
+
+
+def heartbeats() -> Events:
+    """4,685 heartbeats of one person, in seconds, on a clock of 1/128 s."""
+    credit = "Heartbeats: MIT-BIH Normal Sinus Rhythm Database, from pyhrv (BSD licence)."
+    return replace(_read(read_events, "heartbeats.csv"), notes=(credit,))

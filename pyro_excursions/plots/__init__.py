@@ -1,0 +1,32 @@
+"""Pictures of a fit. Each returns a Matplotlib figure, and one with a single panel takes `ax`."""
+
+from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
+from pyro_excursions.plots.parameters import coupling, drift, filters, traces
+from pyro_excursions.plots.quotes import fair_price
+from pyro_excursions.plots.timelines import (
+    forecast,
+    hidden_path,
+    intensity,
+    paths,
+    recovered_stimulus,
+)
+from pyro_excursions.plots.trials import psth, raster
+
+__all__ = [
+    "autocorrelation",
+    "coupling",
+    "density",
+    "drift",
+    "fair_price",
+    "filters",
+    "forecast",
+    "hidden_path",
+    "intensity",
+    "ks",
+    "paths",
+    "psth",
+    "qq",
+    "raster",
+    "recovered_stimulus",
+    "traces",
+]

@@ -1,0 +1,106 @@
+"""What was fitted, and how the sampler got there."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pyro_excursions import checks
+from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.datasets import flattened
+from pyro_excursions.plots.canvas import (
+    FAINT,
+    MODEL,
+    SERIES,
+    band,
+    finish,
+    in_unit,
+    panel,
+    panels,
+    plain,
+)
+from pyro_excursions.plots.coupling import coupling as _draw_coupling
+
+_MOST_TRACES = 6
+
+
+def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
+    """The drift against the state, with its 90% band. The `options` are `checks.drift`'s."""
+    values, ax = checks.drift(fit, **options), panel(ax)
+    x, delta = values["x"].to_numpy(), values.attrs["delta"]
+    by_leg = not np.array_equal(values[:, 0], values[:, -1])
+    signed = fit._central.geometry == "signed"
+    for place, age in enumerate(values["age"].to_numpy()):
+        colour = SERIES[place % len(SERIES)]
+        label = in_unit(f"age {age:.2g}", fit.events) if values.sizes["age"] > 1 else "drift"
+        if not by_leg:
+            band(ax, x, values[:, 0, place], label, colour)
+            continue
+        rising, falling = (abs(x) if signed else x) <= delta, signed | (x >= 0)
+        band(ax, x[rising], values[:, 0, place, rising], f"{label}, rising", colour)
+        band(ax, x[falling], values[:, 1, place, falling], f"{label}, falling", colour, ls="--")
+    ax.axhline(0, color=FAINT, linewidth=0.6)
+    for level, name in ((0, "0"), (delta, "δ")):
+        ax.axvline(level, color=FAINT, linestyle=":", linewidth=1)
+        ax.annotate(name, (level, 1), (3, -10), ("data", "axes fraction"), "offset points")
+    return finish(ax, in_unit("state", fit.events, "√{}"), in_unit("drift", fit.events, "1/√{}"))
+
+
+def filters(fit: Fit, *, draws: int = 100) -> Figure:
+    """Each history or stimulus filter against the lag, with its 90% band."""
+    found = checks.filters(fit, draws=draws)
+    axes = panels(len(found))[:, 0]
+    for ax, (name, curves) in zip(axes, found.items(), strict=True):
+        ax.axhline(0, color=FAINT, linewidth=0.6)
+        band(ax, curves["lag"], curves)
+        ax.set_title(plain(name), loc="left", fontsize="medium", parse_math=False)
+        figure = finish(ax, in_unit("lag", fit.events) if ax is axes[-1] else "", "added drift")
+    return figure
+
+
+def traces(fit: Fit) -> Figure:
+    """For NUTS, the chains of the six parameters that mixed worst. For SVI, the ELBO."""
+    if "elbo" in fit._groups:
+        return _elbo(fit._groups["elbo"]["elbo"].to_numpy())
+    if fit.sampler != "nuts":
+        raise checks.NotApplicable("A fit of the mode alone has no trace.")
+    columns = flattened(fit.posterior)
+    worst = set(fit.summary()["r_hat"].fillna(0).nlargest(_MOST_TRACES).index)
+    names = [name for name in columns if name in worst]
+    diverged = fit._groups["sample_stats"]["diverging"].to_numpy()
+    axes = panels(len(names), height=max(0.7 * len(names) + 0.6, 2.5), sharex=True)[:, 0]
+    for ax, name in zip(axes, names, strict=True):
+        chains = columns[name].reshape(diverged.shape)
+        for place, chain in enumerate(chains):
+            ax.plot(chain, color=SERIES[place % len(SERIES)], linewidth=0.5, alpha=0.75)
+        ax.plot(np.nonzero(diverged)[1], chains[diverged], "x", color="red", markersize=4)
+        ax.tick_params(labelsize="small")
+        figure = finish(ax, "draw" if ax is axes[-1] else "", plain(name))
+        ax.yaxis.label.set(rotation=0, ha="right", va="center", fontsize="small")
+    return figure
+
+
+def _elbo(values: np.ndarray) -> Figure:
+    ax, width = panel(None), max(len(values) // 25, 1)
+    ax.plot(values, color="0.8", linewidth=0.6, label="each step")
+    running = np.convolve(values, np.ones(width) / width, "valid")
+    ax.plot(np.arange(len(running)) + width / 2, running, color=MODEL, label="running mean")
+    if len(finite := values[np.isfinite(values)]):
+        low, high = np.quantile(finite, [0.03, 1])
+        if high > low:
+            ax.set_ylim(low - 0.3 * (high - low), high + 0.1 * (high - low))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return finish(ax, "step", "ELBO")
+
+
+def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
+    """For a multivariate fit, how each axis pushes each mark's drift, with 90% intervals."""
+    if not hasattr(fit._central, "coupling"):
+        raise checks.NotApplicable("Only a MultivariateProcess has a coupling between marks.")
+    if ax is None:
+        ax = panels(1, height=4.4)[0, 0]
+        ax.figure.figure.set_size_inches(
+            np.array([5.6, 4.4]) * max(len(fit.events.mark_names) / 5, 1)
+        )
+    return _draw_coupling(fit, ax)

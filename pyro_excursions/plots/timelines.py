@@ -1,0 +1,154 @@
+"""Plots along the time of one trial."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pyro_excursions import checks
+from pyro_excursions.checks.hidden import on_user_scale
+from pyro_excursions.checks.recovery import free_paths
+from pyro_excursions.checks.subject import Subject
+from pyro_excursions.drifts.past import Past
+from pyro_excursions.errors import InputError
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.process import Process
+from pyro_excursions.plots.canvas import (
+    DATA,
+    FAINT,
+    LEVEL,
+    MODEL,
+    band,
+    finish,
+    in_unit,
+    panel,
+    panels,
+    plain,
+    rug,
+)
+
+_MOST_MARKS, _SHOWN_INTERVALS = 6, 10
+
+
+def _within(times: np.ndarray, span: Any) -> np.ndarray:
+    return times[(times >= float(span[0])) & (times <= float(span[-1]))]
+
+
+def _levels(ax: Axes, subject: Subject, process: Any, index: int, times: np.ndarray) -> None:
+    """The level of the events, and delta where the process has one."""
+    heights = [0.0]
+    if isinstance(process, ExcursionProcess):
+        group = torch.tensor([process.group_of(subject.events)[index]])
+        delta = float(process.law(Past.alone(torch.zeros((), dtype=torch.float64)), group).delta)
+        heights += [delta, -delta] if process.geometry == "signed" else [delta]
+    elif hasattr(process, "to_user_scale"):
+        # Where axes mix, the events' level is not a line on any one of them.
+        return
+    for place, height in enumerate(heights):
+        level = on_user_scale(process, np.full(len(times), height), times)
+        style: dict[str, Any] = {"color": LEVEL, "ls": "--"} if place else {"color": FAINT}
+        ax.plot(times, level, linewidth=0.9, label="δ" if place == 1 else "", **style)
+
+
+def _state_label(subject: Subject) -> str:
+    own_scale = hasattr(subject.central, "to_user_scale")
+    return "state" if own_scale else in_unit("state", subject.events, "√{}")
+
+
+def hidden_path(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """The path given the events: its median, 90% band and one draw, in a panel for each mark.
+
+    The `options` are those of `checks.hidden_path`. Up to six marks are shown.
+    """
+    subject, paths = Subject(source, events), checks.hidden_path(source, events, **options)
+    index, times = subject.trial_index(options.get("trial")), paths["time"].to_numpy()
+    trial = subject.events.trials[index]
+    marks = paths["mark"].to_numpy().tolist()[:_MOST_MARKS] if "mark" in paths.dims else [None]
+    if ax is not None and len(marks) > 1:
+        raise InputError("This plot has a panel for each mark, so it takes no ax.")
+    axes = [ax] if ax is not None else list(panels(len(marks), sharex=True)[:, 0])
+    for one, mark in zip(axes, marks, strict=True):
+        own = paths if mark is None else paths.sel(mark=mark)
+        one.plot(times, own[0], color="0.45", linewidth=0.5, label="one draw")
+        band(one, times, own, "median, 90% band", linewidth=1.2)
+        _levels(one, subject, subject.central, index, times)
+        rug(one, _within(trial.times if mark is None else trial.times[trial.marks == mark], times))
+        one.margins(x=0.01, y=0.1)
+        xlabel = in_unit("time", subject.events) if one is axes[-1] else ""
+        ylabel = _state_label(subject) if mark is None else plain(mark)
+        figure = finish(one, xlabel, ylabel, legend=one is axes[0])
+    return figure
+
+
+def paths(fit: Fit, *, duration: float | None = None, count: int = 3, seed: int = 0) -> Figure:
+    """Paths simulated from `count` posterior draws, with delta and the events that they make."""
+    subject, rng = Subject(fit), np.random.default_rng(seed)
+    index, processes = subject.trial_index(None), subject.repeated(count, count)
+    if duration is None:
+        duration = _SHOWN_INTERVALS * fit.events.mean_interval
+    times, states, made = free_paths(subject, processes, index, duration, 1, 1500, rng)
+    axes = panels(count, height=max(3.6, 1.1 * count), sharex=True, sharey=True)[:, 0]
+    for ax, process, state, events in zip(axes, processes, states, made, strict=True):
+        ax.plot(times, on_user_scale(process, state[0], times), color=MODEL, lw=0.6, label="path")
+        _levels(ax, subject, process, index, times)
+        rug(ax, events.trials[0].times)
+        ax.margins(x=0.01, y=0.15)
+        xlabel = in_unit("time", fit.events) if ax is axes[-1] else ""
+        ylabel = _state_label(subject) if ax is axes[count // 2] else ""
+        figure = finish(ax, xlabel, ylabel, legend=ax is axes[0])
+    return figure
+
+
+def intensity(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """The conditional intensity with its 90% band. The `options` are `checks.intensity`'s."""
+    subject, rates = Subject(source, events), checks.intensity(source, events, **options)
+    trial, ax = subject.events.trials[subject.trial_index(options.get("trial"))], panel(ax)
+    band(ax, rates["time"], rates, "median, 90% band", linewidth=1.2)
+    rug(ax, _within(trial.times, rates["time"]))
+    ax.margins(x=0.01, y=0.08)
+    return finish(ax, in_unit("time", subject.events), in_unit("rate", subject.events, "1/{}"))
+
+
+def forecast(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """When the next events will come. The `options` are those of `checks.forecast`."""
+    subject, times = Subject(source, events), checks.forecast(source, events, **options)
+    trial, ax = subject.events.trials[subject.trial_index(options.get("trial"))], panel(ax)
+    now, order = times.attrs["now"], times["event"].to_numpy()
+    waits = times.to_numpy() - now
+    levels = np.quantile(waits, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest")
+    # A bar whose end lies beyond the horizon runs off the plot.
+    edge = 1.08 * levels[np.isfinite(levels)].max(initial=0) or 1.0
+    levels = levels.clip(max=2 * edge)
+    ax.hlines(order, levels[0], levels[4], color=MODEL, linewidth=1.2, label="90%")
+    ax.hlines(order, levels[1], levels[3], color=MODEL, linewidth=5, label="50%")
+    ax.plot(levels[2], order, "o", color="white", markeredgecolor=MODEL, label="median")
+    past = trial.times[-3:] - now
+    ax.plot(past, np.arange(1 - len(past), 1), "v", color=DATA, label="observed")
+    ax.axvline(0, color=FAINT, linewidth=0.8)
+    ax.set_xlim(right=edge)
+    ax.locator_params(axis="y", integer=True)
+    return finish(ax, in_unit(f"time after {now:.6g}", subject.events), "event")
+
+
+def recovered_stimulus(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """log E|Z|, matched to the truth if given. The `options` are `checks.recovered_stimulus`'s."""
+    found, ax = checks.recovered_stimulus(source, events, **options), panel(ax)
+    times, xlabel = found.recovered["time"], in_unit("time", Subject(source, events).events)
+    if found.truth is None or found.slope is None:
+        band(ax, times, found.draws, "median, 90% band", linewidth=1)
+        return finish(ax, xlabel, "log E|Z|")
+    ax.plot(times, found.truth, color=DATA, linewidth=0.8, label="true signal")
+    label = f"recovered, r = {found.correlation:.2f}"
+    band(ax, times, found.slope * found.draws + found.offset, label, linewidth=1)
+    return finish(ax, xlabel, "signal")

@@ -1,0 +1,75 @@
+"""The table of estimates: rounded to their uncertainty, with units and meanings."""
+
+import math
+from dataclasses import dataclass
+
+from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.datasets import flattened
+
+_LONGEST_OPEN = 4
+# The unit, with {} for that of time, and the meaning.
+_OF_ANY_MODEL = {
+    "delta": ("√{}", "How far the hidden path must go from 0 for the next event to count."),
+    "outlier_probability": ("", "The share of intervals put down to missed or spurious events."),
+}
+_OF_BUILT_IN_MODELS = {
+    "theta": ("1/{}", "How fast the path is pulled back to rest. It forgets in about 1/theta."),
+    "bias": ("1/√{}", "A steady push. Alone with the pull, it makes the path rest at bias/theta."),
+    "w": ("1/√{}", "The upward push just after an event, which delays the path's return."),
+    "eta": ("{}", "How long that push lasts: the time scale of recovery after an event."),
+    "input_w": ("1/√{}", "The push just after each event of the input train."),
+    "input_eta": ("{}", "How long the input's push lasts."),
+    "stimulus_weights": ("", "The stimulus filter, from short lags to long. See its plot."),
+    "history_weights": ("1/√{}", "The push from past events, from short lags to long."),
+    "interval": ("{}", "The mean interval, when those before it were typical."),
+    "cv": ("", "An interval's sd over its mean, given those before it."),
+    "previous_weights": ("", "How each earlier log-interval, newest first, moves the next."),
+    "lean": ("", "About the log-odds that an event is on the upper side."),
+    "signs_weights": ("", "About what each earlier sign, newest first, adds to those log-odds."),
+    "trend": ("1/√{}", "The path's drift while it is at its record."),
+    "level": ("", "The price to which the fair price returns."),
+    "sigma": ("price/√{}", "The strength of the fair price's noise."),
+    "spread": ("", "The gap between a bid and an ask at one fair price."),
+    "jump": ("", "The sd of the fair price's jump at each quote."),
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One site of the model. Each row has a name, mean, sd, 90% interval, R-hat and ESS."""
+
+    name: str
+    unit: str
+    meaning: str
+    rows: list[tuple[str, ...]]
+
+    @property
+    def collapsed(self) -> bool:
+        return len(self.rows) > _LONGEST_OPEN
+
+
+def rounded(value: float, sd: float = math.nan) -> str:
+    """`value` to the second digit of `sd`, or to four digits without one."""
+    if not math.isfinite(value):
+        return "–"
+    if not (math.isfinite(sd) and sd > 1e-12 * abs(value)):
+        return f"{value:.4g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -5 <= decimals <= 7:
+        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+    return f"{value:.{max(math.floor(math.log10(abs(value) or sd)) + decimals, 1)}e}"
+
+
+def estimates(fit: Fit) -> list[Estimate]:
+    known = _OF_ANY_MODEL | (_OF_BUILT_IN_MODELS if fit.info["model"]["builtin"] else {})
+    table, found = fit.summary().to_dict("index"), []
+    for site in map(str, fit.posterior.data_vars):
+        rows = []
+        for name in flattened(fit.posterior[[site]]):
+            mean, sd, low, high, r_hat, ess = table[name].values()
+            span = f"{rounded(low, sd)} to {rounded(high, sd)}" if math.isfinite(low) else "–"
+            mixing = (f"{r_hat:.3f}", f"{ess:.0f}") if math.isfinite(r_hat + ess) else ("–", "–")
+            rows.append((name, rounded(mean, sd), rounded(sd, sd), span, *mixing))
+        unit, meaning = known.get(site, ("", ""))
+        found.append(Estimate(site, unit.format(fit.events.unit or "time"), meaning, rows))
+    return sorted(found, key=lambda one: one.collapsed)

@@ -1,0 +1,121 @@
+"""The report's plots, and how to read each."""
+
+import base64
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from pyro_excursions import checks, plots
+from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.fitting import Fit
+from pyro_excursions.plots.canvas import png_of
+
+_DPI = 150
+
+Entry = tuple[str, Callable[[Fit], Figure], str]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`png` is in base64, or empty if the plot could not be made. `remarks` then say why."""
+
+    title: str
+    caption: str
+    png: str
+    remarks: list[str]
+
+
+def _of_the_fit(fit: Fit) -> Iterator[Entry]:
+    yield (
+        "Intervals",
+        plots.density,
+        "The histogram should stay mostly within the band of recordings simulated from the fit.",
+    )
+    yield (
+        "Quantiles",
+        plots.qq,
+        "Points above the band are intervals longer than the model makes; below it, shorter.",
+    )
+    yield (
+        "Time-rescaling test",
+        plots.ks,
+        "Each interval is judged by its own predicted law. A right model keeps the curve between "
+        "the dashed lines; above them, intervals are longer than predicted.",
+    )
+    yield (
+        "Memory left in the residuals",
+        plots.autocorrelation,
+        "Many points outside the grey band mean that past intervals tell more than the model uses.",
+    )
+    yield "Recorded and simulated events", plots.raster, "The two should look alike."
+    if _follows_time(fit):
+        yield (
+            "Rate over time",
+            plots.psth,
+            "The mean rate at the start of the trials, and that of 200 simulated ones. The band "
+            "is for as many trials as were recorded.",
+        )
+
+
+def _follows_time(fit: Fit) -> bool:
+    return "time" in getattr(getattr(fit._central, "drift", None), "uses", ())
+
+
+def _of_the_model(fit: Fit) -> Iterator[Entry]:
+    yield (
+        "The hidden path",
+        partial(plots.hidden_path, draws=100),
+        "Where the diffusion probably was, given the first recorded events.",
+    )
+    yield (
+        "Conditional intensity",
+        partial(plots.intensity, draws=20),
+        "The rate of events at each moment, given all that came before.",
+    )
+    yield (
+        "The drift",
+        partial(plots.drift, draws=50),
+        "The push on the path at each state, with 90% bands. Age is the time since the last "
+        "event. A drift that follows time or history is shown in the recording's middle interval.",
+    )
+    yield (
+        "Filters",
+        partial(plots.filters, draws=50),
+        "What one event, or a unit of stimulus, adds to the drift later on, with 90% bands.",
+    )
+    yield "Coupling", plots.coupling, "How each mark's hidden axis pushes the others."
+    yield "Simulated paths", plots.paths, "New paths from three posterior draws, with their events."
+
+
+def _of_the_sampler(fit: Fit) -> Iterator[Entry]:
+    if fit.sampler == "nuts":
+        yield "Chains", plots.traces, "They should overlap and not wander. Crosses are divergences."
+    else:
+        yield "Optimisation", plots.traces, "The running mean should have levelled off."
+
+
+def _picture(fit: Fit, title: str, draw: Callable[[Fit], Figure], caption: str) -> Picture | None:
+    with holding_warnings() as remarks:
+        try:
+            png = base64.b64encode(png_of(draw(fit), _DPI)).decode()
+        except checks.NotApplicable:
+            return None
+        except InputError as error:
+            return Picture(title, "This plot could not be made.", "", [str(error)])
+    return Picture(title, caption, png, remarks)
+
+
+def gallery(fit: Fit) -> dict[str, list[Picture]]:
+    """The pictures that apply to this fit, by section."""
+    sections = {
+        "Does the model fit?": _of_the_fit,
+        "What the model says": _of_the_model,
+        "How the sampler ran": _of_the_sampler,
+    }
+    made = {
+        heading: [picture for entry in entries(fit) if (picture := _picture(fit, *entry))]
+        for heading, entries in sections.items()
+    }
+    return {heading: pictures for heading, pictures in made.items() if pictures}

@@ -1,0 +1,35 @@
+"""report.html."""
+
+from os import PathLike
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pyro_excursions import checks
+from pyro_excursions.events import describe
+from pyro_excursions.files import written_whole
+from pyro_excursions.fitting import Fit
+from pyro_excursions.report.estimates import estimates, rounded
+from pyro_excursions.report.gallery import gallery
+
+
+def write_report(fit: Fit, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write one HTML file that needs no network: the verdict, the estimates and the plots."""
+    environment = Environment(
+        loader=PackageLoader("pyro_excursions.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["rounded"] = rounded
+    with written_whole(path, overwrite=overwrite) as temporary:
+        page = environment.get_template("page.html").render(
+            verdict=checks.verdict(fit),
+            estimates=estimates(fit),
+            gallery=gallery(fit),
+            data=describe(fit.events),
+            score=fit.heldout_score,
+            info=fit.info,
+        )
+        # A file's name may hold bytes that are not text.
+        temporary.write_text(page, encoding="utf-8", errors="replace")
