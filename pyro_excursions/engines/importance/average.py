@@ -4,12 +4,7 @@ import math
 
 import numpy as np
 
-from pyro_excursions.engines.importance.guide import (
-    Leg,
-    bessel_band,
-    guide_adjoint,
-    solve_guide,
-)
+from pyro_excursions.engines.importance.guide import Leg, bessel_band, guide_adjoint, solve_guide
 from pyro_excursions.engines.importance.jit import kernel
 from pyro_excursions.engines.importance.turning import (
     density_adjoint,
@@ -49,11 +44,7 @@ def _average(
     table = tabulate_turning(rise, up, last, down)
     tapes, states = np.empty((2, steps, TAPE_WIDTH)), np.zeros((2, STATE_ROWS, LANES))
     rising, ending = states[0], states[1]
-    paths, log_weights, weights = (
-        np.zeros(LANES, np.int64),
-        np.zeros(LANES),
-        np.zeros(LANES),
-    )
+    paths, log_weights, weights = (np.zeros(LANES, np.int64), np.zeros(LANES), np.zeros(LANES))
     d_table = np.zeros((2, len(table.density)))
     reference, total, squares, cramped, d_height = HOPELESS, 0.0, 0.0, 0.0, 0.0
     for first in range(0, len(order), LANES):
@@ -64,11 +55,7 @@ def _average(
                 before, after, log_weight = draw_turning(table, steps, uniforms[paths[i]])
             if not math.isfinite(log_weight) or first + i >= len(order):
                 before, after, log_weight = 0.5 * steps, 0.5 * steps, -math.inf
-            rising[LENGTH, i], ending[LENGTH, i], log_weights[i] = (
-                before,
-                after,
-                log_weight,
-            )
+            rising[LENGTH, i], ending[LENGTH, i], log_weights[i] = (before, after, log_weight)
         if turns:
             walk(rise, up, noise, paths, rising, tapes[0])
         walk(last, down, noise, paths, ending, tapes[1])
@@ -77,10 +64,7 @@ def _average(
             if not HOPELESS < log_weights[i] < math.inf:
                 log_weights[i] = -math.inf
         if log_weights.max() > reference + 30:
-            shrink, reference = (
-                math.exp(reference - log_weights.max()),
-                log_weights.max(),
-            )
+            shrink, reference = (math.exp(reference - log_weights.max()), log_weights.max())
             if total:
                 total, squares = total * shrink, squares * shrink * shrink
                 cramped, d_height = cramped * shrink, d_height * shrink
@@ -116,13 +100,7 @@ def _average(
             d_height += guide_adjoint(rise, up, band, gradient[0], d_outlook[0])
         d_height += guide_adjoint(last, down, band, gradient[1], d_outlook[1])
     log_mean = reference + math.log(total / len(order))
-    return (
-        log_mean,
-        total * total / squares,
-        cramped / total,
-        d_height / total,
-        1 / total,
-    )
+    return (log_mean, total * total / squares, cramped / total, d_height / total, 1 / total)
 
 
 @kernel
@@ -153,10 +131,7 @@ def average_weights(
             slot = side if turns else 1
             for j in range(width + 2):
                 for k in range(steps):
-                    early, late = (
-                        drifts[side, 0, j, start + k],
-                        drifts[side, 1, j, start + k],
-                    )
+                    early, late = (drifts[side, 0, j, start + k], drifts[side, 1, j, start + k])
                     row = k if slot else steps - 1 - k
                     tables[slot, 0, row, j] = 0.5 * (early + late)
                     tables[slot, 1, row, j] = 2 * (late - early)

@@ -105,12 +105,7 @@ def _average(
 
 
 def brownian_estimate(
-    queries: Queries,
-    estimator: Estimator,
-    paths: int,
-    steps: int,
-    seed: int,
-    check: bool,
+    queries: Queries, estimator: Estimator, paths: int, steps: int, seed: int, check: bool
 ) -> Estimate:
     """Log-densities from `paths` paths of `steps` steps a leg, which must be even."""
     generator = torch.Generator().manual_seed(seed)

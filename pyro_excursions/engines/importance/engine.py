@@ -11,21 +11,14 @@ from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.importance.brownian import Estimator
-from pyro_excursions.engines.importance.integrals import (
-    integrated_survival,
-    log_normaliser,
-)
+from pyro_excursions.engines.importance.integrals import integrated_survival, log_normaliser
 from pyro_excursions.engines.importance.nodes import (
     Curves,
     node_queries,
     place_nodes,
     shortest_likely,
 )
-from pyro_excursions.engines.importance.proposal import (
-    Proposal,
-    tune_separate,
-    tune_shared,
-)
+from pyro_excursions.engines.importance.proposal import Proposal, tune_separate, tune_shared
 from pyro_excursions.engines.importance.queries import Estimate, Queries, sides_of
 from pyro_excursions.engines.importance.sampler import Sampler
 from pyro_excursions.engines.interface import Accuracy
@@ -165,12 +158,7 @@ class ImportanceEngine:
         return curves
 
     def _density(
-        self,
-        law: Law,
-        lengths: Tensor,
-        which: Tensor,
-        signs: Tensor | None,
-        check: bool,
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, check: bool
     ) -> Estimate:
         if law.geometry == "signed" and signs is None:
             raise InputError("A signed law needs the sign of each interval.")

@@ -43,7 +43,7 @@ class Leg(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """By step and distance 0, 1, ...: the proposal (`centre` squared), and the adjoint's needs."""
+    """By step and distance: the proposal (`centre` is squared), and what the adjoint needs."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -146,11 +146,7 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
 
 @kernel
 def guide_adjoint(
-    leg: Leg,
-    guide: Guide,
-    band: np.ndarray,
-    gradient: np.ndarray,
-    d_outlook: np.ndarray,
+    leg: Leg, guide: Guide, band: np.ndarray, gradient: np.ndarray, d_outlook: np.ndarray
 ) -> float:
     """Carry derivatives back to the drift, and return the one in the height.
 
@@ -160,11 +156,7 @@ def guide_adjoint(
     steps, width = guide.ahead.shape
     d_arriving, d_moments, d_height = np.zeros(width), np.zeros((3, width + _TAPS)), 0.0
     # Row j holds the chances of arriving at j, from j + _BAND + 1 - _TAPS onwards.
-    lead, arrivals, sums = (
-        _TAPS - _BAND - 1,
-        np.zeros((width, _TAPS)),
-        np.zeros((3, width)),
-    )
+    lead, arrivals, sums = (_TAPS - _BAND - 1, np.zeros((width, _TAPS)), np.zeros((3, width)))
     for j in range(width):
         for i in range(max(j - lead, 0), min(j + _BAND + 1, width)):
             arrivals[j, i - j + lead] = band[i, j - i + _BAND]
@@ -173,11 +165,7 @@ def guide_adjoint(
         d_moments.fill(0.0)
         pinned = k == steps - 1 and not leg.free
         for i in range(width):
-            d_centre, d_spread, d_log = (
-                gradient[2, k, i],
-                gradient[3, k, i],
-                d_outlook[k, i],
-            )
+            d_centre, d_spread, d_log = (gradient[2, k, i], gradient[3, k, i], d_outlook[k, i])
             if guide.ahead[k, i] <= _TINY or (d_centre == 0 and d_spread == 0 and d_log == 0):
                 continue
             if pinned:

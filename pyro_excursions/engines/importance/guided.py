@@ -38,11 +38,7 @@ class _MeanWeight(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         d_drifts, d_heights = ctx.saved_tensors
-        return (
-            d_drifts * outer[0].repeat_interleave(ctx.steps),
-            d_heights * outer[0],
-            *[None] * 7,
-        )
+        return (d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 7)
 
 
 def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:

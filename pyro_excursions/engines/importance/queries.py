@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -50,11 +50,7 @@ class Queries:
             for column in zip(*ways, strict=True)
         )
         return cls(
-            law,
-            lengths.repeat(len(ways)),
-            which.repeat(len(ways)),
-            outcomes,
-            signs.double(),
+            law, lengths.repeat(len(ways)), which.repeat(len(ways)), outcomes, signs.double()
         )
 
     def __len__(self) -> int:
@@ -65,7 +61,9 @@ class Queries:
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
     def __add__(self, other: Self) -> Self:
-        joined = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in _COLUMNS}
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(self, name), getattr(other, name)]) for name in _COLUMNS
+        }
         return replace(self, **joined)
 
     @cached_property

@@ -8,11 +8,7 @@ import torch
 from pyro_excursions.engines.importance.brownian import Estimator, brownian_estimate
 from pyro_excursions.engines.importance.guided import ROOM, Room, guided_estimate
 from pyro_excursions.engines.importance.queries import Estimate, Queries
-from pyro_excursions.engines.importance.resolution import (
-    FEWEST_STEPS,
-    MOST_STEPS,
-    steps_wanted,
-)
+from pyro_excursions.engines.importance.resolution import FEWEST_STEPS, MOST_STEPS, steps_wanted
 
 DEFAULT_PATHS = 256
 BROWNIAN_STEPS = 100
@@ -110,10 +106,7 @@ class Sampler:
         return fine._replace(step_error=fine.step_error + change)
 
     def _refined(self, queries: Queries, steps: np.ndarray, wanted: np.ndarray) -> Estimate:
-        steps, paths = (
-            steps.copy(),
-            np.full(len(queries), self.num_paths or DEFAULT_PATHS),
-        )
+        steps, paths = (steps.copy(), np.full(len(queries), self.num_paths or DEFAULT_PATHS))
         estimate = self._checked(queries, steps, paths)
         for _ in range(2):
             noisy = estimate.noise > _REFINE_ABOVE
@@ -174,8 +167,5 @@ def _too_soon(queries: Queries) -> Estimate:
         doubtful = (drift.amax((0, 1)) * queries.lengths > 0.7 * queries.delta).numpy()
     value = torch.from_numpy(np.where(queries.turns, -1e3, 0.0))
     return Estimate(
-        value,
-        np.full(len(queries), float(DEFAULT_PATHS)),
-        0.0 * doubtful,
-        1.0 * doubtful,
+        value, np.full(len(queries), float(DEFAULT_PATHS)), 0.0 * doubtful, 1.0 * doubtful
     )

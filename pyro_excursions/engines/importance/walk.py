@@ -40,11 +40,7 @@ def _spline(low: float, middle: float, high: float, offset: float) -> tuple[floa
     """A quadratic B-spline and two derivatives. It blurs the drift as much as a bridge does."""
     bend = low - 2 * middle + high
     slope = 0.5 * (high - low)
-    return (
-        middle + bend / 8 + offset * (slope + 0.5 * bend * offset),
-        slope + bend * offset,
-        bend,
-    )
+    return (middle + bend / 8 + offset * (slope + 0.5 * bend * offset), slope + bend * offset, bend)
 
 
 @inlined
@@ -57,17 +53,10 @@ def _propose(row: np.ndarray) -> None:
     """Draw each step's end, and start its weight as one over the proposal's density."""
     for i in range(LANES):
         here, span = row[_HERE + i], row[_SPAN + i] if row[_SPAN + i] else 1.0
-        normal, chi_square, spread = (
-            row[_NORMAL + i],
-            row[_CHI_SQUARE + i],
-            row[_SPREAD + i],
-        )
+        normal, chi_square, spread = (row[_NORMAL + i], row[_CHI_SQUARE + i], row[_SPREAD + i])
         row[_CENTRE + i] = math.sqrt(row[_CENTRE + i])
         blend = span / (span + (1 - span) * spread * spread)
-        centre, spread = (
-            here + blend * (row[_CENTRE + i] - here),
-            spread * math.sqrt(blend),
-        )
+        centre, spread = (here + blend * (row[_CENTRE + i] - here), spread * math.sqrt(blend))
         along = centre + spread * normal
         there = math.sqrt(along * along + spread * spread * chi_square)
         precision, inverse = 1 / (spread * spread), 1 / there
@@ -75,10 +64,7 @@ def _propose(row: np.ndarray) -> None:
         clear, d_clear = escape(overlap)
         surprise = pull * (there - centre)
         row[_THERE + i] = there
-        row[_EXPONENT + i], row[_FACTOR + i] = (
-            0.5 * surprise,
-            spread * spread * spread / clear,
-        )
+        row[_EXPONENT + i], row[_FACTOR + i] = (0.5 * surprise, spread * spread * spread / clear)
         row[_D_THERE + i] = pull - 2 * d_clear * centre * precision
         row[_D_CENTRE + i] = -pull - 2 * d_clear * there * precision
         row[_D_SPREAD + i] = (3 - surprise + 2 * d_clear * overlap) * spread * precision
@@ -111,11 +97,7 @@ def _weigh(row: np.ndarray, direction: float) -> None:
         row[_FACTOR + i] *= factor * inverse * inverse * inverse
         row[_D_HERE + i] = d_middle + (d_x if forwards else d_y)
         row[_D_THERE + i] += d_middle + (d_y if forwards else d_x)
-        row[_D_DRIFT + i], row[_D_SLOPE + i], row[_D_TREND + i] = (
-            d_drift,
-            d_slope,
-            d_trend,
-        )
+        row[_D_DRIFT + i], row[_D_SLOPE + i], row[_D_TREND + i] = (d_drift, d_slope, d_trend)
         row[_D_SPAN + i], row[_D_HEIGHT + i] = d_span, 0.0
 
 
@@ -215,11 +197,7 @@ def walk(
 
 @inlined
 def walk_adjoint(
-    leg: Leg,
-    state: np.ndarray,
-    tape: np.ndarray,
-    weights: np.ndarray,
-    gradient: np.ndarray,
+    leg: Leg, state: np.ndarray, tape: np.ndarray, weights: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The derivatives of the legs' log weights, times `weights`.
 
