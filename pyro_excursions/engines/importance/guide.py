@@ -75,7 +75,7 @@ def _wall(height: float, distance: int) -> tuple[float, float]:
 
 @inlined
 def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
-    """The squared centre and the spread with these moments, the centre's share of `second`, its slope."""
+    """The squared centre and spread with these moments; the centre's share, and its slope."""
     gap = 2.5 - 1.5 * fourth / (second * second)
     root = math.sqrt(gap * gap + _SOFTNESS)
     share = math.sqrt((gap + root) / (1 + math.sqrt(1 + _SOFTNESS)))
