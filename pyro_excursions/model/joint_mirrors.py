@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Distribution
 
 # The parameters that change sign when their axis is turned over.
-_ODD = ("w", "bias", "centre")
+_ODD = ("w", "weights", "bias", "centre")
 
 
 def _is_symmetric(value: Any) -> bool:

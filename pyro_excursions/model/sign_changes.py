@@ -39,7 +39,7 @@ class SignChangeProcess(ClockedProcess):
         step: The time between ticks.
         orient: Whether, without signs, to call the first side of the longest trial positive.
             That keeps a fit on one of two mirror modes. The default does so when the priors of
-            `w`, `bias` and `centre` are all symmetric about 0.
+            `w`, `weights`, `bias` and `centre` are all symmetric about 0.
         estimator: "bridge" replaces the likelihood by the Brownian-bridge baseline.
     """
 
