@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyro_excursions.errors import InputError
 
+# A few events can lie close together by chance, in any unit.
+_ENOUGH_TO_JUDGE = 10
+
 
 def checked_times(times: ArrayLike, what: str) -> NDArray[np.float64]:
     """A float64 copy of `times`, which must be finite and in order."""
@@ -40,7 +43,10 @@ class Signal:
     def __init__(self, times: ArrayLike, values: Any = None) -> None:
         times = checked_times(times, "Stimulus times")
         if values is not None:
-            values = np.array(np.asarray(values), dtype=np.float64)
+            try:
+                values = np.array(np.asarray(values), dtype=np.float64)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"Stimulus values must be numbers: {error}.") from error
             if values.shape != times.shape:
                 raise InputError(
                     f"The stimulus has {times.size} times but values of shape {values.shape}."
@@ -69,7 +75,7 @@ class Signal:
             covers = first - 2 * step <= events[0] and events[-1] <= last + 2 * step
             too_long = last - first > 50 * span and step > span / (events.size - 1)
         too_short = last - first < span / 50 and (self.values is not None or self.times.size > 20)
-        if too_long or too_short:
+        if too_short or (too_long and events.size >= _ENOUGH_TO_JUDGE):
             raise InputError(f"The stimulus seems to be in another time unit: {ranges}.")
         if not covers:
             raise InputError(f"The stimulus does not span the events: {ranges}.")

@@ -16,20 +16,19 @@ import pyro_excursions
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.engines.choice import check_method
 from pyro_excursions.errors import InputError, holding_warnings
-from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting.bending import bend
 from pyro_excursions.fitting.chains import run_chains
 from pyro_excursions.fitting.completion import complete, observed, warn_of_trouble
 from pyro_excursions.fitting.datasets import by_draw, of_runs
 from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.fitting.preparation import prepare
 from pyro_excursions.fitting.progress import Reporter
-from pyro_excursions.fitting.result import Fit, FitInterrupted, attach_stimulus
+from pyro_excursions.fitting.result import Fit, FitInterrupted
 from pyro_excursions.fitting.search import Start, search
 from pyro_excursions.fitting.svi import GUIDES, run_svi
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.model.program import Model, Program, resolve
 
-_LEAST_INTERVALS = 5
 # "auto" runs NUTS up to this many parameters, and SVI beyond.
 _MOST_FOR_NUTS = 40
 # A mode within this many nats of the highest could hold much of the posterior.
@@ -47,10 +46,11 @@ def fit(
     holdout: float | None = None,
     seed: int = 0,
     ties: str = "merge",
+    rounding: str = "auto",
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
-    target_accept: float = 0.95,
+    target_accept: float | None = None,
     processes: int | None = None,
     steps: int = 4000,
     guide: str = "auto",
@@ -71,7 +71,9 @@ def fit(
         holdout: The share of the intervals, the last ones, to keep back and score.
         seed: For the sampler, the simulations and the importance engine's paths.
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
-        chains, target_accept: For NUTS.
+        rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.
+        chains: For NUTS.
+        target_accept: For NUTS: 0.95, or 0.88 on the slightly rough importance engine.
         warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
@@ -86,6 +88,7 @@ def fit(
         "holdout": holdout,
         "seed": seed,
         "ties": ties,
+        "rounding": rounding,
         "chains": chains,
         "warmup": warmup,
         "draws": draws,
@@ -96,7 +99,7 @@ def fit(
     }
     _check(settings | {"processes": processes})
     function, description = resolve(model)
-    events, heldout = _prepare(events, stimulus, function, ties, holdout)
+    events, heldout = prepare(events, stimulus, function, ties, rounding, holdout)
     program, reporter, rng = (
         Program(function, events),
         Reporter(progress),
@@ -175,6 +178,7 @@ def _check(settings: dict[str, Any]) -> None:
         "sampler": ("auto", "nuts", "svi", "map"),
         "guide": GUIDES,
         "ties": ("merge", "keep"),
+        "rounding": ("auto", "ignore"),
     }
     for name, allowed in choices.items():
         if settings[name] not in allowed:
@@ -183,33 +187,8 @@ def _check(settings: dict[str, Any]) -> None:
         value, least = settings[name], int(name not in ("warmup", "seed"))
         if value is not None and not (isinstance(value, int | np.integer) and value >= least):
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if not 0 < settings["target_accept"] < 1:
+    if settings["target_accept"] is not None and not 0 < settings["target_accept"] < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {settings['target_accept']}.")
-
-
-def _prepare(
-    source: Any, stimulus: Any, model: Any, ties: str, holdout: float | None
-) -> tuple[Events, Events | None]:
-    events = read_events(source)
-    if stimulus is not None:
-        events = attach_stimulus(events, stimulus)
-    _require_enough(events.without_ties(by_mark=False) if ties == "merge" else events)
-    if ties == "merge":
-        by_mark = bool(events.mark_names) and Program(model, events).at_medians().marked
-        events = events.without_ties(by_mark=by_mark)
-    if not holdout:
-        return events, None
-    events, heldout = events.split(holdout)
-    _require_enough(events)
-    return events, heldout
-
-
-def _require_enough(events: Events) -> None:
-    if (count := int((events.intervals > 0).sum())) < _LEAST_INTERVALS:
-        raise InputError(
-            f"There are too few events: a fit needs at least {_LEAST_INTERVALS} intervals, and "
-            f"these times have {count}."
-        )
 
 
 def _sampler_for(target: Target, sampler: str) -> str:
@@ -235,7 +214,10 @@ def _by_nuts(
         frame, fits = bend(start.pilot, start.frame, rng)
     warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
     target, draws = start.target, settings["draws"] or 500
-    sampler = Sampler(target, frame, warmup, draws, settings["target_accept"], adapt_mass=not fits)
+    accept = settings["target_accept"] or (
+        0.88 if target.likelihood.method == "importance" else 0.95
+    )
+    sampler = Sampler(target, frame, warmup, draws, accept, adapt_mass=not fits)
 
     def gather() -> Fit:
         done = [finished[slot] for slot in sorted(finished)]

@@ -12,12 +12,13 @@ import torch
 import xarray as xr
 
 from pyro_excursions.errors import InputError
-from pyro_excursions.events import Events, read_events, read_stimulus
+from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.arviz_bridge import convergence, inference_data
 from pyro_excursions.fitting.audit import Audit
 from pyro_excursions.fitting.datasets import flattened, spread_out
 from pyro_excursions.fitting.predictive import emptied
+from pyro_excursions.fitting.preparation import attach_stimulus
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Model, Program, Run, resolve
 
@@ -230,11 +231,6 @@ class Fit:
         run = self._run(0)
         derived = [float(value.double().sum()) for value in run.derived.values()]
         return derived + run.process.fingerprint(self.events)
-
-
-def attach_stimulus(events: Events, source: Any) -> Events:
-    """`events` with a stimulus read on their clock."""
-    return events.with_stimulus(read_stimulus(source, unit=events.unit, origin=events.origin))
 
 
 class FitInterrupted(KeyboardInterrupt):

@@ -40,10 +40,10 @@ def _leak_and_kernel(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
     log_rate = pyro.sample("_log_rate", dist.Normal(math.log(5) - barrier, 1.0))
     theta = report("theta", (log_rate + barrier).exp() / scale)
     root = theta.sqrt()
-    delta = report("delta", (0.15 + 0.3 * height).exp() / root)
+    delta = report("delta", (0.27 * height).exp() / root)
     report("bias", level * root)
     w = report("w", (math.log(4) + 0.8 * strength).exp() * root)
-    eta = report("eta", (0.2 + 0.7 * decay).exp() / theta)
+    eta = report("eta", (0.3 + 0.6 * decay).exp() / theta)
     return drifts.OrnsteinUhlenbeck(theta, level / root) + drifts.History(w, eta), delta, root
 
 

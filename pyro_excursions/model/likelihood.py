@@ -21,7 +21,7 @@ from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.terms import Terms
 
 # Typical errors, in nats. Those of a shared law add up over the intervals, and are cheap to cut.
-_TOLERANCE = {"shared": 0.01, "own": 0.04, "rough": 0.1}
+_TOLERANCE = {"shared": 0.005, "own": 0.04, "rough": 0.1}
 _FEW_LAWS = 32
 
 

@@ -84,8 +84,10 @@ def advance(
                 left += later * (state[own, side, n + 1, cell] - left)
                 right += later * (state[own, side, n + 1, cell + 1] - right)
             new = x + (drift + left + across * (right - left)) * step + root * rng.standard_normal()
-            if leg == RISING and geometry == _REFLECTED:
-                new = abs(new)
+            if leg == RISING and geometry == _REFLECTED and x * new <= _UNLIKELY * step:
+                # Lift the step by its lowest point. Mirroring it would mirror the drift too.
+                reach = math.sqrt((new - x) ** 2 + 2 * step * rng.standard_exponential())
+                new -= min((x + new - reach) / 2, 0.0)
             if leg == RISING and geometry == _SIGNED:
                 sign = 1.0 if x + new >= 0 else -1.0
             gap, rest = (

@@ -105,5 +105,6 @@ def _roughness(window: Window, farthest: float) -> tuple[float, float]:
             bend = abs(np.diff(table, 2, axis=2)) / 8
             # A mean over ages, so that a jump does not shrink the window without end.
             scale = 0.2 * abs(table).mean(2) + 1 / delta[..., 0]
-            along = max(along, (np.sqrt((bend**2).mean(2)) / scale).max(-1).mean())
-    return float(across), float(along)
+            along = max(along, (1.5 * bend.mean(2) / scale).max(-1).mean())
+    brevity = min(1, math.sqrt(window.end - window.begin) / float(np.median(window.deltas)))
+    return float(across), float(along) * brevity
