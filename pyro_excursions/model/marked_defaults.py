@@ -43,30 +43,36 @@ def _typical(events: Events) -> float:
 
 
 def signed(events: Events) -> ExcursionProcess:
-    """`-theta x + bias`, with the last intervals scaling theta and the last signs picking a side.
+    """`-theta x + bias`, with two more terms until the path reaches delta.
 
-    `lean` and `signs_weights` push the path only until it reaches delta, since a push that lasts
-    the whole way out and back favours neither side. They are close to log-odds of the upper side.
+    A barrier of `hold` nats, moved by the last intervals, keeps it near 0. A push picks the side:
+    `lean` and `signs_weights` are about its log-odds for the upper one, and it fades over `eta`.
+    A push that lasted the whole way out and back would favour neither side.
     """
-    marks, typical, z = two_marks(events, "signed"), _typical(events), standard("_leak", 4)
-    theta = report("theta", (1.2 * z[0]).exp() / events.mean_interval)
+    marks, scale, typical = two_marks(events, "signed"), events.mean_interval, _typical(events)
+    z = standard("_leak", 6)
+    theta = report("theta", (1.2 * z[0]).exp() / scale)
     delta = report("delta", (0.7 * z[1]).exp() * 0.4 * math.sqrt(typical))
-    bias = drifts.Constant(report("bias", 0.5 * z[2] * theta.sqrt()))
-    lean, signs = report("lean", z[3]), report("signs_weights", standard("_signs", _SIGNS))
+    pull = drifts.OrnsteinUhlenbeck(theta) + report("bias", z[2] * theta.sqrt())
     previous = report("previous_weights", 0.3 * standard("_previous", _INTERVALS))
-    pace = drifts.Exp(drifts.PreviousIntervals(-previous, typical, limit=3.0))
-    push = drifts.Constant(lean / (2 * delta)) + drifts.PreviousSigns(signs / (2 * delta))
-    drift = Product(pace, drifts.OrnsteinUhlenbeck(theta)) + bias + drifts.ByLeg(push, 0.0)
-    return ExcursionProcess(drift, delta, geometry="signed", marks=marks)
+    barrier = drifts.PreviousIntervals(previous, typical, limit=3.0) + report("hold", 1.5 * z[3])
+    signs = report("signs_weights", standard("_signs", _SIGNS))
+    odds = drifts.PreviousSigns(signs) + report("lean", z[4])
+    fading = drifts.History(0.5 / delta, report("eta", (1.2 * z[5]).exp() * scale))
+    # Terms of the state and of the age stay apart, which is much quicker to solve.
+    holding = drifts.ByLeg(Product(barrier, drifts.OrnsteinUhlenbeck(delta**-2)), 0.0)
+    pushing = drifts.ByLeg(Product(odds, fading), 0.0)
+    return ExcursionProcess(pull + holding + pushing, delta, geometry="signed", marks=marks)
 
 
 def drawdown(events: Events) -> DrawdownProcess:
-    """New maxima of a path whose drift is `trend + theta * (its distance below the maximum)`."""
-    scale, z = events.mean_interval, standard("_recovery", 3)
-    theta = report("theta", (1.2 * z[0]).exp() / scale)
-    delta = report("delta", (0.7 * z[1]).exp() * 0.5 * math.sqrt(scale))
-    trend = report("trend", 2 * z[2] / math.sqrt(scale))
-    return DrawdownProcess(drifts.OrnsteinUhlenbeck(-theta) + drifts.Constant(trend), delta)
+    """New maxima of a Brownian motion with a positive `trend`.
+
+    A pull that grows with the drawdown is left out: intervals can barely tell it from the trend.
+    """
+    distance, z = math.sqrt(events.mean_interval), standard("_drawdown", 2)
+    delta = report("delta", (0.7 * z[0]).exp() * 0.5 * distance)
+    return DrawdownProcess(report("trend", (1.2 * z[1]).exp() / distance), delta)
 
 
 @lru_cache(maxsize=8)

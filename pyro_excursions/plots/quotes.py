@@ -1,0 +1,28 @@
+"""The fair price behind bids and asks."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pyro_excursions import checks
+from pyro_excursions.checks.subject import Subject
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.process import Process
+from pyro_excursions.plots.canvas import SERIES, band, finish, in_unit, panel, plain
+
+
+def fair_price(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """The fair price's median and 90% band, with the quotes. `options` go to `checks.fair_price`."""
+    subject, prices = Subject(source, events), checks.fair_price(source, events, **options)
+    trial = subject.events.trials[subject.trial_index(options.get("trial"))]
+    ax, times = panel(ax), prices["time"].to_numpy()
+    band(ax, times, prices, "fair price, 90% band", linewidth=1.2)
+    shown = (trial.times >= times[0]) & (trial.times <= times[-1])
+    for mark, marker, colour in zip(subject.central.marks, "^v", SERIES[2:0:-1], strict=True):
+        own = shown & (trial.marks == mark)
+        ax.plot(trial.times[own], trial.values["price"][own], marker, c=colour, label=plain(mark))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return finish(ax, in_unit("time", subject.events), "price")
