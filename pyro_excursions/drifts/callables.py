@@ -218,9 +218,9 @@ def _now_at(now: Now, size: int, rows: Tensor) -> Now:
 
 
 def as_drift(drift: Any) -> Drift:
-    """A `Drift` from a part, a function `drift(x, t)`, or a number."""
+    """A `Drift` from a part, a function `drift(x, t)`, a number or a prior."""
     if isinstance(drift, Drift):
         return drift
-    if callable(drift):
+    if callable(drift) and not isinstance(drift, torch.distributions.Distribution):
         return _OfTime(drift)
     return Constant(drift)
