@@ -162,12 +162,16 @@ def fit(
             }
         else:
             result = assemble(target, frame.centre[None], 1, {})
-        if checks:
-            complete(result, target, rng, reporter)
-        if heldout is not None:
-            with reporter.stage("Scoring the held-out intervals"):
-                scores = result.score(heldout).pointwise
-            result._groups["heldout"] = xr.Dataset({"log_density": ("interval", scores)})
+        try:
+            if checks:
+                complete(result, target, rng, reporter)
+            if heldout is not None:
+                with reporter.stage("Scoring the held-out intervals"):
+                    scores = result.score(heldout).pointwise
+                result._groups["heldout"] = xr.Dataset({"log_density": ("interval", scores)})
+        except KeyboardInterrupt:
+            result.info["notes"].append("The fit was interrupted after sampling, in its checks.")
+            raise FitInterrupted(result) from None
     warn_of_trouble(result)
     return result
 
