@@ -99,6 +99,8 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
 
 def _likelihood_error(fit: Fit) -> Finding:
     audit = fit.audit
+    if fit.method == "exact":
+        return Finding("audit", "note", "A closed formula has no numerical error to audit.")
     if audit is None:
         message = "The likelihood's numerical error was not audited."
         return Finding("audit", "caution", message, "Fit to the end, with checks=True.")

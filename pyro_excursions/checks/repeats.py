@@ -15,7 +15,7 @@ from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.model.process import Process
 
-_TRIALS, _MOST_BINS, _SHOWN_INTERVALS = 200, 5_000_000, 40
+_TRIALS, _MOST_BINS, _SHOWN_INTERVALS = 200, 5_000_000, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ def watched(
 
 
 def opening(subject: Subject) -> tuple[float, float]:
-    """A window of the first 40 mean intervals: as much as a plot can show."""
+    """A window of the first 25 mean intervals: as much as a plot can show."""
     _, windows, _ = watched(subject, None)
     first, length = windows.min(), _SHOWN_INTERVALS * subject.events.mean_interval
     return first, np.fmin(windows.max(), first + length)

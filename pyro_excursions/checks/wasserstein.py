@@ -75,8 +75,8 @@ def wasserstein(
     each = -(-replicas // len(processes))
     fitted, driftless, predicted, divergences = [], [], [], []
     for process in processes:
-        law, which = likelihood.laws(process, rows)
-        which, limits = np.tile(which.numpy(), each), np.tile(caps, each)
+        law, places = likelihood.laws(process, rows)
+        which, limits = np.tile(places.numpy(), each), np.tile(caps, each)
         lengths = _lengths(law, which, limits, rng)
         fitted.append(lengths)
         driftless.append(_lengths(replace(law, drift=Constant(0.0)), which, limits, rng))

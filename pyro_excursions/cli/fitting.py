@@ -102,6 +102,9 @@ def fit(
     sampler: Annotated[str, typer.Option(help="auto, nuts, svi or map.")] = "auto",
     method: Annotated[str, typer.Option(help="auto, importance or grid.")] = "auto",
     ties: Annotated[str, typer.Option(help="merge, or keep, which needs --tick.")] = "merge",
+    rounding: Annotated[
+        str, typer.Option(help="auto allows for a coarse clock; ignore takes times as exact.")
+    ] = "auto",
     overwrite: Overwrite = False,
     as_json: AsJson = False,
     *,
@@ -118,6 +121,7 @@ def fit(
         model = "history" if stimulus is None else "stimulus"
     tell(f"Fitting the model {model}.")
     choices = {"sampler": sampler, "method": method, "holdout": holdout, "ties": ties}
+    choices["rounding"] = rounding
     _run(events, out, as_json, {}, model=model, stimulus=stimulus, **choices, **sampling)
 
 

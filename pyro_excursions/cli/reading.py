@@ -27,8 +27,7 @@ def account(events: "px.Events") -> list[str]:
         "ties": f"{facts['ties']:,}",
         "unit": not events.unit and "not stated; results are in the file's own",
         "clock step": facts["tick"]
-        and f"{facts['tick']:.6g}{unit}"
-        + ("" if events.tick else " (detected; a fit allows for it with --tick auto)"),
+        and f"{facts['tick']:.6g}{unit}" + ("" if events.tick else " (detected)"),
         "time 0": facts["origin"],
         "marks": ", ".join(f"{mark} ({count:,})" for mark, count in (facts["marks"] or {}).items())
         or facts["distinct_marks"],

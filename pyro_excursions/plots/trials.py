@@ -25,7 +25,7 @@ def raster(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """Up to 50 recorded trials above simulated ones, by default over 40 mean intervals."""
+    """Up to 50 recorded trials above simulated ones, by default over 25 mean intervals."""
     subject = Subject(source, events)
     start, end = window = window or opening(subject)
     template, _, recorded = watched(subject, window)
@@ -56,7 +56,7 @@ def psth(
 ) -> Figure:
     """The trials' rate, and the mean and 90% band of simulated copies', with their correlation.
 
-    By default over the first 40 mean intervals. The `options` are those of `checks.psth`.
+    By default over the first 25 mean intervals. The `options` are those of `checks.psth`.
     """
     subject = Subject(source, events)
     found = checks.psth(source, events, window=window or opening(subject), **options)

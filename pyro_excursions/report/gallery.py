@@ -50,7 +50,7 @@ def _of_the_fit(fit: Fit) -> Iterator[Entry]:
         "Many points outside the grey band mean that past intervals tell more than the model uses.",
     )
     yield "Recorded and simulated events", plots.raster, "The two should look alike."
-    if _follows_time(fit):
+    if _follows_time(fit) and len(fit.events.trials) > 1:
         yield (
             "Rate over time",
             plots.psth,
@@ -64,6 +64,12 @@ def _follows_time(fit: Fit) -> bool:
 
 
 def _of_the_model(fit: Fit) -> Iterator[Entry]:
+    yield (
+        "The fair price",
+        partial(plots.fair_price, draws=100),
+        "Where it probably was, given the first quotes. The hidden path below is its distance "
+        "from the curve that leaves each quote.",
+    )
     yield (
         "The hidden path",
         partial(plots.hidden_path, draws=100),

@@ -1,0 +1,209 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyro_excursions as px
+from pyro_excursions.cli import main
+from pyro_excursions.cli.terminal import inert
+from tests.checks.fits import altered, by_nuts, recording
+
+MODEL = """
+import pyro.distributions as dist
+import pyro_excursions as px
+
+def model(events):
+    prior = dist.LogNormal(0.0, 1.0)
+    return px.ExcursionProcess(px.drifts.Forward(prior), prior)
+"""
+
+
+def run(capsys, *arguments):
+    code = main([str(argument) for argument in arguments])
+    return code, *capsys.readouterr()
+
+
+def refusal(capsys, *arguments):
+    code, out, err = run(capsys, *arguments)
+    assert code and not out
+    assert "Traceback" not in err
+    assert err.splitlines()[-1].startswith("Error: ")
+    return err.splitlines()[-1]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Events, a model file, and their fit in `fitted`."""
+    folder = tmp_path_factory.mktemp("cli")
+    pd.DataFrame({"time_s": recording().trials[0].times}).to_csv(folder / "a.csv", index=False)
+    (folder / "model.py").write_text(MODEL)
+    options = ["--model", folder / "model.py", "--sampler", "map", "--holdout", 0.3]
+    assert (
+        main(list(map(str, ["fit", folder / "a.csv", "--out", folder / "fitted", *options]))) == 0
+    )
+    return folder
+
+
+@pytest.fixture
+def no_fitting(monkeypatch):
+    monkeypatch.setattr(px, "fit", lambda *_, **__: pytest.fail("A fit began."), raising=False)
+
+
+def test_help_version_and_inspect_import_no_torch(folder):
+    code = f"""
+import sys
+from pyro_excursions.cli import main
+path = {str(folder / "a.csv")!r}
+for arguments in (["--help"], ["--version"], ["fit", "--help"], ["inspect", path]):
+    assert main(arguments) == 0
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert f"pyro-excursions {px.__version__}" in done.stdout
+
+
+def test_inspect_takes_the_readers_options(tmp_path, capsys):
+    (tmp_path / "b.txt").write_text("800\n810\n820\n")
+    _, out, _ = run(capsys, "inspect", tmp_path / "b.txt", "--kind", "intervals", "--json")
+    facts = json.loads(out)
+    assert [facts[k] for k in ("sequences", "events", "ties", "mean_interval")] == [1, 4, 0, 810]
+
+
+def test_users_text_stays_text(tmp_path, capsys):
+    (tmp_path / "c.csv").write_text("time,mark\n1,[red]a[/b]\n2,\x1b[2Jb\n3,c\u202e\n", "utf-8")
+    code, out, _ = run(capsys, "inspect", tmp_path / "c.csv")
+    assert code == 0
+    assert "[red]a[/b]" in out
+    assert "\x1b" not in out + refusal(capsys, "inspect", "\x1b[2J.csv")
+    assert "\u202e" not in out
+    cells = ["=1+1", " @a", "-1+2", "+", "-1", "a"]
+    assert list(map(inert, cells)) == ["'=1+1", "' @a", "'-1+2", "+", "-1", "a"]
+
+
+def test_fit_writes_three_files(folder):
+    names = sorted(path.name for path in (folder / "fitted").iterdir())
+    assert names == ["fit.nc", "report.html", "summary.json"]
+    summary = json.loads((folder / "fitted" / "summary.json").read_text())
+    assert (summary["sampler"], summary["heldout_intervals"]) == ("map", 120)
+
+
+def test_score_converts_to_the_fits_unit(folder, capsys):
+    times = recording().trials[0].times[-121:]
+    pd.DataFrame({"time_ms": 1000 * times}).to_csv(folder / "ms.csv", index=False)
+    arguments = "score", folder / "fitted", folder / "ms.csv"
+    _, out, _ = run(capsys, *arguments, "--model", folder / "model.py", "--json")
+    summary = json.loads((folder / "fitted" / "summary.json").read_text())
+    assert json.loads(out)["log_density"] == pytest.approx(summary["heldout_log_density"])
+    assert "--model" in refusal(capsys, *arguments)
+
+
+def test_simulate_writes_what_the_reader_reads(folder, capsys):
+    arguments = "simulate", folder / "fitted", "--model", folder / "model.py", "--seed", 1
+    arguments += "--duration", 200, "--draws", 3
+    _, out, _ = run(capsys, *arguments)
+    assert run(capsys, *arguments, "--out", folder / "new.csv")[0] == 0
+    assert (folder / "new.csv").read_text() == out
+    events = px.read_events(folder / "new.csv")
+    assert (len(events.trials), events.unit) == (3, "s")
+    assert events.mean_interval == pytest.approx(recording().mean_interval, rel=0.15)
+    assert "exists" in refusal(capsys, *arguments, "--out", folder / "new.csv")
+
+
+def test_simulated_labels_are_not_formulas(folder, tmp_path, capsys):
+    times = recording().trials[0].times[:20]
+    events = px.Events([px.Trial(times, label=label) for label in ("=SUM(A1)", "b")])
+    px.fit(events, folder / "model.py", sampler="map", checks=False).save(tmp_path / "fit.nc")
+    _, out, _ = run(capsys, "simulate", tmp_path, "--model", folder / "model.py")
+    assert set(pd.read_csv(io.StringIO(out))["trial"]) == {"'=SUM(A1)", "b"}
+
+
+def test_a_bad_output_folder_is_refused_before_fitting(folder, capsys, no_fitting):
+    arguments = "fit", folder / "a.csv", "--out"
+    assert "--overwrite" in refusal(capsys, *arguments, folder / "fitted")
+    assert "Cannot write" in refusal(capsys, *arguments, folder / "a.csv" / "below")
+    assert "Cannot write" in refusal(capsys, *arguments, folder / "a.csv")
+    assert "--overwrite" in refusal(capsys, "demo", "--out", folder / "fitted")
+
+
+def test_errors_are_one_line(folder, tmp_path, capsys):
+    arguments = "fit", folder / "a.csv", "--out", tmp_path / "out"
+    (tmp_path / "bad.py").write_text("def model(events):\n    raise KeyError('oops')\n")
+    assert "line 2: KeyError" in refusal(capsys, *arguments, "--model", tmp_path / "bad.py")
+    assert "no model 'nope'" in refusal(capsys, *arguments, "--model", "nope")
+    assert "--chains" in refusal(capsys, *arguments, "--chains", "many")
+    assert "--out" in refusal(capsys, "fit", folder / "a.csv")
+    (tmp_path / "fit.nc").write_bytes((folder / "fitted" / "fit.nc").read_bytes()[:2000])
+    assert "truncated" in refusal(capsys, "simulate", tmp_path)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_fit_is_saved_before_the_report(folder, tmp_path, capsys, monkeypatch):
+    result = altered(by_nuts())
+    monkeypatch.setattr(px, "fit", lambda *_, **__: result, raising=False)
+    monkeypatch.setattr(px, "write_report", lambda *_: 1 / 0, raising=False)
+    (tmp_path / "report.html").write_text("of an earlier fit")
+    refusal(capsys, "fit", folder / "a.csv", "--out", tmp_path, "--overwrite")
+    assert px.load_fit(tmp_path).sampler == "nuts"
+    assert not (tmp_path / "report.html").exists()
+
+
+def test_demo_replaces_an_earlier_demo(tmp_path, capsys, monkeypatch):
+    asked, result = [], altered(by_nuts())
+
+    def fit(events, **settings):
+        asked.append((len(events), settings))
+        return result
+
+    monkeypatch.setattr(px, "fit", fit, raising=False)
+    monkeypatch.setattr(px, "write_report", lambda _, path: path.touch(), raising=False)
+    monkeypatch.chdir(tmp_path)
+    assert [run(capsys, "demo")[0] for _ in range(2)] == [0, 0]
+    assert asked == [(929, {"model": "history", "sampler": "nuts", "method": "importance"})] * 2
+    assert (tmp_path / "demo-output" / "report.html").exists()
+
+
+def living(group):
+    """The processes of a group that have not ended."""
+    found = []
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            state, _, own_group = path.read_text().rpartition(")")[2].split()[:3]
+        except OSError:
+            continue
+        if int(own_group) == group and state != "Z":
+            found.append(path.parent.name)
+    return found
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
+    command = [sys.executable, "-m", "pyro_excursions", "fit", folder / "a.csv", "--out", tmp_path]
+    command += ["--model", folder / "model.py", "--sampler", "nuts", "--processes", "2"]
+    command += ["--chains", "12", "--warmup", "10", "--draws", "20"]
+    child = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    try:
+        next(line for line in child.stderr if line.strip() == "25%")
+        assert len(living(child.pid)) >= 3
+        os.killpg(child.pid, signal.SIGINT)
+        rest = child.communicate(timeout=120)[1]
+        assert child.returncode == 130
+        assert "Traceback" not in rest
+        deadline = time.monotonic() + 10
+        while living(child.pid) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        assert not living(child.pid)
+    finally:
+        if living(child.pid):
+            os.killpg(child.pid, signal.SIGKILL)
+    fit = px.load_fit(tmp_path, folder / "model.py")
+    assert 1 <= fit.posterior.sizes["chain"] < 12
+    assert np.isfinite(fit.summary()["mean"]).all()
+    assert "interrupted" in str(px.checks.verdict(fit))
