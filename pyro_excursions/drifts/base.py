@@ -79,7 +79,7 @@ class Drift(ABC):
             )
         return value
 
-    def __add__(self, other: "Drift | Callable[..., Any] | float") -> "Drift":
+    def __add__(self, other: "Drift | Callable[..., Any] | Tensor | float") -> "Drift":
         from pyro_excursions.drifts.callables import as_drift
 
         return Sum([*self.terms, *as_drift(other).terms])

@@ -73,7 +73,7 @@ class BidAskProcess(ExcursionProcess):
         self.spread: Any = as_parameter("spread", spread)
         self.jump: Any = None if jump is None else as_parameter("jump", jump)
         check_positive("sigma", self.sigma)
-        if jump is not None:
+        if self.jump is not None:
             check_positive("jump", self.jump)
         if curve_steps < 1 or not math.isfinite(initial_price or 0.0):
             raise InputError("curve_steps must be at least 1, and initial_price finite.")
@@ -246,8 +246,8 @@ class _Market:
     def curve(self, rows: np.ndarray, count: np.ndarray, t: np.ndarray) -> Tensor:
         """At time `t`, the curve that leaves the last of each row's first `count` quotes."""
         start = np.where(count > 0, self.trains.times[rows, count - 1], self.began[rows])
-        known = {"start": torch.from_numpy(start), "count": torch.from_numpy(count)}
-        now = Now(torch.from_numpy(t - start), True, replace(self.trains.past(rows), **known))
+        past = replace(self.trains.past(rows), start=torch.tensor(start), count=torch.tensor(count))
+        now = Now(torch.from_numpy(t - start), True, past)
         origin, sigma = torch.from_numpy(self.fair[rows, count]), torch.from_numpy(self.sigma[rows])
         return follow(self._of(self.drift, rows), origin, now, sigma, self.one.curve_steps)
 
@@ -260,7 +260,7 @@ class _Market:
             if stepwise:
                 # Each law depends on the last price, so the trains grow one quote at a time.
                 trains.wanted = np.minimum(before + going, wanted)
-                origin = Constant(self.fair[every, before])
+                origin = Constant(torch.from_numpy(self.fair[every, before]))
                 parts = self._of(self.drift, every), Constant(self.sigma), origin
                 drift: Drift = FromQuote(*parts, self.one.curve_steps)
             else:

@@ -15,7 +15,7 @@ from pyro_excursions.plots.canvas import SERIES, band, finish, in_unit, panel, p
 def fair_price(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """The fair price's median and 90% band, with the quotes. `options` go to `checks.fair_price`."""
+    """The fair price's median and 90% band, and the quotes. Options as `checks.fair_price`'s."""
     subject, prices = Subject(source, events), checks.fair_price(source, events, **options)
     trial = subject.events.trials[subject.trial_index(options.get("trial"))]
     ax, times = panel(ax), prices["time"].to_numpy()

@@ -24,6 +24,7 @@ _OF_BUILT_IN_MODELS = {
     "interval": ("{}", "The mean interval, when those before it were typical."),
     "cv": ("", "An interval's sd over its mean, given those before it."),
     "previous_weights": ("", "How each earlier log-interval, newest first, moves the next."),
+    "hold": ("", "The barrier, in nats, that keeps the path near 0 before an excursion."),
     "lean": ("", "About the log-odds that an event is on the upper side."),
     "signs_weights": ("", "About what each earlier sign, newest first, adds to those log-odds."),
     "trend": ("1/√{}", "The path's drift while it is at its record."),
@@ -64,7 +65,7 @@ def estimates(fit: Fit) -> list[Estimate]:
     known = _OF_ANY_MODEL | (_OF_BUILT_IN_MODELS if fit.info["model"]["builtin"] else {})
     table, found = fit.summary().to_dict("index"), []
     for site in map(str, fit.posterior.data_vars):
-        rows = []
+        rows: list[tuple[str, ...]] = []
         for name in flattened(fit.posterior[[site]]):
             mean, sd, low, high, r_hat, ess = table[name].values()
             span = f"{rounded(low, sd)} to {rounded(high, sd)}" if math.isfinite(low) else "–"
