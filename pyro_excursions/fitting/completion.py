@@ -48,7 +48,8 @@ def _add_pointwise(fit: Fit, target: Target) -> None:
 
 
 def _add_audit(fit: Fit, target: Target) -> None:
-    finer = target.likelihood.finer(fit._central)
+    # A formula has no error, and a grid would only measure its own.
+    finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
     count = min(fit._size, 25 if finer.costly or not finer.smooth else 100)
     draws = np.stack(list(flattened(fit.posterior).values()), 1)[spread_out(fit._size, count)]
     fit._record(run_audit(target.likelihood, finer, fit.processes(count), draws))
