@@ -81,8 +81,9 @@ def cells(duration, pairs):
 
 
 def summarise(runs):
-    groups = runs.groupby(["family", "duration", "case", "estimator", "sampler"]).error
-    table = groups.agg(runs="count", median="median", mean="mean", worst="max").reset_index()
+    groups = runs.groupby(["family", "duration", "case", "estimator", "sampler"])
+    table = groups.error.agg(runs="count", median="median", mean="mean", worst="max")
+    table = table.assign(runs_with_warnings=groups.warnings.count()).reset_index()
     table["paper"] = table.case.map(PAPER).where(table.duration == 10)
     table["given"] = table.family.map(GIVEN).where(table.estimator == "excursion")
     return table

@@ -146,9 +146,12 @@ class PathLikelihood(_OnTimeline):
         """The ticks with the starting sides of a sampled path: particles cannot carry all 2^d."""
         if self._sided is None:
             self._redraw(process)
-            ticks = self.timeline.ticks
-            sides = 1 - 2 * self._path.layers[:, ticks.bounds[:-1]].T
-            self._sided = ticks if self.timeline.cycles else replace(ticks, sides=sides)
+            ticks = self._sided = self.timeline.ticks
+            if not self.timeline.cycles and not ticks.sides.all():
+                # A path of its own, since the orientation of a fit means nothing to new events.
+                free = PathLikelihood(self.timeline, ticks, process, self.seed)
+                _, [layers] = free.paths(process, 1, np.random.default_rng(self.seed))
+                self._sided = replace(ticks, sides=1 - 2 * layers[ticks.bounds[:-1]])
         return self._sided
 
     @torch.no_grad()

@@ -3,11 +3,10 @@
 import numpy as np
 import torch
 
-from pyro_excursions.compiling import kernel
 from pyro_excursions.engines.joint.gibbs import VectorField
 from pyro_excursions.engines.signs.filter import as_array
 from pyro_excursions.engines.signs.lattice import Brownian
-from pyro_excursions.engines.signs.recursions import LOST, choose, fast_exp, vectorised
+from pyro_excursions.engines.signs.recursions import BLOCK, LOST, fast_exp, vectorised
 from pyro_excursions.engines.signs.ticks import Ticks
 
 
@@ -22,8 +21,7 @@ def log_probabilities(
     """
     axes, size = ticks.axes, brownian.lattice.size
     position = as_array(brownian.position.expand(axes, -1, -1)).reshape(axes, -1)
-    move = as_array(brownian.log_move.exp().expand(axes, *brownian.log_move.shape[1:]))
-    steps = _successors(as_array(brownian.log_stay.exp()), move, brownian.routes, position)
+    steps = _successors(brownian, position)
     at_zero = field(torch.zeros(axes, dtype=torch.float64))
     initial = as_array(brownian.log_initial(ticks, at_zero[:, None]).exp().flatten(2))
     logs = np.full(ticks.size, LOST)
@@ -53,32 +51,36 @@ def log_probabilities(
     return logs
 
 
-@kernel
-def _successors(
-    stay: np.ndarray, move: np.ndarray, routes: np.ndarray, position: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """By axis, count and state: how many states can follow, which, how far, and how likely."""
-    band, size = stay.shape
-    axes, kinds, _, _, near, far = move.shape
-    shape = (axes, kinds, 2 * size, band + 2 * far)
-    number = np.zeros(shape[:3], np.int64)
-    targets, jumps, chances = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
-    for axis, events, state in np.ndindex(shape[:3]):
-        source, node = divmod(state, size)
-        count = 0
-        for target in range(2 * size):
-            layer, k = divmod(target, size)
-            if events == 0 and layer == source and abs(node - k) <= band // 2:
-                chance = stay[node - k + band // 2, k]
-            elif routes[events, source, layer] and node < near and k < far:
-                chance = move[axis, events, source, layer, node, k]
-            else:
-                continue
-            targets[axis, events, state, count] = target
-            jumps[axis, events, state, count] = position[axis, target] - position[axis, state]
-            chances[axis, events, state, count] = chance
-            count += 1
-        number[axis, events, state] = count
+def _successors(brownian: Brownian, position: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By axis, count and state: how many states can follow, which, how far, and how likely.
+
+    The likeliest come first, so that a draw among them ends early.
+    """
+    lattice, axes = brownian.lattice, len(position)
+    move = as_array(brownian.log_move.exp()) * brownian.routes[..., None, None]
+    tables, kinds, _, _, near, far = move.shape
+    band = len(brownian.log_stay)
+    shape = (tables, kinds, 2, lattice.size, band + 2 * far)
+    chances, targets = np.zeros(shape), np.zeros(shape, dtype=np.int64)
+    # The band is symmetric: a node's sources are also its targets.
+    neighbours = lattice.sources.numpy().T
+    inside = (neighbours >= 0) & (neighbours < lattice.size)
+    neighbours = neighbours.clip(0, lattice.size - 1)
+    stay = as_array(brownian.log_stay.exp())[np.arange(band)[::-1], neighbours]
+    chances[:, 0, ..., :band] = stay * inside
+    chances[..., :near, band:] = move.swapaxes(3, 4).reshape(tables, kinds, 2, near, -1)
+    layers = lattice.size * np.arange(2)
+    targets[..., :band] = layers[:, None, None] + neighbours
+    targets[..., band:] = (layers[:, None] + np.arange(far)).ravel()
+    order = np.argsort(-chances)
+    chances, targets = (
+        np.take_along_axis(table, order, -1)
+        .reshape(tables, kinds, 2 * lattice.size, -1)
+        .repeat(axes // tables, 0)
+        for table in (chances, targets)
+    )
+    jumps = position[np.arange(axes)[:, None, None, None], targets] - position[:, None, :, None]
+    number = np.minimum(-(-(chances > 0).sum(-1) // BLOCK) * BLOCK, shape[-1])
     return number, targets, jumps, chances
 
 
@@ -99,20 +101,32 @@ def _advance(
 ) -> float:
     """Move and reweight the particles in place, and return the probability of the counts."""
     particles, axes = states.shape
-    options = np.zeros(targets.shape[-1])
+    width = targets.shape[-1]
+    tilts = np.empty(particles * width)
     for axis in range(axes):
-        events = counts[axis]
+        # The exponentials go in one long loop, which is much faster than many short ones.
+        events, used = counts[axis], 0
         for p in range(particles):
-            if weights[p] == 0:
-                continue
-            state, mu, total = states[p, axis], drift[p, axis], 0.0
+            state, mu = states[p, axis], drift[p, axis]
+            for j in range(number[axis, events, state]):
+                tilts[np.uint64(used + j)] = mu * (jumps[axis, events, state, j] - 0.5 * step * mu)
+            used += number[axis, events, state]
+        for j in range(used):
+            tilts[j] = fast_exp(tilts[j])
+        used = 0
+        for p in range(particles):
+            state, total = states[p, axis], 0.0
             count = number[axis, events, state]
             for j in range(count):
-                tilt = fast_exp(mu * (jumps[axis, events, state, j] - 0.5 * step * mu))
-                options[j] = chances[axis, events, state, j] * tilt
-                total += options[j]
+                total += chances[axis, events, state, j] * tilts[np.uint64(used + j)]
             weights[p] *= total
-            chosen = choose(options, count, uniforms[p, axis])
+            left, chosen = uniforms[p, axis] * total, 0
+            for j in range(count):
+                option = chances[axis, events, state, j] * tilts[np.uint64(used + j)]
+                left, chosen = left - option, j if option > 0 else chosen
+                if left <= 0:
+                    break
+            used += count
             states[p, axis] = targets[axis, events, state, chosen]
             x[p, axis] = position[axis, states[p, axis]]
     return weights.sum()

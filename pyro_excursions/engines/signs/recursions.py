@@ -228,7 +228,7 @@ def adjoint(
 
 
 @inlined
-def choose(weights: np.ndarray, count: int, uniform: float) -> int:
+def _choose(weights: np.ndarray, count: int, uniform: float) -> int:
     """An index below `count`, in proportion to `weights`."""
     total = 0.0
     for i in range(count):
@@ -259,7 +259,7 @@ def sample_back(
         for layer in range(2):
             for k in range(top[last, layer]):
                 weights[layer * size + k] = mass[last, layer, k]
-        layers[last], nodes[last] = divmod(choose(weights, 2 * size, uniforms[last]), size)
+        layers[last], nodes[last] = divmod(_choose(weights, 2 * size, uniforms[last]), size)
         for n in range(last, bounds[run], -1):
             t, events, layer, node = table[n], counts[n], layers[n], nodes[n]
             count = first = split = lowest = 0
@@ -276,7 +276,7 @@ def sample_back(
                         weight = move[t, events, source, layer, k, node]
                     weights[count] = weight * mass[n - 1, source, k]
                     count += 1
-            chosen = choose(weights, count, uniforms[n - 1])
+            chosen = _choose(weights, count, uniforms[n - 1])
             layers[n - 1] = chosen >= split
             nodes[n - 1] = lowest + chosen - split if chosen >= split else first + chosen
     return layers, nodes

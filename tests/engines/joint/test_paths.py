@@ -109,3 +109,13 @@ def test_errors_per_event_do_not_grow_with_the_recording():
     early, *_, late = errors.abs().chunk(4)
     assert late.mean() < 1.5 * early.mean()
     assert errors.mean().abs() < 0.02
+
+
+def test_a_score_without_signs_is_the_same_in_each_mirror():
+    true, mirror = circle([-1.0, -1.0, 5.0, -1.0]), circle([-1.0, 1.0, -5.0, -1.0])
+    signed, _ = true.simulate_with_path(15.0)
+    events, _ = true.simulate_with_path(15.0, signs=False)
+    expected = true.likelihood(signed).pointwise(true).sum().item() + math.log(2)
+    for process in (true, mirror):
+        found = process.likelihood(events).pointwise(process).sum().item()
+        assert found == pytest.approx(expected, abs=2.0)
