@@ -1,5 +1,6 @@
 """Parts of a drift. Add them with `+`; give each parameter a number or a Pyro prior."""
 
+from pyro_excursions.drifts import fields
 from pyro_excursions.drifts.base import Drift
 from pyro_excursions.drifts.basic import (
     ByLeg,
@@ -43,4 +44,5 @@ __all__ = [
     "StimulusFilter",
     "Tanh",
     "check_recurrence",
+    "fields",
 ]

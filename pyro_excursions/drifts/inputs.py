@@ -9,6 +9,7 @@ import torch
 from scipy.signal import oaconvolve
 from torch import Tensor
 
+from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines
 from pyro_excursions.drifts.past import Now
@@ -42,6 +43,19 @@ class _Driven(Drift):
             inside = torch.isin(now.past.trial, torch.tensor(members))
             total = value if total is None else torch.where(inside, value, total)
         return total
+
+
+@kernel
+def _latest(pulses: Any, times: Any) -> Any:
+    """The last pulse at or before each time, or the first. Times mostly rise down each column."""
+    found = np.empty(times.shape, np.int64)
+    for row in range(times.shape[0]):
+        for column in range(times.shape[1]):
+            time, at = times[row, column], found[row - 1, column] if row else 0
+            if pulses[at] > time or (at + 1 < len(pulses) and pulses[at + 1] <= time):
+                at = max(np.searchsorted(pulses, time, side="right") - 1, 0)
+            found[row, column] = at
+    return found
 
 
 class Pulses(_Driven):
@@ -88,9 +102,10 @@ class Pulses(_Driven):
         column = torch.arange(eta.numel()).reshape(eta.shape)
 
         def since_last(time: Tensor) -> tuple[Tensor, Tensor]:
-            index = (torch.searchsorted(pulses, time.contiguous(), right=True) - 1).clamp_(min=0)
+            table = time.detach().contiguous().numpy().reshape(len(time) if time.dim() else 1, -1)
+            index = torch.from_numpy(_latest(signal.times, table)).reshape(time.shape)
             return index * eta.numel() + column, torch.exp(
-                (pulses[index] - time).clamp_(max=0) / eta
+                (pulses.take(index) - time).clamp_(max=0) / eta
             )
 
         if now.step is None:

@@ -38,12 +38,12 @@ def log_tick_probability(
         values = engine.log_density(law, points, which.repeat(len(_NODES)), sides)
         weighted = values.reshape(len(_NODES), -1) + (_WEIGHTS[:, None] * width / 2).log()
         return weighted.logsumexp(0)
-    density, survival = density_and_survival(
-        engine, law, torch.cat([low, middle, high]), which.repeat(3)
-    )
-    (before, _, after), density = survival.reshape(3, -1), density.reshape(3, -1)[1]
+    before, after = engine.log_survival(law, torch.cat([low, high]), which.repeat(2)).chunk(2)
     spent = before - after
     # In a deep tail the difference is lost to rounding, and the density is the better guide.
-    clear = spent > 1e-7 * (1 + 1e-3 * after.abs())
-    exact = before + torch.log(-torch.expm1(-torch.where(clear, spent, 1)))
-    return torch.where(clear, exact, density + width.log())
+    lost = spent <= 1e-7 * (1 + 1e-3 * after.abs())
+    result = before + torch.log(-torch.expm1(-spent.masked_fill(lost, 1)))
+    if not lost.any():
+        return result
+    density = engine.log_density(law, middle[lost], which[lost])
+    return result.masked_scatter(lost, density + width[lost].log())

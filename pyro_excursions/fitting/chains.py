@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
 import numpy as np
@@ -35,11 +35,12 @@ def run_chains(
     ):
         path = Path(folder) / "steps"
         counts = np.memmap(path, np.int64, "w+", shape=len(seeds))
-        pending = {
-            pool.submit(_run_counted, sampler, seed, path, slot): slot
-            for slot, seed in enumerate(seeds)
-        }
-        while pending:
+        waiting, pending = list(enumerate(seeds)), dict[Future[Chain], int]()
+        while waiting or pending:
+            # With jobs still queued, an interrupted pool prints a traceback as it shuts down.
+            while waiting and len(pending) < processes:
+                slot, seed = waiting.pop(0)
+                pending[pool.submit(_run_counted, sampler, seed, path, slot)] = slot
             for future in wait(pending, 0.2, FIRST_COMPLETED).done:
                 finished[pending.pop(future)] = future.result()
             reach(int(counts.sum()))

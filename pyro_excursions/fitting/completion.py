@@ -18,7 +18,13 @@ from pyro_excursions.fitting.target import Target
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}
 _PREDICTIVE = 2e5
+_REMEDIES = {
+    "importance": "use method='grid'",
+    "grid": "set a lower tolerance or resolution on the process",
+}
 _PRIOR_DRAWS = 500
+# Each draw of a noisy likelihood costs a particle filter.
+_NOISY_DRAWS = 10
 
 
 def _affordable(budget: float, terms: int, least: int, most: int) -> int:
@@ -38,8 +44,13 @@ def complete(fit: Fit, target: Target, rng: np.random.Generator, reporter: Repor
 def _add_pointwise(fit: Fit, target: Target) -> None:
     likelihood = fit._likelihood() if fit.method == "importance" else target.likelihood
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
-    budget = _POINTWISE[likelihood.costly or not likelihood.smooth] / chains
-    kept = spread_out(draws, _affordable(budget, target.terms, -(-40 // chains), draws))
+    budget = _POINTWISE[likelihood.costly] / chains if likelihood.smooth else 0
+    kept = spread_out(
+        draws,
+        _affordable(
+            budget, target.terms, -(-30 // chains) if likelihood.smooth else _NOISY_DRAWS, draws
+        ),
+    )
     runs = (fit._run(chain * draws + int(draw)) for chain in range(chains) for draw in kept)
     table = np.array([likelihood.pointwise(run.process).numpy() for run in runs])
     fit._groups["log_likelihood"] = by_draw({"length": table}, chains, "interval").assign_coords(
@@ -50,7 +61,7 @@ def _add_pointwise(fit: Fit, target: Target) -> None:
 def _add_audit(fit: Fit, target: Target) -> None:
     # A formula has no error, and a grid would only measure its own.
     finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
-    count = min(fit._size, 25 if finer.costly or not finer.smooth else 100)
+    count = min(fit._size, _NOISY_DRAWS if not finer.smooth else 25 if finer.costly else 100)
     draws = np.stack(list(flattened(fit.posterior).values()), 1)[spread_out(fit._size, count)]
     fit._record(run_audit(target.likelihood, finer, fit.processes(count), draws))
 
@@ -94,11 +105,7 @@ def warn_of_trouble(fit: Fit) -> None:
     """One warning for all that makes the numbers themselves doubtful."""
     troubles = []
     if fit.audit is not None and not fit.audit.passed:
-        remedy = (
-            "use method='grid'"
-            if fit.method == "importance"
-            else "use tighter priors or a milder drift"
-        )
+        remedy = _REMEDIES.get(fit.method, "lower the process's resolution, or use tighter priors")
         troubles.append(f"the likelihood's numerical error moved the posterior ({remedy})")
     if not fit.info["converged"]:
         troubles.append("the optimiser had not converged (raise steps)")

@@ -77,7 +77,8 @@ def fit(
         warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
-        steps, batch_size: For SVI, the most steps, and the intervals in each.
+        steps: The most steps of SVI, or of MAP on a large model.
+        batch_size: The intervals in a step of SVI: 256 if each has its own law, and else all.
         guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full up to 300 parameters.
         checks: Whether to add the audit and the prior, predictive and log-likelihood groups.
         progress: Whether to show progress on standard error.
@@ -126,7 +127,7 @@ def fit(
     # Idle BLAS threads spin, and would take the cores from the kernels.
     with torch_seed(seed), threadpool_limits(1, "blas"):
         with reporter.stage("Finding the mode"), holding_warnings():
-            start = search(program, method, seed)
+            start = search(program, method, seed, steps if sampler == "map" else 0)
         target, frame = start.target, start.frame
         if start.rival < _RIVAL:
             info["notes"].append(

@@ -187,7 +187,8 @@ class Fit:
         likelihood = self._likelihood(self._prepared(events, stimulus))
         if not likelihood.complete.any():
             raise InputError("There are too few events to score: an interval needs two.")
-        processes = self.processes(min(draws or _SCORE_DRAWS[likelihood.costly], self._size))
+        enough = _SCORE_DRAWS[likelihood.costly] if likelihood.smooth else 10
+        processes = self.processes(min(draws or enough, self._size))
         if finer:
             likelihood = likelihood.finer(self._central)
         total = likelihood.pointwise(processes[0])

@@ -17,6 +17,7 @@ MOST_CURVED = 80
 _MOST_RESTARTED, _RESTARTS = 8, 2
 # A costly likelihood is first searched on this many of its terms.
 _SUBSET = 640
+_NOISY_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class Start:
     rival: float = np.inf
 
 
-def search(program: Program, method: str, seed: int) -> Start:
+def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
+    """With `steps`, a large or noisy problem may take that many to settle on its mode."""
+
     def tuned(vector: Tensor, rough: bool, method: str = method) -> Target:
         process = program.at(vector, scoring=False).process
         return Target(
@@ -56,9 +59,13 @@ def search(program: Program, method: str, seed: int) -> Start:
     # The search has its own generator: where a fit starts does not depend on its seed.
     rng = np.random.default_rng(0)
     if not target.likelihood.smooth or (costly and large):
-        mode = _ascend_noisily(target, origin, rng, lambda vector: tuned(vector, True))
+        mode, reached = origin, False
+        for _ in range(max(steps // _NOISY_STEPS, 1)):
+            mode, reached = _ascend_noisily(target, mode, rng, lambda vector: tuned(vector, True))
+            if reached:
+                break
         target = tuned(mode, False)
-        return Start(target, target, Frame(mode, origin + 0.1), False)
+        return Start(target, target, Frame(mode, origin + 0.1), reached)
     rows = None
     if costly and target.terms > 1.5 * _SUBSET:
         rows = np.sort(rng.choice(target.terms, _SUBSET, replace=False))
@@ -82,7 +89,7 @@ def search(program: Program, method: str, seed: int) -> Start:
         raise InputError("The model gives these events no density near its priors' medians.")
     target = tuned(mode, True)
     if large:
-        mode, _, reached = _climb(target, Frame(mode, origin + 1), None, 200)
+        mode, _, reached = _climb(target, Frame(mode, origin + 1), None, max(steps, 150))
         target = tuned(mode, False)
         return Start(target, target, Frame(mode, origin + 0.1), reached)
     frame = _curvature(target, mode, rows)
@@ -96,7 +103,7 @@ def search(program: Program, method: str, seed: int) -> Start:
     if target.likelihood.method == "importance":
         pilot = tuned(mode, False, "grid")
     frame = _curvature(pilot, mode, rows)
-    mode, _, reached = _climb(target, frame, None, 40, reach=10)
+    mode, _, reached = _climb(target, frame, None, 20 if costly else 40, reach=10)
     with torch.no_grad():
         separate = [
             height - other_height
@@ -124,11 +131,17 @@ def _climb(
         start = float(target(frame.centre, rows))
     size = len(frame.centre)
     bounds = None if reach is None else [(-reach * scale, reach * scale)] * size
-    options = {"maxiter": steps, "maxfun": 2 * steps, "gtol": 0.02, "ftol": 1e-7, "maxcor": 30}
+    options = {
+        "maxiter": steps,
+        "maxfun": 2 * steps,
+        "gtol": 0.02 if not target.likelihood.costly else 0.15,
+        "ftol": 1e-7,
+        "maxcor": 30,
+    }
     found = minimize(
         loss, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    reached = bool(found.success or abs(found.jac).max() < 0.3)
+    reached = bool(found.success or abs(found.jac).max() < 0.5)
     return frame(torch.from_numpy(found.x / scale)), start - float(found.fun), reached
 
 
@@ -146,16 +159,20 @@ def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
 
 def _ascend_noisily(
     target: Target, start: Tensor, rng: np.random.Generator, retune: Callable[[Tensor], Target]
-) -> Tensor:
-    vector, steps = start.clone().requires_grad_(), 200
+) -> tuple[Tensor, bool]:
+    """Adam at a falling rate; and whether the steps had become a jitter rather than a march."""
+    vector, marched, travelled = start.clone().requires_grad_(), 0 * start, 0 * start
     optimiser = torch.optim.Adam([vector], lr=0.05, betas=(0.9, 0.95), maximize=True)
-    for step in range(steps):
+    for step in range(_NOISY_STEPS):
         if target.likelihood.smooth and step % 50 == 25:
             target = retune(vector.detach())
-        optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2.2 - 2 * step / steps)
+        rate = optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2.2 - 2 * step / _NOISY_STEPS)
         vector.grad = target.value_and_gradient(vector, minibatch(target, rng, None))[1]
+        before = vector.detach().clone()
         optimiser.step()
-    return vector.detach()
+        if step >= _NOISY_STEPS // 2:
+            marched, travelled = marched + vector.detach() - before, travelled + rate
+    return vector.detach(), bool((marched / travelled).square().mean().sqrt() < 0.15)
 
 
 def minibatch(target: Target, rng: np.random.Generator, size: int | None) -> np.ndarray | None:

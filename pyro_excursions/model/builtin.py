@@ -20,17 +20,19 @@ from pyro_excursions import drifts
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.joint_defaults import multivariate, signs
 from pyro_excursions.model.marked_defaults import bid_ask, drawdown, signed
 from pyro_excursions.model.outliers import Outliers
 from pyro_excursions.model.priors import report, standard
 from pyro_excursions.model.process import Process
 
 
-def _leak_and_kernel(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
+def _leak_and_kernel(scale: float, freedom: float = 1.0) -> tuple[drifts.Drift, Tensor, Tensor]:
     """The `history` drift, delta, and the root of theta.
 
     Lengths are in units of 1 / sqrt(theta), the spread of the resting path. Once the kernel has
     carried the path past delta, the events hardly show where delta is, so its prior is narrow.
+    `freedom` widens it, for models with more to go on.
     """
     level, height, strength, decay = standard("_shape", 4).unbind()
     level = 0.5 + level
@@ -40,7 +42,7 @@ def _leak_and_kernel(scale: float) -> tuple[drifts.Drift, Tensor, Tensor]:
     log_rate = pyro.sample("_log_rate", dist.Normal(math.log(5) - barrier, 1.0))
     theta = report("theta", (log_rate + barrier).exp() / scale)
     root = theta.sqrt()
-    delta = report("delta", (0.27 * height).exp() / root)
+    delta = report("delta", (0.27 * freedom * height).exp() / root)
     report("bias", level * root)
     w = report("w", (math.log(4) + 0.8 * strength).exp() * root)
     eta = report("eta", (0.3 + 0.6 * decay).exp() / theta)
@@ -89,7 +91,7 @@ def stimulus(events: Events) -> Process:
     scale, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None:
         raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
-    drift, delta, root = _leak_and_kernel(scale)
+    drift, delta, root = _leak_and_kernel(scale, freedom=2)
     if signal.values is None:
         w = pyro.sample("input_w", dist.Normal(0.0, 5 / math.sqrt(scale)))
         eta = dist.LogNormal(math.log(scale / 2), 1.0)
@@ -128,5 +130,17 @@ def neural(events: Events) -> Process:
 
 MODELS: dict[str, Callable[[Events], Any]] = {
     model.__name__: model
-    for model in (ou, history, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask)
+    for model in (
+        ou,
+        history,
+        hitting,
+        stimulus,
+        heartbeat,
+        neural,
+        signed,
+        drawdown,
+        bid_ask,
+        signs,
+        multivariate,
+    )
 }

@@ -46,6 +46,8 @@ class ExcursionProcess(Process):
             a cycle at the trial's start. "stationary" has the train running long before.
         outliers: A share of missed or extra events.
         groups: Lets each parameter hold one value for each group of trials.
+        tolerance: The grid's typical error, in nats. By default 0.005 where intervals share a law,
+            and 0.04 where each has its own.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class ExcursionProcess(Process):
         first: str = "condition",
         outliers: Outliers | None = None,
         groups: Groups | None = None,
+        tolerance: float | None = None,
     ) -> None:
         for name, value, allowed in (("geometry", geometry, GEOMETRIES), ("first", first, _FIRST)):
             if value not in allowed:
@@ -70,7 +73,9 @@ class ExcursionProcess(Process):
         self.delta: Any = as_parameter("delta", delta)
         check_positive("delta", self.delta)
         self.geometry, self.first, self.outliers, self.groups = geometry, first, outliers, groups
-        self.marks = (str(marks[0]), str(marks[1]))
+        self.marks, self.tolerance = (str(marks[0]), str(marks[1])), tolerance
+        if tolerance is not None and not tolerance > 0:
+            raise InputError(f"tolerance must be positive, not {tolerance}.")
 
     def draw(self) -> Self:
         drawn = copy.copy(self)

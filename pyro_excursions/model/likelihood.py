@@ -58,7 +58,7 @@ class IntervalLikelihood(Likelihood):
             sides,
             typical=True,
             importance=ImportanceEngine(seed=seed, normalise=True),
-            grid=GridEngine(_TOLERANCE[kind]),
+            grid=GridEngine((not rough and process.tolerance) or _TOLERANCE[kind]),
         )
         self.engine: Engine = choice.engine
         self.method, self.reason = choice.method, choice.reason

@@ -68,7 +68,8 @@ def advance(
             gap = sign * x if leg == FALLING else delta - (abs(x) if geometry == _SIGNED else x)
             step, root = fixed_step, fixed_root
             if not fixed_step:
-                step = min(limits[own, cell], longest, max(delta**2 / 64, gap**2 / 25))
+                limit = limits[own, min(leg, limits.shape[1] - 1), cell]
+                step = min(limit, longest, max(delta**2 / 64, gap**2 / 25))
             if not fixed_step or age + step > min(stop, due):
                 step = max(min(step, stop - age, due - age), 1e-15 * age)
                 root = math.sqrt(step)

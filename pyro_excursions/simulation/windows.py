@@ -72,16 +72,16 @@ class Tabulator:
         legs = (True, False) if "leg" in law.uses else (True,)
         state = _laws_first([law.state_part(x, age, leg, step) for leg in legs], len(nodes))
         signal = _laws_first([law.input_part(age, leg, step) for leg in legs], 1)[..., 0]
-        slopes = abs(np.diff(state)).max((1, 2)) / np.diff(nodes) / deltas[:, None]
+        slopes = abs(np.diff(state)).max(2) / np.diff(nodes) / deltas[:, None, None]
         # A step may land in a neighbouring cell, so each takes the steepest up to well beyond it.
-        folded = np.maximum(slopes[:, self.cells :], slopes[:, self.cells - 1 :: -1])
+        folded = np.maximum(slopes[..., self.cells :], slopes[..., self.cells - 1 :: -1])
         outer = nodes[self.cells + 1 :]
         ahead = np.searchsorted(outer, 1.5 * outer + 1).clip(max=self.cells - 1)
-        steepest = np.maximum.accumulate(folded, 1)[:, ahead]
-        limits = _STEP_STIFFNESS / np.concatenate([steepest[:, ::-1], steepest], 1).clip(1e-300)
+        steepest = np.maximum.accumulate(folded, 2)[..., ahead]
+        limits = _STEP_STIFFNESS / np.concatenate([steepest[..., ::-1], steepest], 2).clip(1e-300)
         if len(limits) > len(state):
             state = state.repeat(len(limits), 0)
-        limits = np.maximum(limits, 1e-6 * deltas[:, None] ** 2)
+        limits = np.maximum(limits, 1e-6 * deltas[:, None, None] ** 2)
         return Window(
             begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas
         )

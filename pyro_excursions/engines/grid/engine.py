@@ -81,13 +81,12 @@ class GridEngine:
         wider = replace(self.plan, extents=(2 * self.plan.extents[0], 2 * self.plan.extents[1]))
         return replace(self, plan=wider.scaled(2, 2))
 
-    def _evaluate(
+    def _solve(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
-    ) -> tuple[Tensor, Tensor, Tensor | float]:
-        """Log-density, log-survival, and the error of any part that is not from the grid."""
+    ) -> tuple[Tensor, Tensor]:
         plan = self.tuned(law, lengths, which, signs).plan
         assert plan is not None
-        log_hazards, log_survival = solve_all(
+        return solve_all(
             law,
             plan,
             lengths,
@@ -97,6 +96,12 @@ class GridEngine:
             lanes=self.lanes,
             threads=torch.get_num_threads(),
         )
+
+    def _evaluate(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
+    ) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Log-density, log-survival, and the error of any part that is not from the grid."""
+        log_hazards, log_survival = self._solve(law, lengths, which, signs, coarsening)
         if signs is not None:
             log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
         else:
@@ -108,7 +113,7 @@ class GridEngine:
             return log_density, log_survival, 0.0
         delta = law.delta.detach()
         short = torch.nonzero(lengths < (delta[which] if len(delta) > 1 else delta) ** 2 / 4)[:, 0]
-        short = short[log_density.detach()[short] + lengths[short].log() < -6]
+        short = short[log_density.detach()[short] + lengths[short].log() < -7]
         if not len(short):
             return log_density, log_survival, 0.0
         sides = None if signs is None else signs[short]
@@ -123,7 +128,7 @@ class GridEngine:
         return self._evaluate(law, lengths, which, signs)[0]
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
-        return self._evaluate(law, lengths, which, None)[1]
+        return self._solve(law, lengths, which, None)[1]
 
     def log_density_and_survival(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None

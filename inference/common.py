@@ -1,0 +1,33 @@
+"""What the study scripts share: their options, and where their runs and results go."""
+
+import argparse
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def parser_for(docstring):
+    parser = argparse.ArgumentParser(description=docstring.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="a tiny version; writes nothing")
+    parser.add_argument("--workers", type=int, help="by default, one to a core")
+    return parser
+
+
+def run_options(options, name):
+    """Keywords for `px.studies`: a full study keeps its runs, and so can resume."""
+    if options.quick:
+        return {"workers": 1}
+    return {"workers": options.workers, "folder": HERE / "runs" / name}
+
+
+def keep(options, name, table, figure=None):
+    if options.quick:
+        return
+    table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4g")
+    if figure is not None:
+        figure.savefig(HERE / "results" / f"{name}.png", dpi=110)
+
+
+def stop_if_failed(runs):
+    if runs.failure.notna().any():
+        raise SystemExit(f"Some runs failed: {runs.failure.dropna().iloc[0]}")
