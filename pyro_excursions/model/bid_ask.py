@@ -261,7 +261,7 @@ class _Market:
                 # Each law depends on the last price, so the trains grow one quote at a time.
                 trains.wanted = np.minimum(before + going, wanted)
                 origin = Constant(torch.from_numpy(self.fair[every, before]))
-                parts = self._of(self.drift, every), Constant(self.sigma), origin
+                parts = self._of(self.drift, every), Constant(torch.tensor(self.sigma)), origin
                 drift: Drift = FromQuote(*parts, self.one.curve_steps)
             else:
                 drift = self._of(self.distance, every)
