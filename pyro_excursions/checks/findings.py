@@ -67,6 +67,8 @@ class Verdict:
             "ok": "no check tells the model from the data",
             "note": "the model's fit to the data was not tested",
         }[suits]
+        if suits == "problem" and any((f.topic, f.level) == ("ks", "ok") for f in self.model):
+            second = "the model, though it passes the KS test, misses a feature of these data"
         return (
             f"{first}, {'and' if (computed == 'caution') == (suits != 'ok') else 'but'} {second}."
         )

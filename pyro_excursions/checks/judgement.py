@@ -56,6 +56,9 @@ def _suitability(fit: Fit) -> Iterator[Finding]:
     yield from misfit.modes(observed, replicas)
     if isinstance(process, ExcursionProcess):
         yield from misfit.coarse_clock(fit.events)
+        if fit.events.trials[0].stimulus is not None and "time" not in process.drift.uses:
+            message = "A stimulus was given, but this model's drift ignores it."
+            yield Finding("unused_stimulus", "caution", message, "Use the model stimulus.")
     if len(observed) < _FEW_INTERVALS:
         message = (
             f"With {len(observed)} intervals the checks see little, and the priors weigh much."

@@ -48,12 +48,16 @@ def dispersion(
         if chance < _CHANCE and abs(middle.mean() - 0.5) > 0.05:
             excess = 0.5 - middle.mean()
             detail = f"{middle.mean():.0%} of the intervals lie in the middle half of their law"
-    if not excess and len(replicas) >= 10:
+    if len(replicas) >= 10:
         logs, own = np.log([_cv(one) for one in replicas]), np.log(max(_cv(observed), 1e-9))
         bar = stats.t.isf(_CHANCE / 2, len(logs) - 1) * logs.std(ddof=1)
-        if abs(own - logs.mean()) > max(bar, 0.1):
-            excess = own - logs.mean()
-            detail = f"their CV is {np.exp(own):.2f}, and the model's {np.exp(logs.mean()):.2f}"
+        if abs(gap := own - logs.mean()) > max(bar, 0.1):
+            by_cv = f"the intervals' CV is {np.exp(own):.2f}, the model's {np.exp(logs.mean()):.2f}"
+            if excess * gap < 0:
+                message = f"The model's law has the wrong shape: {detail}, yet {by_cv}."
+                yield Finding("shape", "problem", message, "Try a freer drift: the model neural.")
+                return
+            excess, detail = gap, by_cv
     if excess < 0:
         yield Finding(
             "too_regular",

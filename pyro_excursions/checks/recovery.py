@@ -128,7 +128,7 @@ def recovered_stimulus(
     times, states, _ = free_paths(subject, processes, index, None, paths, points, rng)
     size = abs(xr.DataArray(states, {"time": times}, ("draw", "path", "time"), "log_mean"))
     size = size.isel(time=size.notnull().any("path").all("draw"))
-    recovered, by_draw = (size.mean(dims).pipe(np.log) for dims in (("draw", "path"), "path"))
+    recovered, by_draw = (xr.ufuncs.log(size.mean(over)) for over in (("draw", "path"), "path"))
     if truth is None:
         return Recovery(recovered, by_draw)
     signal = read_stimulus(truth, unit=subject.events.unit, origin=subject.events.origin)

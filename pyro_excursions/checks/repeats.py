@@ -128,7 +128,7 @@ def psth(
         sd = smoothing / bin_width
         return gaussian_filter1d(values, sd, mode="constant") if sd else values
 
-    exposure = smoothed(sum(np.diff(edges.clip(*window)) for window in windows))
+    exposure = smoothed(sum((np.diff(edges.clip(*one)) for one in windows), 0 * edges[1:]))
 
     def rate(trains: Sequence[np.ndarray]) -> np.ndarray:
         inside = [t[(t >= a) & (t <= b)] for t, (a, b) in zip(trains, windows, strict=True)]

@@ -36,7 +36,8 @@ def score(
 ) -> None:
     """Score how well a fit predicts the intervals of a file, in nats. Higher is better."""
     fit = px.load_fit(saved, model)
-    events = px.read_events(file, **({"unit": fit.events.unit} | reader))
+    reader.setdefault("unit", fit.events.unit)
+    events = px.read_events(file, **reader)
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
     if stimulus is None and fit.events.trials[0].stimulus is not None:

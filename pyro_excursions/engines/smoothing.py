@@ -3,6 +3,9 @@
 On the grid the path is a chain that hops between nodes. Seen backwards it is a chain again, which
 goes from node j to node i at the forward rate from i to j, times mass[i] / mass[j]. That holds
 whatever the end: at the exit for an event, or anywhere for a censored stretch.
+
+An interval so short that the grid cannot resolve its chance is a dash to delta and back, on which
+the drift has little hold. Its path is drawn from the cycles without drift.
 """
 
 import math
@@ -18,6 +21,8 @@ from pyro_excursions.engines.grid.mesh import Plan, Space
 from pyro_excursions.engines.grid.solver import LANES, masses_of
 
 _MOST_HOPS = 50_000_000
+# The chance of an interval as short, below which it counts as a dash.
+_DASH = 1e-5
 
 
 class Stretch(NamedTuple):
@@ -91,7 +96,7 @@ def _walk_back(
     """Fill `visited` with the node at each `wanted` age. Return the node at age 0, or -1."""
     origins, faces, upward, base = inflows
     rates, age, due = np.zeros(3), length, len(wanted) - 1
-    n, clock = max(np.searchsorted(ages, length) - 1, 0), rng.standard_exponential()
+    n, clock = max(int(np.searchsorted(ages, length)) - 1, 0), rng.standard_exponential()
     for _ in range(_MOST_HOPS):
         # The masses in mid-step are geometric means, except in the first, which begins at a point.
         early, total = max(n, 1), 0.0
@@ -131,17 +136,21 @@ def sample_paths(
     used = np.unique(owners)
     for first in range(0, len(used), LANES):
         batch = used[first : first + LANES]
-        members = np.flatnonzero(np.isin(owners, batch))
+        members = np.flatnonzero(np.isin(owners, batch)).tolist()
         part = law.take(torch.from_numpy(batch))
         steps = int(plan.steps_to(max(stretches[i].length for i in members)))
-        space, ages, drift, masses, _ = masses_of(part, plan, steps)
+        space, ages, drift, masses, hazard = masses_of(part, plan, steps)
+        spent = np.cumsum(hazard * np.diff(ages, prepend=0)[:, None], 0)
         deltas = np.broadcast_to(part.delta.numpy(), len(batch))
         inflows, exits = _inflows(space)
         for lane, which in enumerate(batch):
             roots, delta = np.sqrt(masses[..., lane]), float(deltas[lane])
             tables = space.gaps, ages, np.array(drift[..., lane]), roots, delta
-            for i in np.flatnonzero(owners == which):
+            for i in np.flatnonzero(owners == which).tolist():
                 _, length, sign, wanted = stretches[i]
+                if sign and np.interp(length, ages, spent[:, lane]) < _DASH:
+                    results[i] = _dashes(stretches[i], delta, law.geometry == "passage", count, rng)
+                    continue
                 if sign:
                     ends = np.full(count, exits[int(sign < 0)])
                 else:
@@ -154,9 +163,33 @@ def sample_paths(
                         within = (rng.random(len(wanted)) - 0.5) * space.widths[visited]
                         path[:] = delta * (space.nodes[visited] + within)
                         path[wanted == 0] = 0
+                        if sign:
+                            path[wanted == length] = delta * (law.geometry == "passage")
     if law.geometry == "reflected":
         return [abs(paths) for paths in results]
     return results
+
+
+def _dashes(
+    stretch: Stretch, delta: float, passage: bool, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Paths without drift: a Bessel bridge up to delta, and unless a `passage`, one back down."""
+    length, ages = stretch.length, stretch.ages
+    v = rng.standard_normal((count, 1)) * math.sqrt(length) / delta
+    turn = length + 0 * v if passage else length * (1 + v / np.sqrt(v**2 + 4)) / 2
+
+    def bridge(share: np.ndarray, span: np.ndarray) -> np.ndarray:
+        steps = np.sqrt(span * np.diff(share, prepend=0, append=1))
+        walk = (steps * rng.standard_normal((3, *steps.shape))).cumsum(-1)
+        pinned = walk[..., :-1] - share * walk[..., -1:]
+        pinned[0] += delta * (1 - share)
+        return np.linalg.norm(pinned, axis=0)
+
+    paths = delta - bridge((ages / turn).clip(0, 1), turn)
+    if not passage:
+        falling = bridge(((ages - turn) / (length - turn)).clip(0, 1), length - turn)
+        paths = np.where(ages <= turn, paths, falling)
+    return stretch.sign * paths
 
 
 def _is_near(space: Space, node: int, first_step: float) -> bool:

@@ -87,7 +87,8 @@ def band(ax: Axes, x: Any, draws: Any, label: str = "", colour: str = MODEL, **l
     quantile = np.quantile if np.isfinite(draws[:, known]).all() else np.nanquantile
     levels[:, known] = quantile(draws[:, known], [0.05, 0.5, 0.95], axis=0)
     ax.fill_between(x, low, high, color=colour, alpha=0.22, linewidth=0)
-    ax.plot(x, middle, color=colour, label=label, **({"linewidth": 1.5} | line))
+    line.setdefault("linewidth", 1.5)
+    ax.plot(x, middle, color=colour, label=label, **line)
 
 
 def rug(ax: Axes, times: np.ndarray, label: str = "events") -> None:

@@ -145,7 +145,7 @@ def recovered_stimulus(
     """log E|Z|, matched to the truth if given. The `options` are `checks.recovered_stimulus`'s."""
     found, ax = checks.recovered_stimulus(source, events, **options), panel(ax)
     times, xlabel = found.recovered["time"], in_unit("time", Subject(source, events).events)
-    if found.truth is None or found.slope is None:
+    if found.truth is None or found.slope is None or found.offset is None:
         band(ax, times, found.draws, "median, 90% band", linewidth=1)
         return finish(ax, xlabel, "log E|Z|")
     ax.plot(times, found.truth, color=DATA, linewidth=0.8, label="true signal")

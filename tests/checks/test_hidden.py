@@ -66,6 +66,13 @@ def test_a_passage_without_drift_is_a_bessel_bridge():
         assert stats.kstest((1 - paths.sel(time=time)) ** 2, law.cdf).statistic < 0.035
 
 
+@pytest.mark.parametrize("length", [1e-2, 1e-7])
+def test_a_very_short_interval_is_a_dash_to_delta_and_back(length):
+    paths = checks.hidden_path(TRUTH, [0, length, 1.0], window=(0, length), points=5, draws=400)
+    np.testing.assert_allclose(paths.mean("draw")[[0, 1, 3, 4]], [0, 0.25, 0.25, 0], atol=0.03)
+    assert 0.2 < float(paths[:, 1].std()) / length**0.5 < 0.7
+
+
 def test_every_cycle_reaches_delta_and_unscored_times_are_nan():
     paths = checks.hidden_path(TRUTH, [1.0, 2.0, 3.5], window=(0, 4), points=4001, draws=20)
     assert paths.sel(time=[0.5, 3.8], method="nearest").isnull().all()

@@ -42,6 +42,11 @@ def from_scores(scores):
         ("too_regular", lambda rng: rng.gamma(12, 1 / 12, SIZE), "too_bursty"),
         ("too_bursty", lambda rng: rng.gamma(1.5, 1 / 1.5, SIZE), "two_modes"),
         ("heavy_tail", lambda rng: with_some(6.0, rng), "short_outliers"),
+        (
+            "shape",
+            lambda rng: np.where(rng.random(SIZE) < 0.03, 9.0, rng.gamma(12, 1 / 12, SIZE)),
+            "too_regular",
+        ),
         ("short_outliers", lambda rng: with_some(0.01, rng), "heavy_tail"),
         ("two_modes", lambda rng: rng.gamma(25, rng.choice([0.02, 0.06], SIZE)), "changing_rate"),
         (
