@@ -31,7 +31,8 @@ def model(events):
         delta,
         # Quotes cannot tell how far the price swings between them. Put in what you know.
         sigma=move / delta,
-        spread=dist.HalfNormal(2 * move),
+        # Negative for trades, where a buy is made at the ask.
+        spread=dist.Normal(0.0, 2 * move),
         jump=dist.LogNormal(math.log(move / 2), 1.0),
         marks=("buy", "sell") if "buy" in events.mark_names else ("bid", "ask"),
         initial_price=prices[0],
