@@ -92,7 +92,8 @@ def fit(
         str | None,
         typer.Option(
             metavar="NAME|FILE.py",
-            help="history, ou, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask, or "
+            help="history, ou, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask, "
+            "signs, multivariate, or "
             "your own file. By default history, or stimulus if one is given.",
         ),
     ] = None,

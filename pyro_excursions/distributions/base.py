@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import broadcast_shapes, check_positive
 from pyro_excursions.drifts.callables import as_drift
-from pyro_excursions.drifts.law import Geometry, Law
-from pyro_excursions.drifts.past import Past
+from pyro_excursions.drifts.law import Geometry, Law, NanDriftError
+from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.engines.choice import check_method, choose
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
@@ -126,9 +126,12 @@ class IntervalLaw(TorchDistribution):
         compute: Callable[..., Tensor],
     ) -> Tensor:
         shape, inside, arguments = self._flat(lengths, signs)
-        result = (
-            compute(self._engine(*arguments), *arguments) if len(arguments[1]) else arguments[1]
-        )
+        try:
+            result = (
+                compute(self._engine(*arguments), *arguments) if len(arguments[1]) else arguments[1]
+            )
+        except NanDriftError as error:
+            result = self._rejected(arguments[0], error).expand(len(arguments[1]))
         if inside is not None:
             outside = torch.where(lengths.expand(shape).reshape(-1) <= 0, at_zero, -torch.inf)
             result = outside.double().masked_scatter(inside, result)
@@ -142,6 +145,14 @@ class IntervalLaw(TorchDistribution):
         if dtype != torch.float64:
             result = torch.where(result.isinf(), result, result.clamp(min=_VERY_LOW))
         return result.to(dtype)
+
+    def _rejected(self, law: Law, error: NanDriftError) -> Tensor:
+        """A very low density if a sampler's proposal made the drift NaN; else the error."""
+        value = law.drift.forward(law.delta / 2, Now(law.delta**2, True, law.past))
+        if value.grad_fn is None:
+            raise error
+        warn(f"{error} These parameters were given a very low density.")
+        return torch.tensor(_VERY_LOW, dtype=torch.float64, requires_grad=True)
 
     def _checked(self, engine: Any, name: str, *arguments: Any) -> Tensor:
         # A tuned engine was checked when it was tuned, and is passed in for speed.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift, add_up, broadcast_shapes
 from pyro_excursions.drifts.past import Now, Past, pick
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError
 
 # cycle: up to delta and back to 0. signed: out to +delta or -delta and back.
 # reflected: a cycle that cannot go below 0. passage: up to delta, then reset.
@@ -91,18 +91,16 @@ class Law:
         return finite(add_up(terms, age.new_zeros(()), Now(age, rising, self.past, step)))
 
 
-def finite(values: Tensor) -> Tensor:
-    """Drift values within the range that engines handle.
+class NanDriftError(InputError):
+    """The drift returned NaN."""
 
-    A NaN is an error, unless a sampler's proposal caused it: raising would end the run, so the
-    drift becomes so large that the proposal is rejected.
-    """
+
+def finite(values: Tensor) -> Tensor:
+    """Drift values within the range that engines handle."""
     if values.numel() == 0 or float(values.detach().abs().max()) <= LARGEST_DRIFT:
         return values
     if values.isnan().any():
-        message = "The drift returned NaN; it must be finite for every x, negative ones too."
-        if values.grad_fn is None:
-            raise InputError(message)
-        if not (values.abs() > LARGEST_DRIFT).any():
-            warn(f"{message} These parameters were given a very low density.")
-    return values.nan_to_num(-LARGEST_DRIFT).clamp(-LARGEST_DRIFT, LARGEST_DRIFT)
+        raise NanDriftError(
+            "The drift returned NaN; it must be finite for every x, negative ones too."
+        )
+    return values.clamp(-LARGEST_DRIFT, LARGEST_DRIFT)

@@ -99,7 +99,7 @@ class MLP(_Tabulated):
     """A Softplus perceptron in the state and the age. `time_scale` is a typical interval."""
 
     uses = frozenset({"x", "age"})
-    _NODES = 16
+    _NODES = 24
 
     def __init__(
         self,

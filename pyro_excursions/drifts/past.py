@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -62,7 +62,8 @@ class Past:
     def take(self, shape: torch.Size, index: Tensor) -> Self:
         """The intervals at the flat positions `index` of a batch of this `shape`."""
         fields = {name: getattr(self, name) for name in ("start", "row", "count", "trial")}
-        return replace(self, **{k: pick(v, shape, index) for k, v in fields.items()})
+        picked: dict[str, Any] = {k: pick(v, shape, index) for k, v in fields.items()}
+        return replace(self, **picked)
 
     def _recent(self, table: Tensor, k: int) -> tuple[Tensor, Tensor]:
         column = self.count[..., None] - 1 - torch.arange(k)

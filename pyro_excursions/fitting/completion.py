@@ -10,7 +10,7 @@ from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting.audit import run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
-from pyro_excursions.fitting.predictive import replicate_intervals
+from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
@@ -18,6 +18,7 @@ from pyro_excursions.fitting.target import Target
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}
 _PREDICTIVE = 2e5
+_SIMULATED_STEPS = 4e8
 _REMEDIES = {
     "importance": "use method='grid'",
     "grid": "set a lower tolerance or resolution on the process",
@@ -27,7 +28,7 @@ _PRIOR_DRAWS = 500
 _NOISY_DRAWS = 10
 
 
-def _affordable(budget: float, terms: int, least: int, most: int) -> int:
+def _affordable(budget: float, terms: float, least: int, most: int) -> int:
     return min(max(int(budget // terms), least), most)
 
 
@@ -74,7 +75,8 @@ def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
             with suppress(NotImplementedError, ValueError):
                 runs.append(target.program.from_prior())
     count = _affordable(_PREDICTIVE, target.terms, 4, 100)
-    groups = {"posterior_predictive": (fit.processes(count), 10**10)}
+    count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
+    groups = {"posterior_predictive": (fit.processes(count), 4 * 10**9)}
     if runs:
         fit._groups["prior"] = of_runs(runs, 1)[0]
         groups["prior_predictive"] = [run.process for run in runs[: max(count // 4, 4)]], 10**8

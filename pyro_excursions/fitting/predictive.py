@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.
 _PATIENCE = 20
@@ -43,6 +45,21 @@ def emptied(events: Events, duration: float | None) -> Events:
             )
         trials.append(trial.select(slice(0), start=start, end=end, given=0))
     return replace(events, trials=trials)
+
+
+def steps_to_replicate(process: Any, events: Events) -> float:
+    """About how many steps the simulator takes for one replica, which a stiff drift makes many."""
+    if not isinstance(process, ExcursionProcess):
+        return 1.0
+    law = process.typical_law(events)
+    x, age = (
+        law.delta * torch.tensor([[0.0], [1.0]]),
+        law.delta.new_full((1, 1), events.mean_interval),
+    )
+    slope = max(
+        float((law(x, age, leg) + 0 * x).diff(dim=0).abs() / law.delta) for leg in (True, False)
+    )
+    return 1 + slope * float(events.intervals.sum()) / STEP_STIFFNESS
 
 
 def replicate_intervals(

@@ -116,7 +116,7 @@ def heartbeat(events: Events) -> Process:
     cv = report("cv", (math.log(0.07) + 1.2 * z[1]).exp())
     delta = report("delta", interval.sqrt() / (2 * cv))
     weights = pyro.sample("previous_weights", dist.Normal(torch.zeros(12), 0.5).to_event(1))
-    speed = drifts.Constant((2 * delta / interval).log())
+    speed: drifts.Drift = drifts.Constant((2 * delta / interval).log())
     speed += drifts.PreviousIntervals(-weights, typical, limit=0.6)
     outliers = Outliers(dist.Beta(1.0, 30.0), typical)
     return ExcursionProcess(drifts.Forward(drifts.Exp(speed)), delta, outliers=outliers)

@@ -131,13 +131,17 @@ class ExcursionProcess(Process):
             drift, delta = drift.take(shape, group), pick(delta, shape, group)
         return Law(drift, delta.reshape(-1), past, len(group), self.geometry)
 
-    def fingerprint(self, events: Events) -> list[float]:
+    def typical_law(self, events: Events) -> Law:
+        """The law of one interval, the last of the longest trial."""
         index = max(range(len(events.trials)), key=lambda i: events.trials[i].times.size)
         times, signs = events.trials[index].times, self.signs_of(events)
         past = Past.within(
             events.trials, np.array([index]), np.array([len(times) - 1]), times[-2:-1], signs
         )
-        law = self.law(past, torch.tensor([self.group_of(events)[index]]))
+        return self.law(past, torch.tensor([self.group_of(events)[index]]))
+
+    def fingerprint(self, events: Events) -> list[float]:
+        law = self.typical_law(events)
         share = torch.tensor([[0.1], [0.4], [1.3]], dtype=torch.float64)
         drifts = (
             law(share * law.delta, share * events.mean_interval, leg).mean()

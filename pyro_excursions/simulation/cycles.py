@@ -11,9 +11,9 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.simulation.euler import DONE, FALLING, GEOMETRIES, RISING, advance
 from pyro_excursions.simulation.windows import Tabulator
 
-# A path that a drift has trapped is given up after this many steps, or windows.
+# Paths that a drift has trapped are given up after this many steps in all, or windows.
 _MOST_STEPS, _MOST_WINDOWS = 10**9, 3000
-_LEAST_STEPS_EACH = 200_000
+_LEAST_STEPS_EACH = 50_000
 # Table entries for a window, which bounds the memory.
 _LAWS_AT_ONCE = {True: 20_000, False: 256}
 
@@ -73,7 +73,7 @@ def walk(
     beyond = DONE if law.geometry == "passage" else FALLING
     legs = np.where(signs * x >= deltas, beyond, RISING)
     horizons = np.minimum(horizons, 1e14 * deltas**2)
-    budgets = np.full(count, max(most_steps // max(count, 1), _LEAST_STEPS_EACH))
+    budgets, pool = np.ones(count, np.int64), max(most_steps, _LEAST_STEPS_EACH * count)
     walkers = x, ages, legs, signs, horizons, budgets
     geometry, tabulator = GEOMETRIES.index(law.geometry), tabulator or Tabulator()
     shares = which // _LAWS_AT_ONCE[law.separable]
@@ -92,16 +92,16 @@ def walk(
             window = tabulator.window(part, begin, farthest, 16 * (step or 0))
             if begin == 0:
                 first_length = tabulator.length
-            advance(
-                tuple(window),
-                walkers,
-                active,
-                places,
-                geometry,
-                float(step or 0),
-                tuple(recorder),
-                rng,
-            )
+            options = geometry, float(step or 0), tuple(recorder), rng
+            moving = np.arange(len(active))
+            budgets[active] = 0
+            # Those that need few steps leave the rest of the pool to those that need many.
+            while len(moving) and pool >= 2 * len(moving):
+                rows, each = active[moving], pool // (2 * len(moving))
+                budgets[rows] = each
+                advance(tuple(window), walkers, rows, places[moving], *options)
+                pool -= int((each - budgets[rows]).sum())
+                moving = moving[budgets[rows] == 0]
             begin = window.end
         tabulator.length = min(first_length, 4 * float(ages.max())) if ages.any() else first_length
     return walkers[:5]

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_excursions.drifts.law import Law
 
 # The step times the drift's slope. The variance of a path is then off by half of this.
-_STEP_STIFFNESS = 0.008
+STEP_STIFFNESS = 0.008
 # Interpolation errors, relative to the drift's own size or to that of diffusion.
 _TOLERANCE = 0.004
 _AGES = 65
@@ -78,7 +78,7 @@ class Tabulator:
         outer = nodes[self.cells + 1 :]
         ahead = np.searchsorted(outer, 1.5 * outer + 1).clip(max=self.cells - 1)
         steepest = np.maximum.accumulate(folded, 2)[..., ahead]
-        limits = _STEP_STIFFNESS / np.concatenate([steepest[..., ::-1], steepest], 2).clip(1e-300)
+        limits = STEP_STIFFNESS / np.concatenate([steepest[..., ::-1], steepest], 2).clip(1e-300)
         if len(limits) > len(state):
             state = state.repeat(len(limits), 0)
         limits = np.maximum(limits, 1e-6 * deltas[:, None, None] ** 2)

@@ -72,7 +72,7 @@ class GridEngine:
 
         # The first plan suits the worst length, so for a typical one the search starts lower.
         plan = first_plan(law, lengths, which, fineness * (0.4 if typical else 1))
-        most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 2)
+        most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
         return replace(self, plan=refined(plan, excess, float(lengths.mean()), most_work))
 
     def finer(self) -> Self:

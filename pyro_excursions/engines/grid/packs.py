@@ -9,9 +9,12 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Untyped, since callers leave out an intrinsic's first argument.
+intrinsic: Any = extending.intrinsic
 
 
 class Pack(types.Type):
@@ -66,7 +69,9 @@ def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, row: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2], pack), align=8)
+        builder.store(
+            values[2], _address(context, builder, array, values[0], values[1], pack), align=8
+        )
         return context.get_dummy_value()
 
     return types.none(array, types.intp, pack), generate
