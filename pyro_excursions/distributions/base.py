@@ -102,7 +102,7 @@ class IntervalLaw(TorchDistribution):
     def _flat(
         self, lengths: Tensor, signs: Tensor | None
     ) -> tuple[torch.Size, Tensor | None, tuple]:
-        """The shape, which lengths are positive and finite (None if all), and those for an engine."""
+        """The shape, a mask of the usable lengths (None if all), and those for an engine."""
         law, which = self._law()
         shape = broadcast_shapes(lengths.shape, self.batch_shape)
         flat = [
@@ -169,7 +169,7 @@ class IntervalLaw(TorchDistribution):
         if isinstance(engine, GridEngine):
             cause = "the grid is too coarse for the drift. Lower `tolerance`"
         elif (accuracy.step_error > accuracy.monte_carlo_error)[doubtful].all():
-            cause = "the paths' steps are too long for the drift. Raise `num_steps` or use method='grid'"
+            cause = "the paths' steps are too long. Raise `num_steps` or use method='grid'"
         else:
             cause = "too few paths carry the weight. Raise `num_paths` or use method='grid'"
         warn(f"Some log-probabilities cannot be trusted: {cause}; `diagnostics` shows which.")
@@ -223,7 +223,7 @@ class IntervalLaw(TorchDistribution):
 
     @torch.no_grad()
     def diagnostics(self, value: Any) -> Accuracy:
-        """Each interval's `ess`, `monte_carlo_error` and `step_error`, and whether it is `trusted`."""
+        """Each interval's `ess`, `monte_carlo_error`, `step_error`, and if it is `trusted`."""
         shape, arguments = self._inside(value)
         accuracy = self._engine(*arguments).accuracy(*arguments)
         return Accuracy(*(part.reshape(shape) for part in vars(accuracy).values()))

@@ -38,7 +38,7 @@ def _layers(sizes: Sequence[int]) -> Shapes:
 
 
 class _Network(Drift):
-    """All weights are one vector. `weights` may replace its prior with numbers, or another prior."""
+    """All weights are one vector. `weights` may give it numbers, or another prior."""
 
     event_dims = {"weights": 1}
 
@@ -74,7 +74,7 @@ def _perceptron(
 
 
 class _Tabulated(_Network):
-    """A net evaluated once on a lattice and interpolated, since engines ask for very many points."""
+    """A net evaluated on a lattice and interpolated, since engines ask for very many points."""
 
     _table: Tensor | None = None
 
@@ -189,7 +189,7 @@ def _encoding(duration: float, resolution: float, frequencies: int, seed: int) -
 
 
 class GRU(_Network):
-    """A recurrent summary of the `last` intervals, which adds one number to each interval's drift."""
+    """A recurrent summary of the `last` intervals, as one number for each interval's drift."""
 
     uses = frozenset({"past"})
 

@@ -131,7 +131,8 @@ def fit(
         target, frame = start.target, start.frame
         if start.rival < _RIVAL:
             info["notes"].append(
-                f"The posterior has a second mode, {max(start.rival, 0):.1f} nats lower at its peak, which this fit may leave out. Narrow the priors to choose between them."
+                f"The posterior has a second mode, {max(start.rival, 0):.1f} nats lower at "
+                "its peak, which this fit may leave out. Narrow the priors to choose between them."
             )
         sampler = _sampler_for(target, sampler)
         info |= {"sampler": sampler, "method": target.likelihood.method}

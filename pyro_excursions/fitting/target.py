@@ -26,7 +26,7 @@ class Target:
         return len(self.likelihood.observed)
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
-        """The log-posterior, estimated from `rows` if they are given. A bad proposal is very low."""
+        """The log-posterior, from `rows` if they are given. A bad proposal is very low."""
         value = None
         if float(vector.detach().abs().max()) < _FARTHEST:
             try:

@@ -240,7 +240,7 @@ class ExcursionProcess(Process):
 def _open_in_mid_cycle(
     trains: Trains, law: Law, members: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Give empty trains a first event, part of the way through an interval picked by its length."""
+    """Give empty trains a first event, partway through an interval picked by its length."""
     rows, candidates = np.flatnonzero(trains.count == 0), 128
     if not len(rows):
         return

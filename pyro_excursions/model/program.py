@@ -181,8 +181,8 @@ class Program:
         def choose(name: str, prior: Any) -> tuple[Tensor, float]:
             if len(values) != len(self.sites) or shapes.get(name) != tuple(prior.shape()):
                 raise InputError(
-                    f"This is not the model that was fitted: it has the sites {sorted(self.sites)}, "
-                    f"and the fit has {shapes}."
+                    f"This is not the model that was fitted: it has the sites "
+                    f"{sorted(self.sites)}, and the fit has {shapes}."
                 )
             return values[name], 0.0
 

@@ -32,7 +32,7 @@ _NOTHING = Recorder(np.empty((0, 0)), np.empty(0, np.int64), np.empty(0), 1.0)
 
 @dataclass(frozen=True)
 class Cycles:
-    """`lengths` is inf where there was no event, and `stalled` where the horizon was not reached."""
+    """`lengths` is inf without an event; `stalled` paths did not even reach their horizon."""
 
     lengths: np.ndarray
     signs: np.ndarray

@@ -91,7 +91,8 @@ def test_the_likelihood_seed_hardly_moves_the_mode(times, exact):
 
 def test_arviz_takes_the_results_as_they_are(nuts, times):
     az = arviz()
-    groups = "posterior prior prior_predictive posterior_predictive log_likelihood sample_stats observed_data"
+    groups = "posterior prior prior_predictive posterior_predictive log_likelihood"
+    groups += " sample_stats observed_data"
     assert all(len(getattr(nuts.idata, group).data_vars) for group in groups.split())
     assert list(az.summary(nuts.idata).index) == ["w", "eta"]
     rival = px.fit(times, BEATS, chains=2, draws=200, progress=False, processes=1)

@@ -141,7 +141,8 @@ import sys, numpy as np, pyro_excursions as px
 for path in sys.argv[1:]:
     fit = px.load_fit(path)
     assert np.isfinite(fit.score(fit.events).mean) and len(fit.simulate(seed=0)[0]) > 10
-    assert px.checks.forecast(fit, draws=4).notnull().any() and px.checks.hidden_path(fit, draws=4).size
+    assert px.checks.forecast(fit, draws=4).notnull().any()
+    assert px.checks.hidden_path(fit, draws=4).size
     px.write_report(fit, path + ".html")
 """
     subprocess.run([sys.executable, "-c", script, *map(str, tmp_path.glob("*.nc"))], check=True)
