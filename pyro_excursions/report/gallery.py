@@ -91,11 +91,6 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
         partial(plots.filters, draws=50),
         "What one event, or a unit of stimulus, adds to the drift later on, with 90% bands.",
     )
-    yield (
-        "The fair price",
-        partial(plots.fair_price, draws=100),
-        "Where the price probably was between the first quotes.",
-    )
     yield "Coupling", plots.coupling, "How each mark's hidden axis pushes the others."
     yield "Simulated paths", plots.paths, "New paths from three posterior draws, with their events."
 
