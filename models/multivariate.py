@@ -11,8 +11,8 @@ import math
 import pyro.distributions as dist
 import torch
 
+import pyro_excursions as px
 from pyro_excursions.drifts.fields import Linear, SharedSpline
-from pyro_excursions.model.multivariate import MultivariateProcess
 
 
 def model(events):
@@ -23,4 +23,4 @@ def model(events):
     pull = SharedSpline(2 * math.sqrt(wait), slope=-2 / wait, scale=1 / wait, odd=True)
     pushes = Linear(dist.Normal(torch.zeros(axes, axes), 2 / wait))
     delta = dist.LogNormal(torch.full((axes,), math.log(0.4 * math.sqrt(wait))), 0.5)
-    return MultivariateProcess(pull + pushes, delta=delta, marks=marks)
+    return px.MultivariateProcess(pull + pushes, delta=delta, marks=marks)

@@ -61,9 +61,10 @@ def choose(
             errors = torch.hypot(accuracy.monte_carlo_error, accuracy.step_error)
             total = float(errors.square().sum().sqrt())
             if not accuracy.trusted.all() or total > _TOTAL_ERROR:
-                reason = f"Importance sampling missed its tolerance, by up to "
- f"{float(errors.max()):.2g} nats an interval and "
- f"about {total:.2g} in all."
+                reason = (
+                    f"Importance sampling missed its tolerance, by up to {errors.max():.2g} nats "
+                    f"an interval and about {total:.2g} in all."
+                )
             elif (cost := engine.cost(law, lengths, which)) > _REASONABLE_COST:
                 reason = f"Importance sampling would need {cost:,} drift evaluations a call."
             else:
