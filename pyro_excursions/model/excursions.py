@@ -211,8 +211,8 @@ class ExcursionProcess(Process):
         grow(trains, drift, delta, one.geometry, members, rng, **options)
         if trains.stalled.any():
             warn(
-                f"{trains.stalled.sum()} of {len(members)} simulated trains were cut off, since the "
-                "drift trapped the path. Tighten the priors that allow so deep a trap."
+                f"{trains.stalled.sum()} of {len(members)} simulated trains were cut off, since "
+                "the drift trapped the path or is too stiff to simulate. Tighten its priors."
             )
         made = [one._trial(trains, row, template.tick) for row in range(len(members))]
         return [
