@@ -203,7 +203,8 @@ def _sampler_for(target: Target, sampler: str) -> str:
         raise InputError(
             "This model's likelihood is a noisy estimate, on which NUTS fails: use sampler svi."
         )
-    quick = likelihood.smooth and not likelihood.costly and target.program.size <= _MOST_FOR_NUTS
+    light = likelihood.smooth and not (likelihood.costly or likelihood.slow)
+    quick = light and target.program.size <= _MOST_FOR_NUTS
     return sampler if sampler != "auto" else "nuts" if quick else "svi"
 
 

@@ -54,7 +54,7 @@ class Sampler:
             adapt_mass_matrix=self.adapt_mass,
             full_mass=size <= MOST_CURVED // 4,
             target_accept_prob=self.target_accept,
-            max_tree_depth=8,
+            max_tree_depth=6 if size < 8 else 8,
         )
         point = {"white": self._start(size)}
         kernel.initial_params = point

@@ -108,7 +108,8 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
         separate = [
             height - other_height
             for other_height, other in peaks
-            if torch.linalg.solve(frame.factor, other - mode).norm() > 10
+            if other_height < height - 0.05
+            and torch.linalg.solve(frame.factor, other - mode).norm() > 10
             and pilot((other + mode) / 2, rows) < other_height - 3
         ]
     return Start(target, pilot, replace(frame, centre=mode), reached, min(separate, default=np.inf))

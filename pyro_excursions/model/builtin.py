@@ -87,7 +87,7 @@ def _stimulus_level(events: Events) -> tuple[float, float]:
 
 
 def stimulus(events: Events) -> Process:
-    """`history`, with a filter on a sampled stimulus or a kernel on another train's events."""
+    """`history`, with filters on a sampled stimulus or a kernel on another train's events."""
     scale, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None:
         raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
@@ -97,10 +97,21 @@ def stimulus(events: Events) -> Process:
         eta = dist.LogNormal(math.log(scale / 2), 1.0)
         return ExcursionProcess(drift + drifts.Pulses(w, eta=pyro.sample("input_eta", eta)), delta)
     mean, sd = _stimulus_level(events)
-    weights = report("stimulus_weights", standard("_stimulus", 16) * (2 * root / sd))
-    earlier = report("history_weights", standard("_history", 5) * root)
-    drift += drifts.StimulusFilter(weights, 2 * scale, baseline=mean, stretch=2.0)
-    return ExcursionProcess(drift + drifts.HistoryFilter(earlier, 5 * scale), delta)
+
+    def filtered(name: str, count: int, size: float, span: float) -> drifts.Drift:
+        weights = report(f"{name}_weights", standard(f"_{name}", count) * (size * root / sd))
+        return drifts.StimulusFilter(weights, span * scale, baseline=mean, stretch=2.0, name=name)
+
+    drift += filtered("stimulus", 16, 2.0, 2.0)
+    # A cell answers differently while it recovers from its last event.
+    drift += drifts.Product(filtered("fresh", 10, 1.5, 1.5), drifts.History(1.0, scale / 2))
+    by_age = report("history_weights", standard("_history", 4) * root)
+    drift += drifts.HistoryFilter(by_age, 3 * scale, last=1)
+    spans = torch.tensor([0.5, 2, 8, 40], dtype=torch.float64)
+    adaptation = report("adaptation", standard("_adaptation", 4) * root / spans.clamp(min=1))
+    for w, span in zip(adaptation, spans, strict=True):
+        drift += drifts.History(w, span * scale, last=None)
+    return ExcursionProcess(drift, delta, outliers=Outliers(dist.Beta(2.0, 200.0), scale))
 
 
 @lru_cache(maxsize=8)

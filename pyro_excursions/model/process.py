@@ -21,6 +21,7 @@ class Likelihood(ABC):
         smooth: Whether each call is the same differentiable function, as NUTS needs. If not, a
             call need only give an estimate whose gradient estimates the true gradient.
         costly: Whether each term takes work of its own, so that minibatches pay.
+        slow: Whether a call takes so long, even with shared laws, that NUTS would take too.
     """
 
     observed: np.ndarray
@@ -29,6 +30,7 @@ class Likelihood(ABC):
     reason: str
     smooth: bool = True
     costly: bool = False
+    slow: bool = False
 
     @abstractmethod
     def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
