@@ -86,26 +86,36 @@ def bend(target: Target, frame: Frame, rng: np.random.Generator) -> tuple[Frame 
     """`frame`, whose widest axes come first, bent to the posterior; and whether it fits well."""
     size = len(frame.centre)
     if size > _MOST_BENT[target.likelihood.costly]:
-        return frame, False
+        white = rng.standard_normal((_POINTS_PER_PARAMETER, size))
+        return frame, _misfit(_depths(target, frame, white), white, 0.0) < 3 * _CLOSE
     factors = np.array(list(combinations_with_replacement(range(size), 3))).T
     degree, earlier = (factors > 0).sum(0)[:, None], factors.max(0)[:, None] <= np.arange(size)
     free = np.concatenate([earlier, earlier & (degree <= 2)], 1)
     stiffness = (np.array([0.01, 0.02, 0.05, 0.1])[degree] * np.repeat([1, 20], size))[free]
-    bent, peak = BentFrame(frame, factors, np.zeros(free.shape)), float(target(frame.centre))
+    bent = BentFrame(frame, factors, np.zeros(free.shape))
     # Wide axes are explored further than the posterior reaches, so that the map covers its tails.
     widening = np.linspace(1.7, 1.2, size)
     points, depths = np.empty((0, size)), np.empty(0)
     for done in range(_ROUNDS):
         white = rng.standard_normal((_POINTS_PER_PARAMETER * size, size)) * widening
         straight, log_volumes = bent.straighten(white)
-        new = peak - np.array([float(target(v)) for v in frame(torch.from_numpy(straight))])
-        errors = new - log_volumes - (white**2).sum(1) / 2
-        misfit = float(np.median(abs(errors - np.median(errors))))
+        new = _depths(target, frame, straight)
+        misfit = _misfit(new, white, log_volumes)
         if misfit < _CLOSE:
             return (bent if done else frame), True
         points, depths = np.concatenate([points, straight]), np.concatenate([depths, new])
         bent = _refitted(bent, free, stiffness, points, depths)
     return (bent, True) if misfit < 1.5 else (frame, False)
+
+
+def _depths(target: Target, frame: Frame, straight: np.ndarray) -> np.ndarray:
+    heights = [float(target(vector)) for vector in frame(torch.from_numpy(straight))]
+    return float(target(frame.centre)) - np.array(heights)
+
+
+def _misfit(depths: np.ndarray, white: np.ndarray, log_volumes: np.ndarray | float) -> float:
+    errors = depths - log_volumes - (white**2).sum(1) / 2
+    return float(np.median(abs(errors - np.median(errors))))
 
 
 def _refitted(

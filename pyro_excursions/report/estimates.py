@@ -20,6 +20,8 @@ _OF_BUILT_IN_MODELS = {
     "input_w": ("1/√{}", "The push just after each event of the input train."),
     "input_eta": ("{}", "How long the input's push lasts."),
     "stimulus_weights": ("", "The stimulus filter, from short lags to long. See its plot."),
+    "fresh_weights": ("", "A second stimulus filter, which acts just after each event."),
+    "adaptation": ("1/√{}", "The push from each earlier event, fading from quickly to slowly."),
     "history_weights": ("1/√{}", "The push from past events, from short lags to long."),
     "interval": ("{}", "The mean interval, when those before it were typical."),
     "cv": ("", "An interval's sd over its mean, given those before it."),
