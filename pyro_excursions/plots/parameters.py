@@ -54,6 +54,7 @@ def filters(fit: Fit, *, draws: int = 100) -> Figure:
     for ax, (name, curves) in zip(axes, found.items(), strict=True):
         ax.axhline(0, color=FAINT, linewidth=0.6)
         band(ax, curves["lag"], curves)
+        ax.locator_params(axis="x", nbins=6)
         ax.set_title(plain(name), loc="left", fontsize="medium", parse_math=False)
         figure = finish(ax, in_unit("lag", fit.events) if ax is axes[-1] else "", "added drift")
     return figure
