@@ -7,10 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts import OrnsteinUhlenbeck
+from pyro_excursions.drifts import Constant, History, OrnsteinUhlenbeck
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.importance import ImportanceEngine
 from tests.reference import CASES, SIGNED, Case, make_law, tensor
+
+# Reference laws as rate, bias, and the kernel's weight and decay time.
+_HISTORY_FORMS = {
+    "ou": [1.0, 0.0, 0.0, 1.0],
+    "history": [1.0, 0.0, 2.0, 2.0],
+    "receptor": [9.7, 3.4, 16.0, 0.13],
+    "regular": [4.0, -1.0, 14.0, 0.4],
+}
 
 
 def _alone(lengths: Tensor) -> Tensor:
@@ -79,6 +87,23 @@ def _mass(case: Case) -> float:
     return float(torch.trapezoid((density + logs).exp(), logs))
 
 
+def _gradient_gap(name: str, parameters: list[float]) -> float:
+    """The worst gap to a central difference, as a share of it, or of 0.4 if that is more."""
+    lengths, point = CASES[name].lengths[:6], tensor([*parameters, CASES[name].delta])
+
+    def density(p: Tensor) -> Tensor:
+        law = make_law(OrnsteinUhlenbeck(p[0]) + Constant(p[1]) + History(p[2], p[3]), p[4])
+        return ImportanceEngine().log_density(law, lengths, _alone(lengths))
+
+    found, gaps = torch.autograd.functional.jacobian(density, point).T, []
+    for nudge in (1e-5, 1e-4, 1e-3):
+        nudges = nudge * torch.eye(len(point), dtype=torch.float64)
+        changes = torch.stack([density(point + e) - density(point - e) for e in nudges])
+        expected = changes / (2 * nudge)
+        gaps.append(float(((found - expected) / expected.abs().clamp(min=0.4)).abs().max()))
+    return max(gaps)
+
+
 def main() -> None:
     torch.set_num_threads(1)
     print("paths    laws     rms 1-6  worst 1-6  worst 7th  survival  untrusted")
@@ -98,6 +123,8 @@ def main() -> None:
     lengths, signs, truth = (tensor(SIGNED[k].tolist()) for k in ("length", "sign", "log_density"))
     signed = ImportanceEngine(8192).log_density(law, lengths, _alone(lengths), signs)
     print(f"Signed law, 8,192 paths: worst error {(signed - truth).abs().max():.3f}")
+    for name, parameters in _HISTORY_FORMS.items():
+        print(f"Gradient of {name}: within {_gradient_gap(name, parameters):.2%} of differences")
     for work, against, ratio, target in rows():
         print(f"{work}, against {against}: {ratio:.1f} (target: {target})")
 

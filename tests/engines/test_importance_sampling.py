@@ -30,13 +30,36 @@ def history_law(p):
 
 
 def assert_gradient(function, point):
-    point = tensor(point).requires_grad_()
-    (found,) = torch.autograd.grad(function(point), point)
-    # Over a wider nudge the estimate's own ripple, some thousandths of a nat, would show.
-    nudges = 1e-8 * torch.eye(len(point), dtype=torch.float64)
-    with torch.no_grad():
-        expected = [(function(point + e) - function(point - e)) / 2e-8 for e in nudges]
-    np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
+    """Of each of the function's values, and of their sum."""
+
+    def values(p):
+        found = function(p).reshape(-1)
+        return torch.cat([found, found.sum()[None]])
+
+    point = tensor(point)
+    found = torch.autograd.functional.jacobian(values, point).T
+    for nudge in (1e-5, 1e-4, 1e-3):
+        nudges = nudge * torch.eye(len(point), dtype=torch.float64)
+        expected = torch.stack([values(point + e) - values(point - e) for e in nudges]) / 2 / nudge
+        excess = (found - expected).abs() / (0.005 * expected.abs()).clamp(min=0.002)
+        assert excess.max() <= 1, nudge
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("ou", [1, 0, 0, 1]),
+        ("history", [1, 0, 2, 2]),
+        ("receptor", RECEPTOR[:4]),
+        ("regular", [4, -1, 14, 0.4]),
+    ],
+)
+def test_gradients_on_the_reference_laws(name, parameters):
+    lengths = CASES[name].lengths[:6]
+    assert_gradient(
+        lambda p: ENGINE.log_density(history_law(p), lengths, alone(lengths)),
+        [*parameters, CASES[name].delta],
+    )
 
 
 @pytest.mark.parametrize("geometry", ["cycle", "signed", "passage", "reflected"])
@@ -49,7 +72,7 @@ def test_gradients_agree_with_finite_differences(geometry, method):
             return p[0] * torch.exp(-t) * (1 + 0.2 * x) - p[1] * x - 0.2 * x**3
 
         law = make_law(drift, p[2], geometry=geometry)
-        return getattr(ImportanceEngine(64), method)(law, FEW, alone(FEW), *signs).sum()
+        return getattr(ImportanceEngine(64), method)(law, FEW, alone(FEW), *signs)
 
     assert_gradient(total, [0.7, 1.3, 0.61])
 
@@ -59,6 +82,21 @@ def test_gradients_through_nodes_and_normalisation():
     assert_gradient(
         lambda p: engine.log_density(history_law(p), MANY, alone(MANY)).mean(), RECEPTOR
     )
+
+
+def test_a_tuned_gradient_agrees_with_finite_differences():
+    tuned = ImportanceEngine(normalise=True).tuned(history_law(RECEPTOR), MANY, alone(MANY))
+    assert_gradient(lambda p: tuned.log_density(history_law(p), MANY, alone(MANY))[::40], RECEPTOR)
+
+
+def test_a_tuned_log_likelihood_has_no_ripple():
+    case, levels = CASES["receptor"], np.linspace(0.001, 0.999, 1000)
+    lengths = tensor(np.interp(-np.log1p(-levels), -case.log_survival, case.lengths))
+    tuned = ImportanceEngine(normalise=True).tuned(case.law, lengths, alone(lengths))
+    deltas = np.linspace(0.7, 0.8, 41)
+    laws = (history_law([*RECEPTOR[:4], delta]) for delta in deltas)
+    totals = [float(tuned.log_density(law, lengths, alone(lengths)).sum()) for law in laws]
+    assert np.ptp(totals - np.polynomial.Polynomial.fit(deltas, totals, 6)(deltas)) < 0.02
 
 
 def test_a_tuned_gradient_is_the_exact_engines():

@@ -21,6 +21,7 @@ from pyro_excursions.engines.importance.nodes import (
 from pyro_excursions.engines.importance.proposal import Proposal, tune_separate, tune_shared
 from pyro_excursions.engines.importance.queries import Estimate, Queries, sides_of
 from pyro_excursions.engines.importance.sampler import Sampler
+from pyro_excursions.engines.importance.thinning import SURPLUS
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.errors import InputError
 
@@ -34,10 +35,10 @@ _LOWEST = -1e30
 class ImportanceEngine:
     """Girsanov's weight, averaged over simulated cycles that the drift guides.
 
-    The estimate is a fixed, nearly continuous function of the laws, with its exact gradient.
+    The estimate is a fixed, piecewise smooth function of the laws, with its exact gradient.
 
     Attributes:
-        num_paths: Paths for each length. By default 256, and more where they are noisy.
+        num_paths: Effective paths for each length. By default 256, and more where they are noisy.
         num_steps: Steps for each path. By default as many as the drift needs, up to 1,024.
         seed: Chooses the paths' noise.
         estimator: "weighted", or for comparison the paper's "jensen" bound over exact cycles,
@@ -93,10 +94,7 @@ class ImportanceEngine:
         return estimate.value.clamp(_LOWEST, 0), _accuracy(estimate)
 
     def tuned(self, law: Law, lengths: Tensor, which: Tensor) -> Self:
-        """A faster copy for laws near `law` and lengths like these, with nothing left to jump.
-
-        Its gradient leaves out the estimate's fine ripple, which would shorten NUTS's steps.
-        """
+        """A faster copy for laws near `law` and lengths like these, with nothing left to jump."""
         fresh = replace(self, proposal=None)
         if not len(lengths):
             return fresh
@@ -116,7 +114,7 @@ class ImportanceEngine:
         else:
             queries = node_queries(law, nodes)
         steps, paths, _ = engine._sampler(check=False).sizes(queries)
-        return int((steps * paths).sum())
+        return int((steps * paths).sum() * (SURPLUS if self.estimator == "weighted" else 1))
 
     @property
     def _normalises(self) -> bool:
@@ -134,6 +132,13 @@ class ImportanceEngine:
         nodes = self.proposal.nodes
         outside = high > nodes[-1] or (below and low < nodes[0])
         return replace(self, proposal=None) if outside else self
+
+    def _for_densities(self) -> Self:
+        """A cheaper engine for when the survival serves only as a sliver of the total."""
+        if self.proposal is None or not self.proposal.remote_tail:
+            return self
+        schedule = replace(self.proposal.schedule, rough_survival=True)
+        return replace(self, proposal=replace(self.proposal, schedule=schedule))
 
     def _nodes(self, law: Law, lengths: Tensor) -> np.ndarray | None:
         """The nodes for the density, or None if each length is better estimated on its own."""
@@ -170,7 +175,7 @@ class ImportanceEngine:
         nodes = engine._nodes(law, lengths)
         if nodes is None:
             return engine._sampler(check)(Queries.densities(law, lengths, which, signs))
-        curves = engine._curves(law, nodes, lengths, self._normalises, check)
+        curves = engine._for_densities()._curves(law, nodes, lengths, self._normalises, check)
         curve = which
         if law.geometry == "signed" and signs is not None:
             curve = which + law.size * (signs < 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_excursions.engines.importance.jit import inlined, kernel
+from pyro_excursions.compiling import fast_inlined, fast_kernel
 from pyro_excursions.engines.importance.transition import escape
 
 # One step of the recursion reaches _BAND points down the mesh, and _TAPS points in all.
@@ -53,9 +53,11 @@ class Guide(NamedTuple):
     tilt: np.ndarray
     second: np.ndarray
     fourth: np.ndarray
+    share: np.ndarray
+    share_slope: np.ndarray
 
 
-@kernel
+@fast_kernel
 def bessel_band(width: int) -> np.ndarray:
     """The Bessel-3 step from each distance i to i - _BAND and the points after it."""
     band = np.zeros((width, _TAPS))
@@ -65,7 +67,7 @@ def bessel_band(width: int) -> np.ndarray:
     return band * math.sqrt(2 / math.pi)
 
 
-@inlined
+@fast_inlined
 def _wall(height: float, distance: int) -> tuple[float, float]:
     # Killing on the mesh alone acts as a wall about 0.6 further out.
     excess = 4 * (distance + 0.6 - 2 * height)
@@ -73,7 +75,7 @@ def _wall(height: float, distance: int) -> tuple[float, float]:
     return -soft, 8 * math.exp(excess - soft)
 
 
-@inlined
+@fast_inlined
 def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
     """The squared centre and spread with these moments; the centre's share, and its slope."""
     gap = 2.5 - 1.5 * fourth / (second * second)
@@ -83,7 +85,17 @@ def _match(second: float, fourth: float) -> tuple[float, float, float, float]:
     return second * share, math.sqrt(variance), share, 0.5 * share / root
 
 
-@inlined
+@fast_inlined
+def _convolve_first(band: np.ndarray, padded: np.ndarray, moments: np.ndarray) -> None:
+    """Apply a banded matrix to the first row."""
+    for i in range(moments.shape[1]):
+        mass = 0.0
+        for tap in range(_TAPS):
+            mass += band[i, tap] * padded[0, i + tap]
+        moments[0, i] = mass
+
+
+@fast_inlined
 def _convolve(band: np.ndarray, padded: np.ndarray, moments: np.ndarray) -> None:
     """Apply a banded matrix to three rows at once."""
     for i in range(moments.shape[1]):
@@ -95,14 +107,14 @@ def _convolve(band: np.ndarray, padded: np.ndarray, moments: np.ndarray) -> None
         moments[0, i], moments[1, i], moments[2, i] = mass, second, fourth
 
 
-@kernel
+@fast_kernel
 def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
+    """The weight still to come. `match_steps` fills in the proposal."""
     steps, width = leg.drift.shape[0], leg.drift.shape[1] - 2
-    store = np.zeros((7, steps, width))
-    centre, spread, ahead = store[0], store[1], store[2]
-    leaving, tilt, second, fourth = store[3], store[4], store[5], store[6]
+    store = np.zeros((9, steps, width))
+    ahead, leaving, tilt = store[0], store[1], store[2]
     log_scale, arriving = np.zeros(steps), np.zeros(width)
-    padded, moments = np.zeros((3, width + _TAPS)), np.zeros((3, width))
+    padded, moments = np.zeros((1, width + _TAPS)), np.zeros((1, width))
     end = leg.height if leg.direction < 0 else 0.0
     for k in range(steps - 1, -1, -1):
         row, work = leg.drift[k], 0.0
@@ -131,20 +143,44 @@ def solve_guide(leg: Leg, band: np.ndarray) -> Guide:
         for j in range(width):
             tilt[k, j] = tilt[k, j] / largest if tilt[k, j] > _TINY else 0.0
             padded[0, _BAND + j] = tilt[k, j]
-            padded[1, _BAND + j] = tilt[k, j] * (j * j)
-            padded[2, _BAND + j] = tilt[k, j] * (j * j * j * j)
+        _convolve_first(band, padded, moments)
+        for i in range(width):
+            ahead[k, i] = moments[0, i] if moments[0, i] > _TINY else _TINY
+    return Guide(
+        store[3], store[4], ahead, log_scale, leaving, tilt, store[5], store[6], store[7], store[8]
+    )
+
+
+@fast_kernel
+def match_steps(guide: Guide, band: np.ndarray, longest: float) -> None:
+    """Fill in the proposal for the steps that legs of at most this length take."""
+    steps, width = guide.ahead.shape
+    padded, moments = np.zeros((3, width + _TAPS)), np.zeros((3, width))
+    first = max(steps - 1 - int(longest), 0)
+    for k in range(first, steps):
+        for j in range(width):
+            padded[0, _BAND + j] = guide.tilt[k, j]
+            padded[1, _BAND + j] = guide.tilt[k, j] * (j * j)
+            padded[2, _BAND + j] = guide.tilt[k, j] * (j * j * j * j)
         _convolve(band, padded, moments)
         for i in range(width):
-            mass = moments[0, i]
-            ahead[k, i], centre[k, i], spread[k, i] = _TINY, i * i + 1, 1.0
-            if mass > _TINY:
-                ahead[k, i] = mass
-                second[k, i], fourth[k, i] = moments[1, i] / mass, moments[2, i] / mass
-                centre[k, i], spread[k, i], _, _ = _match(second[k, i], fourth[k, i])
-    return Guide(centre, spread, ahead, log_scale, leaving, tilt, second, fourth)
+            guide.second[k, i], guide.fourth[k, i] = moments[1, i], moments[2, i]
+    # One long loop without branches vectorises; a loop for each step is too short to.
+    ahead = guide.ahead[first:].ravel()
+    second, fourth = guide.second[first:].ravel(), guide.fourth[first:].ravel()
+    centre, spread = guide.centre[first:].ravel(), guide.spread[first:].ravel()
+    share, share_slope = guide.share[first:].ravel(), guide.share_slope[first:].ravel()
+    for i in range(len(ahead)):
+        second[i], fourth[i] = second[i] / ahead[i], fourth[i] / ahead[i]
+    for i in range(len(ahead)):
+        centre[i], spread[i], share[i], share_slope[i] = _match(second[i], fourth[i])
+    for k in range(first, steps):
+        for i in range(width):
+            if guide.ahead[k, i] <= _TINY:
+                guide.centre[k, i], guide.spread[k, i] = i * i + 1, 1.0
 
 
-@kernel
+@fast_kernel
 def guide_adjoint(
     leg: Leg, guide: Guide, band: np.ndarray, gradient: np.ndarray, d_outlook: np.ndarray
 ) -> float:
@@ -163,7 +199,7 @@ def guide_adjoint(
     end = leg.height if leg.direction < 0 else 0.0
     for k in range(steps):
         d_moments.fill(0.0)
-        pinned = k == steps - 1 and not leg.free
+        pinned, walked = k == steps - 1 and not leg.free, False
         for i in range(width):
             d_centre, d_spread, d_log = (gradient[2, k, i], gradient[3, k, i], d_outlook[k, i])
             if guide.ahead[k, i] <= _TINY or (d_centre == 0 and d_spread == 0 and d_log == 0):
@@ -172,20 +208,27 @@ def guide_adjoint(
                 if leg.direction < 0:
                     d_height += d_log * (i - end + 2 * i * escape(2 * i * end)[1])
                 continue
-            second, fourth = guide.second[k, i], guide.fourth[k, i]
-            _, spread, share, share_slope = _match(second, fourth)
+            if d_centre == 0 and d_spread == 0:
+                d_moments[0, lead + i] = d_log / guide.ahead[k, i]
+                continue
+            second, fourth, walked = guide.second[k, i], guide.fourth[k, i], True
+            spread, share = guide.spread[k, i], guide.share[k, i]
             by_spread = d_spread / (6 * spread)
-            d_fourth = -1.5 * (d_centre - by_spread) * share_slope / second
+            d_fourth = -1.5 * (d_centre - by_spread) * guide.share_slope[k, i] / second
             d_second = d_centre * share + by_spread * (1 - share) - 2 * d_fourth * fourth / second
             d_mass = d_log - d_second * second - d_fourth * fourth
             inverse = 1 / guide.ahead[k, i]
             d_moments[0, lead + i] = d_mass * inverse
             d_moments[1, lead + i] = d_second * inverse
             d_moments[2, lead + i] = d_fourth * inverse
-        _convolve(arrivals, d_moments, sums)
+        if walked:
+            _convolve(arrivals, d_moments, sums)
+            for j in range(width):
+                sums[0, j] += (j * j) * (sums[1, j] + (j * j) * sums[2, j])
+        else:
+            _convolve_first(arrivals, d_moments, sums)
         for j in range(width):
-            by_power = sums[0, j] + (j * j) * (sums[1, j] + (j * j) * sums[2, j])
-            d_arriving[j] = guide.tilt[k, j] * by_power
+            d_arriving[j] = guide.tilt[k, j] * sums[0, j]
         row, d_row, d_work = leg.drift[k], gradient[0, k], 0.0
         for j in range(width - 1, -1, -1):
             if k < steps - 1:

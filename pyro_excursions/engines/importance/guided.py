@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from pyro_excursions.engines.importance.average import average_weights
-from pyro_excursions.engines.importance.noise import path_noise
+from pyro_excursions.engines.importance.noise import Noise, path_noise
 from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks
 
 # How far a mesh reaches beyond delta, in standard deviations of Brownian motion.
@@ -38,7 +38,7 @@ class _MeanWeight(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         d_drifts, d_heights = ctx.saved_tensors
-        return (d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 7)
+        return (d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 5)
 
 
 def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
@@ -61,16 +61,12 @@ def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
     return torch.stack([leg.expand(2, *distance.shape[1:]) for leg in legs])
 
 
-def _mean_weights(
-    queries: Queries, sizes: np.ndarray, noise: tuple[np.ndarray, ...], steady: bool
-) -> Tensor:
+def _mean_weights(queries: Queries, sizes: np.ndarray, noise: Noise) -> Tensor:
     drifts = _tabulate(queries, sizes[:, 0], int(sizes[:, 1].max()))
     heights = queries.delta * (torch.from_numpy(sizes[:, 0]) / queries.lengths).sqrt()
     kinds = np.stack([queries.turns, queries.free], 1)
     differentiate = drifts.requires_grad or heights.requires_grad
-    return _MeanWeight.apply(
-        drifts, heights, sizes, kinds, queries.walled, steady, *noise, differentiate
-    )
+    return _MeanWeight.apply(drifts, heights, sizes, kinds, queries.walled, noise, differentiate)
 
 
 def monte_carlo_error(ess: np.ndarray, paths: np.ndarray | int) -> np.ndarray:
@@ -86,7 +82,6 @@ def estimate_within(
     paths: np.ndarray,
     room: np.ndarray,
     seed: int,
-    steady: bool = False,
 ) -> Estimate:
     """The log mean weights on meshes that reach `room` Brownian deviations beyond delta.
 
@@ -96,7 +91,7 @@ def estimate_within(
     sizes = np.stack([steps, width, paths], 1)
     noise = path_noise(int(paths.max()), int(steps.max()), seed)
     results = in_chunks(
-        lambda i: _mean_weights(queries[i], sizes[i], noise, steady), steps * width / _CHUNK
+        lambda i: _mean_weights(queries[i], sizes[i], noise), steps * width / _CHUNK
     )
     ess, cramped = results[1:].detach().numpy()
     per_step = torch.from_numpy(~queries.free) * (torch.from_numpy(steps) / queries.lengths).log()
@@ -112,18 +107,15 @@ def guided_estimate(
     paths: np.ndarray,
     seed: int,
     room: Room = ROOM,
-    steady: bool = False,
 ) -> Estimate:
     """The log mean weights, on meshes that are widened until they hold the paths."""
     room = np.broadcast_to(room, steps.shape)
-    estimate = estimate_within(queries, steps, paths, room, seed, steady)
+    estimate = estimate_within(queries, steps, paths, room, seed)
     more = np.maximum(2.5 * room, ROOM)
     widen = np.flatnonzero(
         (estimate.step_error > 0) & (more * np.sqrt(steps) < _WIDEST_MESH) & (more < 20)
     )
     if len(widen):
-        wider = guided_estimate(
-            queries[widen], steps[widen], paths[widen], seed, more[widen], steady
-        )
+        wider = guided_estimate(queries[widen], steps[widen], paths[widen], seed, more[widen])
         return estimate.updated(widen, wider)
     return estimate

@@ -10,6 +10,8 @@ from pyro_excursions.engines.importance.queries import Estimate
 
 # A log total further below 0 than this means that mass was missed, not that the paths are noisy.
 _PLAUSIBLE_LOSS = 0.04
+# The range of totals around that loss over which normalising fades out.
+_DOUBT = 0.03
 _PARTS = 32
 
 
@@ -24,7 +26,9 @@ def log_normaliser(curves: Curves, beyond: Estimate) -> Tensor:
     """
     returned = _by_law(curves, curves.subdivided(16)[1]).logsumexp(1)
     total = torch.logaddexp(returned, beyond.value)
-    return total * torch.exp(-((total.clamp(-1, 0) / _PLAUSIBLE_LOSS) ** 4))
+    # A plausible loss is made good in full: any share of it that is left adds up over the lengths.
+    belief = (0.5 + (total + _PLAUSIBLE_LOSS) / _DOUBT).clamp(0, 1)
+    return total * belief.square() * (3 - 2 * belief)
 
 
 def integrated_survival(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -44,8 +44,10 @@ def shortest_likely(law: Law) -> float:
     return max(distance**2 / 25, 1e-300)
 
 
-def _stencils(nodes: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=8)
+def _stencils(places: tuple[float, ...], order: int) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's nearest nodes, and the matrix from their values to its polynomial."""
+    nodes = np.array(places)
     first = np.clip(np.arange(len(nodes) - 1) + 1 - order // 2, 0, len(nodes) - order)
     index = first[:, None] + np.arange(order)
     offsets = (nodes[index] - nodes[:-1, None]) / np.diff(nodes)[:, None]
@@ -107,7 +109,7 @@ class Curves:
 
         The caps stop a wild value at one node from swinging the curve upwards at the next.
         """
-        index, matrix = map(torch.from_numpy, _stencils(self.nodes, _ORDER))
+        index, matrix = map(torch.from_numpy, _stencils(tuple(self.nodes), _ORDER))
         coefficients = (matrix * self._ratios[:, index][:, :, None]).sum(-1)
         ends = torch.stack([self._ratios + 1, self.values + 50], -1)
         return torch.cat([coefficients, torch.maximum(ends[:, 1:], ends[:, :-1])], -1)
@@ -143,7 +145,7 @@ class Curves:
         """By curve and cell, from how far a cubic is from the quintic in the cell's middle."""
         ratios, middles = self._ratios.detach().numpy(), []
         for order in (_ORDER, _ORDER - 2):
-            index, matrix = _stencils(self.nodes, order)
+            index, matrix = _stencils(tuple(self.nodes), order)
             middles.append((ratios[:, index] * (0.5 ** np.arange(order) @ matrix)).sum(-1))
         # Nodes that miss an oscillation can agree by chance, but seldom in three cells running.
         gap = np.pad(np.abs(middles[0] - middles[1]), ((0, 0), (1, 1)))

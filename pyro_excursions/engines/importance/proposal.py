@@ -17,12 +17,17 @@ from pyro_excursions.engines.importance.nodes import (
 from pyro_excursions.engines.importance.queries import Queries, sides_of
 from pyro_excursions.engines.importance.resolution import MOST_STEPS, steps_wanted
 from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, HASTIEST, Sampler, Schedule
+from pyro_excursions.engines.importance.thinning import filling_batches
 
 # Margins for the stiffer or wider laws of a posterior around the tuned one.
 _SPARE_STEPS = 1.25
 _SPARE_ROOM = 0.5
 _FEWEST_STEPS = 12
 _FEWEST_PATHS = 16
+# Finer steps cut noise more cheaply than more paths do, so the busiest node has a wider margin.
+_BUSIEST_STEPS = 1.65
+# However few the lengths, the total probability needs the paths that this many would get.
+_FEWEST_LENGTHS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +37,20 @@ class Proposal:
     Attributes:
         nodes: The log lengths at which a shared law is estimated; None for a law per length.
         schedule: The steps and paths for each length.
+        remote_tail: Whether less than one of the lengths was expected beyond the last node.
     """
 
     nodes: np.ndarray | None
     schedule: Schedule
+    remote_tail: bool = False
 
 
-def _steps(sampler: Sampler, queries: Queries) -> np.ndarray:
+def _steps(
+    sampler: Sampler, queries: Queries, spare: float | np.ndarray = _SPARE_STEPS
+) -> np.ndarray:
     if sampler.num_steps is not None or sampler.estimator != "weighted":
         return sampler.sizes(queries)[0]
-    wanted = _SPARE_STEPS * steps_wanted(queries).nan_to_num(1e9).numpy()
+    wanted = spare * steps_wanted(queries).nan_to_num(1e9).numpy()
     return 2 * np.ceil(wanted.clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
 
 
@@ -58,8 +67,13 @@ def _room(queries: Queries, steps: np.ndarray, seed: int) -> np.ndarray:
     return room
 
 
-def _power_of_two(counts: np.ndarray, least: int, most: int) -> np.ndarray:
-    return (2 ** np.round(np.log2(np.clip(counts, least, most)))).astype(np.int64)
+def _shares(curves: Curves, lengths: Tensor) -> np.ndarray:
+    """How much each node's error matters: through its lengths, or its part of the total mass."""
+    nodes = curves.nodes
+    edges = np.concatenate([[-np.inf], 0.5 * (nodes[1:] + nodes[:-1]), [np.inf]])
+    share = np.histogram(lengths.log().numpy(), edges)[0] / len(lengths)
+    mass = (curves.values.numpy() + nodes).clip(max=5).max(0)
+    return np.fmax(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(curves.law)))
 
 
 @torch.no_grad()
@@ -67,23 +81,21 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
     """Freeze nodes for laws that many lengths share, with most paths where most lengths are."""
     nodes = place_nodes(lengths, shortest_likely(law) / 2)
     curves = Curves.estimate(sampler, law, nodes, True).refined(sampler, lengths)
-    nodes = curves.nodes
+    nodes, shares = curves.nodes, _shares(curves, lengths)
     queries = node_queries(law, nodes)
-    steps = _steps(sampler, queries).reshape(-1, len(nodes)).max(0)
+    spare = _SPARE_STEPS + (_BUSIEST_STEPS - _SPARE_STEPS) * np.sqrt(shares / shares.max())
+    steps = _steps(sampler, queries, np.resize(spare, len(queries))).reshape(-1, len(nodes)).max(0)
     room = _room(queries, np.resize(steps, len(queries)), sampler.seed)
     room = room.reshape(-1, len(nodes)).max(0)
     last = Queries.survivals(law, queries.lengths[-1].expand(law.size), torch.arange(law.size))
     room[-1] = max(room[-1], _room(last, np.full(len(last), steps[-1]), sampler.seed).max())
     paths = np.full(len(nodes), sampler.num_paths or DEFAULT_PATHS)
     if sampler.num_paths is None:
-        # A node's error enters the likelihood through its lengths, and the total through its mass.
-        edges = np.concatenate([[-np.inf], 0.5 * (nodes[1:] + nodes[:-1]), [np.inf]])
-        share = np.histogram(lengths.log().numpy(), edges)[0] / len(lengths)
-        mass = (curves.values.numpy() + nodes).clip(max=5).max(0)
-        share = np.maximum(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(law)))
-        counts = 16 * np.sqrt(share * len(lengths))
-        paths = _power_of_two(counts, _FEWEST_PATHS, 2 * DEFAULT_PATHS)
-    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths, room))
+        counts = 8 * np.sqrt(shares * max(len(lengths), _FEWEST_LENGTHS))
+        paths = filling_batches(counts.clip(_FEWEST_PATHS, 2 * DEFAULT_PATHS))
+    assert curves.beyond is not None
+    remote = sampler.num_steps is None and curves.beyond.value.max().exp() * len(lengths) < 1
+    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths, room), bool(remote))
 
 
 @torch.no_grad()

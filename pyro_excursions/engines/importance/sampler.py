@@ -24,18 +24,26 @@ _OUT_OF_REACH = 8
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Frozen numbers of steps and paths, and room for the mesh, at increasing lengths."""
+    """Frozen numbers of steps and paths, and room for the mesh, at increasing lengths.
+
+    With `rough_survival`, unfinished paths take half the steps.
+    """
 
     lengths: np.ndarray
     steps: np.ndarray
     paths: np.ndarray
     room: np.ndarray
+    rough_survival: bool = False
 
     def at(self, queries: Queries) -> tuple[np.ndarray, np.ndarray, Room]:
         lengths = queries.lengths.detach().numpy()
         place = np.searchsorted(self.lengths, lengths * (1 - 1e-9)).clip(max=len(self.lengths) - 1)
         stretch = np.maximum(lengths / self.lengths[place], 1)
         steps = np.minimum(self.steps[place] * stretch, max(MOST_STEPS, self.steps.max()))
+        if self.rough_survival:
+            steps = np.where(
+                queries.free, np.maximum(steps / 2, np.minimum(steps, FEWEST_STEPS)), steps
+            )
         return steps.round().astype(np.int64), self.paths[place], self.room[place]
 
 
@@ -75,10 +83,6 @@ class Sampler:
             return np.full(len(queries), self.num_steps), paths, ROOM
         return _whole_octaves(_wanted(queries)), paths, ROOM
 
-    @property
-    def _steady(self) -> bool:
-        return self.schedule is not None
-
     def _brownian(self, queries: Queries) -> Estimate:
         steps = self.num_steps or (32 if self.estimator == "weighted" else BROWNIAN_STEPS)
         paths = self.num_paths or DEFAULT_PATHS
@@ -91,13 +95,13 @@ class Sampler:
         steps, paths, room = self.sizes(queries)
         steps = np.maximum(steps, np.ceil(queries.haste / 4).astype(np.int64))
         if not self.check:
-            return guided_estimate(queries, steps, paths, self.seed, room, self._steady)
+            return guided_estimate(queries, steps, paths, self.seed, room)
         return _flag_unresolved(self._checked(queries, steps, paths, room), steps, _wanted(queries))
 
     def _checked(
         self, queries: Queries, steps: np.ndarray, paths: np.ndarray, room: Room = ROOM
     ) -> Estimate:
-        fine = guided_estimate(queries, steps, paths, self.seed, room, self._steady)
+        fine = guided_estimate(queries, steps, paths, self.seed, room)
         fewer = np.maximum(paths // 4, np.minimum(paths, 64))
         with torch.no_grad():
             coarse = guided_estimate(queries, np.maximum(steps // 2, 2), fewer, self.seed, room)

@@ -7,14 +7,14 @@ finite on the level, and lose a constant 2 / sqrt(2 pi) that target and proposal
 
 import math
 
-from pyro_excursions.engines.importance.jit import inlined
+from pyro_excursions.compiling import fast_inlined
 
 # The series below hold up to this slope. A steeper drift is penalised, so that no sampler can
 # gain from steps that do not resolve it.
 _STEEPEST = 2.5
 
 
-@inlined
+@fast_inlined
 def escape(exponent: float) -> tuple[float, float]:
     """(1 - exp(-exponent)) / exponent, and the derivative of its log."""
     # A series at a 32nd of the exponent, doubled five times: unlike exp, this vectorises.
@@ -32,7 +32,7 @@ def escape(exponent: float) -> tuple[float, float]:
     )
 
 
-@inlined
+@fast_inlined
 def transition(
     x: float, y: float, drift: float, slope: float, trend: float
 ) -> tuple[float, float, float, float, float, float, float]:

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from pyro_excursions.compiling import fast_inlined
 from pyro_excursions.engines.importance.guide import Guide, Leg
-from pyro_excursions.engines.importance.jit import inlined
 from pyro_excursions.engines.importance.transition import escape, transition
 
 LANES = 16
@@ -17,25 +17,26 @@ LANES = 16
 # _D_ marks a derivative of the step's log weight. _SPAN is 0 until a leg has begun.
 (
     _HERE, _THERE, _SPAN, _NORMAL, _CHI_SQUARE, _CENTRE, _SPREAD, _CENTRE_SLOPE, _SPREAD_SLOPE,
-    _PART, _DRIFT, _SLOPE, _BEND, _TREND, _TWIST, _EXPONENT, _FACTOR,
-    _D_HERE, _D_THERE, _D_DRIFT, _D_SLOPE, _D_TREND, _D_SPAN, _D_HEIGHT, _D_CENTRE, _D_SPREAD,
+    _KNOT, _BELOW, _ABOVE, _BELOW_SLOPE, _ABOVE_SLOPE,
+    _DRIFT, _SLOPE, _BEND, _TREND, _TWIST, _EXPONENT, _FACTOR,
+    _D_HERE, _D_THERE, _D_DRIFT, _D_SLOPE, _D_TREND, _D_HEIGHT, _D_CENTRE, _D_SPREAD,
     _THERE_BY_CENTRE, _THERE_BY_SPREAD, TAPE_WIDTH,
-) = range(0, 29 * LANES, LANES)  # fmt: skip
+) = range(0, 32 * LANES, LANES)  # fmt: skip
 
 # The rows of a batch's state.
-LENGTH, LOG_WEIGHT, FARTHEST, D_LENGTH, _PRODUCT, _CARRIED, STATE_ROWS = range(7)
+LENGTH, LOG_WEIGHT, FARTHEST, _PRODUCT, _CARRIED, STATE_ROWS = range(6)
 
 _LOG_SHARED_CONSTANT = 0.5 * math.log(2 / math.pi)
 _BEYOND_THE_WALL = -1e4
 
 
-@inlined
+@fast_inlined
 def _cell(place: float, last: int) -> int:
     # The mask tells the compiler that the index cannot count from the end.
     return (int(place) if place < last else last) & 0xFFFFFF
 
 
-@inlined
+@fast_inlined
 def _spline(low: float, middle: float, high: float, offset: float) -> tuple[float, float, float]:
     """A quadratic B-spline and two derivatives. It blurs the drift as much as a bridge does."""
     bend = low - 2 * middle + high
@@ -43,12 +44,47 @@ def _spline(low: float, middle: float, high: float, offset: float) -> tuple[floa
     return (middle + bend / 8 + offset * (slope + 0.5 * bend * offset), slope + bend * offset, bend)
 
 
-@inlined
+@fast_inlined
 def _first_step(length: float, steps: int) -> int:
     return steps - 1 - _cell(length, steps - 1)
 
 
-@inlined
+@fast_inlined
+def _locate(row: np.ndarray, width: int) -> None:
+    """Each step's nearest point of the guide, and the weights of that point's neighbours.
+
+    A guide is an even function of the distance, so this is a quadratic B-spline that is exact for
+    lines in the square. Straight pieces would leave a kink wherever a path passes a point.
+    """
+    for i in range(LANES):
+        here = row[_HERE + i]
+        square = here * here
+        place = math.sqrt(max(square - 0.25, 0.25))
+        inside = place < width - 1.5
+        stretch = here / place if inside else 0.0
+        place = place if inside else width - 1.5
+        knot = min(np.floor(place + 0.5), width - 2.0)
+        below, above, central = place - knot - 0.5, place - knot + 0.5, square < 0.5
+        row[_KNOT + i] = 1.0 if central else knot
+        row[_BELOW + i] = 1 - square if central else 0.5 * below * below
+        row[_ABOVE + i] = 0.0 if central else 0.5 * above * above
+        row[_BELOW_SLOPE + i] = -2 * here if central else below * stretch
+        row[_ABOVE_SLOPE + i] = 0.0 if central else above * stretch
+
+
+@fast_inlined
+def _read(table: np.ndarray, k: int, row: np.ndarray, i: int) -> tuple[float, float]:
+    """A table of the guide where lane `i` is, and its slope."""
+    j = _cell(row[_KNOT + i] - 1, table.shape[1])
+    middle = table[k, j + 1]
+    below, above = table[k, j] - middle, table[k, j + 2] - middle
+    return (
+        middle + row[_BELOW + i] * below + row[_ABOVE + i] * above,
+        row[_BELOW_SLOPE + i] * below + row[_ABOVE_SLOPE + i] * above,
+    )
+
+
+@fast_inlined
 def _propose(row: np.ndarray) -> None:
     """Draw each step's end, and start its weight as one over the proposal's density."""
     for i in range(LANES):
@@ -72,7 +108,7 @@ def _propose(row: np.ndarray) -> None:
         row[_THERE_BY_SPREAD + i] = (along * normal + spread * chi_square) * inverse
 
 
-@inlined
+@fast_inlined
 def _weigh(row: np.ndarray, direction: float) -> None:
     """Multiply each step's weight by its density under the drift."""
     forwards = direction > 0
@@ -89,8 +125,6 @@ def _weigh(row: np.ndarray, direction: float) -> None:
         )
         d_x, d_y, d_drift = d_x * inverse, d_y * inverse, d_drift * root
         d_slope, d_trend = d_slope * span, d_trend * span * root
-        d_span = 0.5 * (d_drift * drift - d_x * x - d_y * y - 3) + d_slope * slope
-        d_span += 1.5 * d_trend * trend - 0.5 * direction * d_drift * trend * span
         d_trend += d_drift * delay
         d_middle = 0.5 * (d_drift * slope + d_slope * row[_BEND + i] + d_trend * row[_TWIST + i])
         row[_EXPONENT + i] += exponent
@@ -98,10 +132,10 @@ def _weigh(row: np.ndarray, direction: float) -> None:
         row[_D_HERE + i] = d_middle + (d_x if forwards else d_y)
         row[_D_THERE + i] += d_middle + (d_y if forwards else d_x)
         row[_D_DRIFT + i], row[_D_SLOPE + i], row[_D_TREND + i] = (d_drift, d_slope, d_trend)
-        row[_D_SPAN + i], row[_D_HEIGHT + i] = d_span, 0.0
+        row[_D_HEIGHT + i] = 0.0
 
 
-@inlined
+@fast_inlined
 def _avoid_wall(row: np.ndarray, wall: float) -> None:
     """Multiply each step's weight by the chance that it does not touch the far side."""
     for i in range(LANES):
@@ -116,10 +150,9 @@ def _avoid_wall(row: np.ndarray, wall: float) -> None:
         row[_D_HERE + i] -= d_log / room
         row[_D_THERE + i] -= d_log / next_room
         row[_D_HEIGHT + i] = 2 * d_log * (1 / room + 1 / next_room)
-        row[_D_SPAN + i] -= d_log
 
 
-@inlined
+@fast_inlined
 def walk(
     leg: Leg,
     guide: Guide,
@@ -149,17 +182,10 @@ def walk(
             here, span = state[_CARRIED, i], state[LENGTH, i] - (steps - 1 - k)
             row[_HERE + i] = here
             row[_SPAN + i] = min(max(span, shortest), 1.0) if span >= 0 else 0.0
-            j = _cell(here, width - 2)
-            # A guide is an even function of the distance, so it is interpolated in the square.
-            scale = 1 / (2 * j + 1)
-            part = min((here * here - j * j) * scale, 1.0)
-            centre_slope = centres[k, j + 1] - centres[k, j]
-            spread_slope = spreads[k, j + 1] - spreads[k, j]
-            row[_PART + i] = part
-            row[_CENTRE + i] = centres[k, j] + part * centre_slope
-            row[_SPREAD + i] = spreads[k, j] + part * spread_slope
-            row[_CENTRE_SLOPE + i] = 2 * here * scale * centre_slope if part < 1 else 0.0
-            row[_SPREAD_SLOPE + i] = 2 * here * scale * spread_slope if part < 1 else 0.0
+        _locate(row, width)
+        for i in range(LANES):
+            row[_CENTRE + i], row[_CENTRE_SLOPE + i] = _read(centres, k, row, i)
+            row[_SPREAD + i], row[_SPREAD_SLOPE + i] = _read(spreads, k, row, i)
             row[_NORMAL + i] = noise[paths[i], time, 0]
             row[_CHI_SQUARE + i] = noise[paths[i], time, 1]
         if pinned:
@@ -195,20 +221,20 @@ def walk(
                     state[_PRODUCT, i] = 1.0
 
 
-@inlined
+@fast_inlined
 def walk_adjoint(
     leg: Leg, state: np.ndarray, tape: np.ndarray, weights: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The derivatives of the legs' log weights, times `weights`.
 
-    Those in the drift, trend, centre and spread are added to `gradient`, those in the lengths go
-    to D_LENGTH, and the one in the height is returned.
+    Those in the drift, trend, centre and spread are added to `gradient`, and the one in the
+    height is returned.
     """
     steps, width = leg.drift.shape[0], leg.drift.shape[1] - 2
     earliest, d_height = steps, 0.0
     for i in range(LANES):
         earliest = min(earliest, _first_step(state[LENGTH, i], steps))
-        state[_CARRIED, i] = state[D_LENGTH, i] = 0.0
+        state[_CARRIED, i] = 0.0
     for k in range(steps - 1, earliest - 1, -1):
         row, pinned = tape[k], k == steps - 1 and not leg.free
         for i in range(LANES):
@@ -230,8 +256,6 @@ def walk_adjoint(
             d_height += weight * row[_D_HEIGHT + i]
             d_there = state[_CARRIED, i] + weight * row[_D_THERE + i]
             d_here = weight * row[_D_HERE + i]
-            if span < 1:
-                state[D_LENGTH, i] = weight * row[_D_SPAN + i] / span
             if pinned:
                 state[_CARRIED, i] = d_here
                 d_height += d_there if leg.direction < 0 else 0.0
@@ -244,17 +268,18 @@ def walk_adjoint(
                 blend = span / size
                 d_blend = d_centre * (row[_CENTRE + i] - here)
                 d_blend += 0.5 * d_spread * spread / math.sqrt(blend)
-                state[D_LENGTH, i] += d_blend * (spread / size) ** 2
                 d_here += d_centre * (1 - blend)
                 d_centre *= blend
                 d_spread *= math.sqrt(blend)
                 d_spread -= 2 * d_blend * blend * (1 - span) * spread / size
-            j, part = _cell(here, width - 2), row[_PART + i]
+            j, low, high = _cell(row[_KNOT + i] - 1, width), row[_BELOW + i], row[_ABOVE + i]
             d_centre *= 0.5 / row[_CENTRE + i]
-            gradient[2, k, j] += d_centre * (1 - part)
-            gradient[2, k, j + 1] += d_centre * part
-            gradient[3, k, j] += d_spread * (1 - part)
-            gradient[3, k, j + 1] += d_spread * part
+            gradient[2, k, j] += d_centre * low
+            gradient[2, k, j + 1] += d_centre * (1 - low - high)
+            gradient[2, k, j + 2] += d_centre * high
+            gradient[3, k, j] += d_spread * low
+            gradient[3, k, j + 1] += d_spread * (1 - low - high)
+            gradient[3, k, j + 2] += d_spread * high
             d_here += d_centre * row[_CENTRE_SLOPE + i] + d_spread * row[_SPREAD_SLOPE + i]
             state[_CARRIED, i] = d_here
     for i in range(LANES):
