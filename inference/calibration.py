@@ -22,7 +22,7 @@ NUTS = {
 }
 STUDIES = {
     "history": ("history", NUTS),
-    "exogenous": ("exogenous", NUTS),
+    "exogenous": ("exogenous", NUTS | {"target_accept": 0.7}),
     "history_svi": ("history", {"sampler": "svi", "method": "importance"}),
 }
 
@@ -33,7 +33,9 @@ def drift(kind, w, eta):
 
 
 def model(kind):
-    w, eta = dist.LogNormal(np.log(2), 0.5), dist.LogNormal(0.0, 0.4)
+    w = dist.LogNormal(np.log(2), 0.5)
+    # Longer pulses would pile up, and hold the path above 0 for very long intervals.
+    eta = dist.LogNormal(0.0, 0.4) if kind == "history" else dist.LogNormal(np.log(0.5), 0.3)
     return px.ExcursionProcess(drift(kind, w, eta), dist.LogNormal(np.log(0.5), 0.2))
 
 

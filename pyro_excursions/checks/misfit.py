@@ -63,8 +63,8 @@ def dispersion(
             "too_regular",
             "problem",
             f"The events are more regular than the model: {detail}.",
-            "A drift of the state alone cannot make a regular train. Use the model history, or "
-            "for a steady rhythm hitting or heartbeat.",
+            "For a steady rhythm, use the model heartbeat or hitting. A drift of the state alone "
+            "cannot make a regular train: it needs an age term, as the model history has.",
         )
     elif excess > 0:
         yield Finding(

@@ -18,7 +18,7 @@ METHODS = ("auto", "importance", "grid")
 _REASONABLE_COST = 400_000
 _MOST_LAWS = 4
 # Intervals of one law share their errors, which add up; past this the posterior could move.
-_TOTAL_ERROR = 0.5
+_TOTAL_ERROR = 0.3
 
 
 @dataclass(frozen=True)

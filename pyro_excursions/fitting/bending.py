@@ -16,9 +16,10 @@ from torch import Tensor
 
 from pyro_excursions.fitting.target import Frame, Target
 
-# The most parameters, by whether the likelihood is costly.
+# The most parameters and rounds, by whether the likelihood is costly.
 _MOST_BENT = {False: 7, True: 3}
-_ROUNDS, _POINTS_PER_PARAMETER = 7, 40
+_ROUNDS = {False: 7, True: 2}
+_POINTS_PER_PARAMETER = 40
 # A linear frame whose log-density is this close to the posterior's, in nats, is left alone.
 _CLOSE = 0.25
 # The polynomials level off about this many linear standard deviations out.
@@ -96,7 +97,7 @@ def bend(target: Target, frame: Frame, rng: np.random.Generator) -> tuple[Frame 
     # Wide axes are explored further than the posterior reaches, so that the map covers its tails.
     widening = np.linspace(1.7, 1.2, size)
     points, depths = np.empty((0, size)), np.empty(0)
-    for done in range(_ROUNDS):
+    for done in range(_ROUNDS[target.likelihood.costly]):
         white = rng.standard_normal((_POINTS_PER_PARAMETER * size, size)) * widening
         straight, log_volumes = bent.straighten(white)
         new = _depths(target, frame, straight)

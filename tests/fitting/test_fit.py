@@ -186,11 +186,14 @@ def test_auto_says_which_engine_ran_and_why(times):
 
     hawkes = drifts.OrnsteinUhlenbeck() + drifts.History(dist.LogNormal(0.0, 0.5), 1.0, last=None)
     assert chosen(BEATS, 50)[0] == "exact"
-    assert chosen(MODEL, 501) == (
+    mild = px.ExcursionProcess(drifts.Tanh(dist.LogNormal(0.0, 0.3), 3.0), 0.7)
+    assert chosen(mild, 100) == (
         "importance",
         "Importance sampling met its tolerance at a reasonable cost.",
     )
     assert chosen(px.ExcursionProcess(hawkes, 0.5), 50)[0] == "grid"
+    stiff = px.fit(px.datasets.grasshopper(), sampler="map", **QUIET)
+    assert stiff.method == "grid" and "missed its tolerance" in stiff.method_reason
 
 
 def test_the_audit_catches_an_error_that_tilts_the_posterior(nuts):
