@@ -7,18 +7,15 @@ The signs are hidden, and w is the only unknown.
     python inference/coefficients.py [--quick] [--workers N]
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 import pyro.distributions as dist
+from common import keep, parser_for, run_options, stop_if_failed
 from matplotlib.figure import Figure
 
 import pyro_excursions as px
 from pyro_excursions import studies
 from pyro_excursions.model.sign_changes import SignChangeProcess
 
-HERE = Path(__file__).parent
 VALUES = (0.5, 1.0, 2.0)
 # Mean squared errors in the paper's table, for each of VALUES.
 PAPER = {
@@ -68,26 +65,19 @@ def plot(runs):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="one run a cell; writes nothing")
-    parser.add_argument("--workers", type=int, help="by default, one to a core")
-    options = parser.parse_args()
+    options = parser_for(__doc__).parse_args()
     runs = studies.run(
         job,
         {"kind": ["history", "input"], "w": VALUES, "estimator": ["excursion", "bridge"]},
         runs=1 if options.quick else 40,
         paired=["estimator"],
-        folder=None if options.quick else HERE / "runs" / "coefficients",
-        workers=1 if options.quick else options.workers,
+        **run_options(options, "coefficients"),
     )
     table, figure = summarise(runs), plot(runs)
     print(table.drop(columns="given").round(3).to_string(index=False))
     print(table.groupby("estimator")[["mean_squared_error", "paper"]].mean().round(3))
-    if not options.quick:
-        table.to_csv(HERE / "results" / "coefficients.csv", index=False, float_format="%.4g")
-        figure.savefig(HERE / "results" / "coefficients.png", dpi=110)
-    if runs.failure.notna().any():
-        raise SystemExit("Some runs failed.")
+    keep(options, "coefficients", table, figure)
+    stop_if_failed(runs)
 
 
 if __name__ == "__main__":

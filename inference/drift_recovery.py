@@ -7,14 +7,13 @@ path, relative to that of a drift of zero.
     python inference/drift_recovery.py [--quick] [--workers N]
 """
 
-import argparse
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import torch
+from common import keep, parser_for, run_options, stop_if_failed
 from matplotlib.figure import Figure
 
 import pyro_excursions as px
@@ -22,7 +21,6 @@ from pyro_excursions import studies
 from pyro_excursions.drifts.fields import Coordinatewise, Linear, Network, SharedSpline
 from pyro_excursions.model.multivariate import MultivariateProcess
 
-HERE = Path(__file__).parent
 STEP = 0.01
 # Each case's number of axes and true drift.
 CASES = {
@@ -111,22 +109,16 @@ def plot(runs):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a few short runs; writes nothing")
-    parser.add_argument("--workers", type=int, help="by default, one to a core")
-    options = parser.parse_args()
+    options = parser_for(__doc__).parse_args()
     structured = [(case, "linear" if case == "circle" else "spline") for case in CASES]
     networks = [(case, "network") for case in CASES]
     plans = [
         (cells(10, structured + networks), 10),
         (cells(100, [("circle", "linear"), *networks]), 3),
     ]
-    execution = {"folder": HERE / "runs" / "drift_recovery", "workers": options.workers}
     if options.quick:
-        plans, execution = (
-            [(cells(4, [("ou4", "spline"), ("circle", "network")]), 1)],
-            {"workers": 1},
-        )
+        plans = [(cells(4, [("ou4", "spline"), ("circle", "network")]), 1)]
+    execution = run_options(options, "drift_recovery")
     runs = pd.concat(
         [
             studies.run(job, grid, runs=count, paired=["family", "estimator"], **execution)
@@ -136,11 +128,8 @@ def main():
     )
     table, figure = summarise(runs), plot(runs)
     print(table.drop(columns="given").round(3).to_string(index=False))
-    if not options.quick:
-        table.to_csv(HERE / "results" / "drift_recovery.csv", index=False, float_format="%.4g")
-        figure.savefig(HERE / "results" / "drift_recovery.png", dpi=110)
-    if runs.failure.notna().any():
-        raise SystemExit("Some runs failed.")
+    keep(options, "drift_recovery", table, figure)
+    stop_if_failed(runs)
 
 
 if __name__ == "__main__":

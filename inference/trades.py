@@ -5,19 +5,19 @@ time in seconds. Trades in one millisecond count as one, with the side of the fi
 trades_btcusdt.csv, with the columns time and mark: Binance trades from nautilus_trader's test data.
 
     python inference/trades.py DATA_FOLDER
+    python inference/trades.py --quick        (on simulated trades)
 """
 
-import argparse
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import keep, parser_for
 from scipy import stats
 
 import pyro_excursions as px
 
-HERE = Path(__file__).parent
 TICK = 0.001
 
 
@@ -34,13 +34,24 @@ def baseline(trial, train, order):
     return {"density": law.logpdf(later) + side, "tick": np.log(per_tick) + side}
 
 
+def simulated_trades():
+    drift = px.drifts.OrnsteinUhlenbeck(1.5) + px.drifts.Constant(0.3)
+    [trial] = px.simulate(drift, 0.4, num_events=100, geometry="signed", seed=0).events.trials
+    sides = np.where(trial.marks == trial.marks[0], "buy", "sell")
+    return px.read_events(pd.DataFrame({"time": trial.times, "mark": sides}))
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds trades_btcusdt.csv")
-    parser.add_argument("--out", type=Path, default=HERE / "results")
+    parser = parser_for(__doc__)
+    parser.add_argument("data", type=Path, nargs="?", help="the folder of trades_btcusdt.csv")
     options = parser.parse_args()
-    events = px.read_events(options.data / "trades_btcusdt.csv")
-    fit = px.fit(events, "signed", holdout=0.3, sampler="svi", method="grid", checks=False)
+    if options.quick:
+        events, sampler = simulated_trades(), "map"
+    elif options.data is None:
+        parser.error("give the folder that holds trades_btcusdt.csv, or --quick")
+    else:
+        events, sampler = px.read_events(options.data / "trades_btcusdt.csv"), "svi"
+    fit = px.fit(events, "signed", holdout=0.3, sampler=sampler, method="grid", checks=False)
     print(*fit.events.notes[-1:], fit.summary().iloc[:, :4].round(3), sep="\n")
     trial, train = fit.heldout.trials[0], len(fit.events.intervals)
     scores = {
@@ -62,8 +73,7 @@ def main():
                 | {"gain": gain.mean(), "gain_standard_error": stats.sem(gain)}
             )
     table = pd.DataFrame(rows).round(4)
-    options.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(options.out / "trades.csv", index=False)
+    keep(options, "trades", table)
     print(table.to_string(index=False))
 
 
