@@ -56,12 +56,13 @@ def psth_correlation(fit, test, seed):
 
 def scored(fit, test, began):
     seconds, score = time.process_time() - began, fit.score(test)
+    # The finer grid is slow, so it gives the change over a few draws.
+    few = 2 if fit.method == "exact" else 10
+    shift = fit.score(test, finer=True, draws=few).mean - fit.score(test, draws=few).mean
     return {
         "score": score.mean,
         "standard_error": score.standard_error,
-        "finer_grid": fit.score(test, finer=True, draws=10).mean
-        - fit.score(test, draws=10).mean
-        + score.mean,
+        "finer_grid": score.mean + shift,
         "intervals": len(score.pointwise),
         "by_tick": fit.events.tick is not None,
         "sampler": fit.sampler,

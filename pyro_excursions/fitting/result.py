@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.arviz_bridge import convergence, inference_data
@@ -23,6 +23,7 @@ from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Model, Program, Run, resolve
 
 _PRIVATE_GROUPS = ("latent", "heldout", "elbo")
+_SCORE_ERROR = 0.05
 _SCORE_DRAWS = {False: 200, True: 40}
 
 
@@ -191,6 +192,11 @@ class Fit:
         processes = self.processes(min(draws or enough, self._size))
         if finer:
             likelihood = likelihood.finer(self._central)
+        if likelihood.typical_error(self._central) > _SCORE_ERROR:
+            warn(
+                "This score cannot be trusted: the grid is too coarse for the drift. Set a lower tolerance "
+                "on the process."
+            )
         total = likelihood.pointwise(processes[0])
         for process in processes[1:]:
             total = torch.logaddexp(total, likelihood.pointwise(process))

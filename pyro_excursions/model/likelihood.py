@@ -121,6 +121,9 @@ class IntervalLikelihood(Likelihood):
         law, lengths, which, signs = self._query(process, None)
         return self.engine.accuracy(law, self._positive(lengths), which, signs)
 
+    def typical_error(self, process: Any) -> float:
+        return float(self.accuracy(process).step_error.median())
+
     def finer(self, process: Any) -> Self:
         finer, grid = copy.copy(self), self.engine
         if not isinstance(grid, GridEngine):

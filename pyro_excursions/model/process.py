@@ -44,6 +44,10 @@ class Likelihood(ABC):
     def finer(self, process: Any) -> "Likelihood":
         """The same likelihood with a much smaller numerical error, for the audit."""
 
+    def typical_error(self, process: Any) -> float:
+        """The numerical error of a typical term, in nats, or 0 if it is not known."""
+        return 0.0
+
     def residuals(self, process: Any, rng: np.random.Generator) -> np.ndarray | None:
         """For each complete term, a value that is uniform on (0, 1) if the process is true."""
         return None

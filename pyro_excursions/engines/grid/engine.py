@@ -73,7 +73,11 @@ class GridEngine:
         # The first plan suits the worst length, so for a typical one the search starts lower.
         plan = first_plan(law, lengths, which, fineness * (0.4 if typical else 1))
         most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
-        return replace(self, plan=refined(plan, excess, float(lengths.mean()), most_work))
+        # A rough search meets wild parameters, where more work would be wasted.
+        overdraft = 32 if typical and self.tolerance < 0.1 else 1
+        return replace(
+            self, plan=refined(plan, excess, float(lengths.mean()), most_work, overdraft)
+        )
 
     def finer(self) -> Self:
         """This tuned engine with half the step and cell, over a wider domain."""

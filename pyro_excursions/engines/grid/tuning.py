@@ -21,6 +21,7 @@ from pyro_excursions.engines.grid.tables import safe_delta
 # per unit of Peclet number; and steps per standard deviation that the mass moves.
 _CELLS, _STEPS_PER_FOLD, _PER_PECLET, _PER_MOVE = 16, 14, 2.5, 7.0
 _PILOT_WORK = 100_000
+_GROSS = 3.0
 
 
 def _ladder(value: float, base: float = math.sqrt(2)) -> float:
@@ -112,12 +113,17 @@ def _with_busy_steps(plan: Plan, ages: np.ndarray, wanted: np.ndarray, horizon: 
 
 
 def refined(
-    plan: Plan, excess: Callable[[Plan, Plan | None], float], horizon: float, most_work: float
+    plan: Plan,
+    excess: Callable[[Plan, Plan | None], float],
+    horizon: float,
+    most_work: float,
+    overdraft: float,
 ) -> Plan:
     """Refine `plan` until its error is within tolerance, or its work reaches `most_work`.
 
     `excess(plan, other)` is the error over the tolerance, judged against a coarser plan `other`,
-    or against the same plan at half the resolution.
+    or against the same plan at half the resolution. While the error is gross, the work may reach
+    `overdraft` times the limit.
     """
     while plan.work(horizon) > most_work and plan.steps_per_fold > 4:
         plan = replace(plan.scaled(0.5, 0.5), steps_per_fold=max(plan.steps_per_fold / 1.2, 4))
@@ -131,7 +137,7 @@ def refined(
         finer = plan.scaled(
             factor if in_space > in_time / 2 else 1, factor if in_time > in_space / 2 else 1
         )
-        if finer.work(horizon) > most_work:
+        if finer.work(horizon) > most_work * (overdraft if over > _GROSS else 1):
             break
         plan = finer
     return plan

@@ -1,0 +1,25 @@
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from shutil import copy, copytree, ignore_patterns
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_holds_every_file_of_the_package(tmp_path):
+    package = copytree(
+        ROOT / "pyro_excursions",
+        tmp_path / "pyro_excursions",
+        ignore=ignore_patterns("__pycache__"),
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        copy(ROOT / name, tmp_path)
+    expected = {
+        path.relative_to(tmp_path).as_posix() for path in package.rglob("*") if path.is_file()
+    }
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
+        assert expected <= set(wheel.namelist())
+    assert "pyro_excursions/py.typed" in expected
