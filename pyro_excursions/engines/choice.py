@@ -15,7 +15,7 @@ from pyro_excursions.errors import InputError
 METHODS = ("auto", "importance", "grid")
 
 # Beyond this many drift evaluations a call, importance sampling is far slower than the grid.
-_REASONABLE_COST = 400_000
+_REASONABLE_COST = 40_000
 _MOST_LAWS = 4
 # Intervals of one law share their errors, which add up; past this the posterior could move.
 _TOTAL_ERROR = 0.3

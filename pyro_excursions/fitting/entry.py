@@ -136,13 +136,26 @@ def fit(
                 "its peak, which this fit may leave out. Narrow the priors to choose between them."
             )
         sampler = _sampler_for(target, sampler)
+        if sampler == "nuts":
+            with reporter.stage("Straightening the posterior"), holding_warnings():
+                shape = bend(start.pilot, frame, rng)
+            if (
+                settings["sampler"] == "auto"
+                and not shape[1]
+                and target.likelihood.method != "exact"
+            ):
+                sampler = "svi"
+                info["notes"].append(
+                    "The posterior is far from Gaussian, so NUTS would be slow, and SVI ran in its "
+                    "place. Its intervals are rough: for exact ones, ask for the sampler nuts."
+                )
         info |= {"sampler": sampler, "method": target.likelihood.method}
         info |= {
             "method_reason": target.likelihood.reason,
             "converged": start.reached or sampler != "map",
         }
         if sampler == "nuts":
-            result = _by_nuts(start, settings, processes, reporter, rng, assemble)
+            result = _by_nuts(start, shape, settings, processes, reporter, rng, assemble)
         elif sampler == "svi":
             with reporter.stage("Fitting by SVI", steps), holding_warnings():
                 found = run_svi(
@@ -211,6 +224,7 @@ def _sampler_for(target: Target, sampler: str) -> str:
 
 def _by_nuts(
     start: Start,
+    shape: tuple[Any, bool],
     settings: dict[str, Any],
     processes: int | None,
     reporter: Reporter,
@@ -218,8 +232,7 @@ def _by_nuts(
     assemble: Any,
 ) -> Fit:
     chains, finished = settings["chains"], dict[int, Chain]()
-    with reporter.stage("Straightening the posterior"), holding_warnings():
-        frame, fits = bend(start.pilot, start.frame, rng)
+    frame, fits = shape
     warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
     target, draws = start.target, settings["draws"] or 500
     # A Gaussian posterior needs no care, and on a rough estimate short steps do not help.

@@ -194,8 +194,8 @@ class Fit:
             likelihood = likelihood.finer(self._central)
         if likelihood.typical_error(self._central) > _SCORE_ERROR:
             warn(
-                "This score cannot be trusted: the grid is too coarse for the drift. Set a lower tolerance "
-                "on the process."
+                "This score cannot be trusted: the grid is too coarse for the drift. Set a lower "
+                "tolerance on the process."
             )
         total = likelihood.pointwise(processes[0])
         for process in processes[1:]:
