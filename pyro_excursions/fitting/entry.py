@@ -73,8 +73,7 @@ def fit(
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
         rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.
         chains: For NUTS.
-        target_accept: For NUTS: 0.95, or 0.88 if the posterior is about Gaussian or the engine is
-            importance sampling.
+        target_accept: For NUTS: 0.95, or 0.88 if the posterior is about Gaussian.
         warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
@@ -235,9 +234,8 @@ def _by_nuts(
     frame, fits = shape
     warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
     target, draws = start.target, settings["draws"] or 500
-    # A Gaussian posterior needs no care, and on a rough estimate short steps do not help.
-    long_steps = (fits and frame is start.frame) or target.likelihood.method == "importance"
-    accept = settings["target_accept"] or (0.88 if long_steps else 0.95)
+    gaussian = fits and frame is start.frame
+    accept = settings["target_accept"] or (0.88 if gaussian else 0.95)
     sampler = Sampler(target, frame, warmup, draws, accept, adapt_mass=not fits)
 
     def gather() -> Fit:
