@@ -73,11 +73,11 @@ def main():
         paired=["estimator"],
         **run_options(options, "coefficients"),
     )
+    stop_if_failed(runs)
     table, figure = summarise(runs), plot(runs)
     print(table.drop(columns="given").round(3).to_string(index=False))
     print(table.groupby("estimator")[["mean_squared_error", "paper"]].mean().round(3))
     keep(options, "coefficients", table, figure)
-    stop_if_failed(runs)
 
 
 if __name__ == "__main__":

@@ -62,7 +62,8 @@ def job(seed, case, duration, family, estimator):
     prior = prior_field(family, axes, rate_of(events))
     model = MultivariateProcess(prior, step=STEP, marks=range(axes), estimator=estimator)
     sampler = "svi" if (family, estimator) == ("linear", "excursion") else "map"
-    fit = px.fit(events, model, sampler=sampler, draws=200, checks=False, progress=False)
+    options = {"sampler": sampler, "steps": 4000 if sampler == "svi" else 200, "draws": 200}
+    fit = px.fit(events, model, checks=False, progress=False, **options)
     x = torch.as_tensor(path.values)
     draws = fit.processes(200 if sampler == "svi" else 1)
     error = sum(process.field(x) for process in draws) / len(draws) - field(x)
@@ -126,10 +127,10 @@ def main():
         ],
         ignore_index=True,
     )
+    stop_if_failed(runs)
     table, figure = summarise(runs), plot(runs)
     print(table.drop(columns="given").round(3).to_string(index=False))
     keep(options, "drift_recovery", table, figure)
-    stop_if_failed(runs)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The library's one error and one warning."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,9 +25,17 @@ def warn(message: str) -> None:
     """
     held = _held.get()
     if held is None:
-        warnings.warn(message, ExcursionWarning, stacklevel=2)
+        warnings.warn(message, ExcursionWarning, stacklevel=_depth_of_caller())
     elif message not in held:
         held.append(message)
+
+
+def _depth_of_caller() -> int:
+    """The stack level, seen from `warn`, of the first line outside this package."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_excursions"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 @contextmanager

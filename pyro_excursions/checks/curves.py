@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 from pyro_excursions.checks.subject import NotApplicable, Subject
-from pyro_excursions.drifts import Drift, History, HistoryFilter, Pulses, StimulusFilter
+from pyro_excursions.drifts import Drift, History, HistoryFilter, Product, Pulses, StimulusFilter
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.fitting import Fit
 
@@ -58,7 +58,11 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
 def _kernels(part: Any) -> Iterator[Any]:
     if isinstance(part, History | HistoryFilter | Pulses | StimulusFilter):
         yield part
-    for inner in getattr(part, "parts", ()):
+    inners = getattr(part, "parts", ())
+    if isinstance(part, Product):
+        # A kernel that only fades another part is no filter of its own.
+        inners = [one for one in inners if not isinstance(one, History)] or inners
+    for inner in inners:
         yield from _kernels(inner)
 
 
