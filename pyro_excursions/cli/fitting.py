@@ -140,5 +140,5 @@ def demo(
     _check_folder(out, overwrite or _holds_a_demo(out))
     events = px.datasets.grasshopper()
     tell(*account(events))
-    choices = {"model": "history", "sampler": "nuts", "method": "importance"}
-    _run(events, out, False, {"demo": True}, **choices, **sampling)
+    choices = {"model": "history", "sampler": "nuts", "method": "importance", "chains": 2}
+    _run(events, out, False, {"demo": True}, **(choices | sampling))

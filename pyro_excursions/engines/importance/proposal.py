@@ -19,13 +19,14 @@ from pyro_excursions.engines.importance.resolution import MOST_STEPS, steps_want
 from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, HASTIEST, Sampler, Schedule
 from pyro_excursions.engines.importance.thinning import filling_batches
 
-# Margins for the stiffer or wider laws of a posterior around the tuned one.
-_SPARE_STEPS = 1.25
+# Margins for the stiffer or wider laws of a posterior around the tuned one. Where the steps run
+# short the estimate falls off a cliff, and NUTS diverges.
+_SPARE_STEPS = 2.2
 _SPARE_ROOM = 0.5
 _FEWEST_STEPS = 12
 _FEWEST_PATHS = 16
 # Finer steps cut noise more cheaply than more paths do, so the busiest node has a wider margin.
-_BUSIEST_STEPS = 1.65
+_BUSIEST_STEPS = 2.5
 # However few the lengths, the total probability needs the paths that this many would get.
 _FEWEST_LENGTHS = 1000
 
