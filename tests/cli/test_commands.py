@@ -166,7 +166,8 @@ def test_demo_replaces_an_earlier_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(px, "write_report", lambda _, path: path.touch(), raising=False)
     monkeypatch.chdir(tmp_path)
     assert [run(capsys, "demo")[0] for _ in range(2)] == [0, 0]
-    assert asked == [(929, {"model": "history", "sampler": "nuts", "method": "importance"})] * 2
+    settings = {"model": "history", "sampler": "nuts", "method": "importance", "chains": 2}
+    assert asked == [(929, settings)] * 2
     assert (tmp_path / "demo-output" / "report.html").exists()
 
 
@@ -188,7 +189,13 @@ def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
     command = [sys.executable, "-m", "pyro_excursions", "fit", folder / "a.csv", "--out", tmp_path]
     command += ["--model", folder / "model.py", "--sampler", "nuts", "--processes", "2"]
     command += ["--chains", "12", "--warmup", "10", "--draws", "20"]
-    child = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    child = subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        start_new_session=True,
+    )
     try:
         next(line for line in child.stderr if line.strip() == "25%")
         assert len(living(child.pid)) >= 3
