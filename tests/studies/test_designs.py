@@ -59,10 +59,10 @@ def test_calibrate_with_a_simulator_and_nuts():
 def test_the_prior_simulates_under_the_stimulus():
     model = px.ExcursionProcess(LEAK + px.drifts.Pulses(dist.Normal(-4.0, 0.2), eta=0.1), 0.3)
     inputs = np.arange(0.5, 40.0, 0.5)
-    prior = Prior(model, None, [px.read_stimulus(inputs)] * 50)
+    prior = Prior(model, None, [px.read_stimulus(inputs)] * 200)
     events = prior.simulate(prior.draw(0)[1], 8, 0)
     times = np.concatenate([trial.times for trial in events.trials])
-    assert events.intervals.size == 400 and times.max() < inputs[-1]
+    assert events.intervals.size == 1600 and times.max() < inputs[-1]
     # Each input pushes the path down, so events gather just after it.
     assert stats.kstest(2 * times % 1, "uniform").pvalue < 0.001
 
