@@ -13,7 +13,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 # Examples are cut short to be quick, so their fits may warn that they are unfinished.
 @pytest.mark.filterwarnings("ignore:This fit cannot be trusted")
 def test_examples_run(page, tmp_path, monkeypatch):
