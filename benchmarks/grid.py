@@ -48,7 +48,7 @@ def _own_inputs(count: int, scalar: bool = False) -> tuple[float, float]:
     engine = replace(engine, lanes=1) if scalar else engine
     with torch_threads(1 if scalar else joblib.cpu_count()):
         seconds = best_seconds(
-            lambda: engine.log_density(law(), lengths, which).sum().backward(), 2
+            lambda: engine.log_density(law(), lengths, which).sum().backward(), 3 if scalar else 5
         )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)

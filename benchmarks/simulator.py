@@ -1,9 +1,11 @@
 """The simulator against a NumPy loop with the same step and crossing correction."""
 
+import joblib
 import numpy as np
 
 import pyro_excursions as px
 from benchmarks.timing import Row, best_seconds
+from pyro_excursions.borrowing import torch_threads
 
 PATHS, STEP, DURATION, DELTA = 1000, 0.01, 200.0, 0.5
 
@@ -26,13 +28,19 @@ def our_events() -> int:
     return len(px.simulate(drift, DELTA, DURATION, num_paths=PATHS, step=STEP, seed=0).events)
 
 
+def _rate(work) -> float:
+    return work() / best_seconds(work, 5)
+
+
 def rows() -> list[Row]:
-    ours, theirs = (work() / best_seconds(work, 3) for work in (our_events, numpy_events))
-    return [
-        (
-            "Simulator, history drift, events a second",
-            "a NumPy loop over 1,000 paths",
-            ours / theirs,
-            "3 times faster",
-        )
-    ]
+    found, theirs = [], _rate(numpy_events)
+    for threads, note, target in (
+        (joblib.cpu_count(), "", "3 times faster"),
+        (1, ", one thread", "none"),
+    ):
+        with torch_threads(threads):
+            work = f"Simulator, history drift, events a second{note}"
+            found.append(
+                (work, "a NumPy loop over 1,000 paths", _rate(our_events) / theirs, target)
+            )
+    return found

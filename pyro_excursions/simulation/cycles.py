@@ -1,6 +1,9 @@
 """One cycle of each of many paths: from the last event to the next."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +19,8 @@ _MOST_STEPS, _MOST_WINDOWS = 10**9, 3000
 _LEAST_STEPS_EACH = 50_000
 # Table entries for a window, which bounds the memory.
 _LAWS_AT_ONCE = {True: 20_000, False: 256}
+# The fewest walkers that are worth a thread.
+_TEAM, _MOST_TEAMS = 256, 16
 
 
 class Recorder(NamedTuple):
@@ -92,19 +97,34 @@ def walk(
             window = tabulator.window(part, begin, farthest, 16 * (step or 0))
             if begin == 0:
                 first_length = tabulator.length
-            options = geometry, float(step or 0), tuple(recorder), rng
+            move = partial(
+                advance, tuple(window), walkers, geometry, float(step or 0), tuple(recorder)
+            )
             moving = np.arange(len(active))
             budgets[active] = 0
             # Those that need few steps leave the rest of the pool to those that need many.
             while len(moving) and pool >= 2 * len(moving):
                 rows, each = active[moving], pool // (2 * len(moving))
                 budgets[rows] = each
-                advance(tuple(window), walkers, rows, places[moving], *options)
+                _in_teams(move, rows, places[moving], rng)
                 pool -= int((each - budgets[rows]).sum())
                 moving = moving[budgets[rows] == 0]
             begin = window.end
         tabulator.length = min(first_length, 4 * float(ages.max())) if ages.any() else first_length
     return walkers[:5]
+
+
+def _in_teams(
+    move: Callable[..., None], rows: np.ndarray, laws: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Each team of walkers has its own generator, so the number of threads changes no result."""
+    teams = min(len(rows) // _TEAM, _MOST_TEAMS)
+    if teams < 2:
+        move(rows, laws, rng)
+        return
+    generators = map(np.random.default_rng, rng.integers(2**63, size=teams))
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(move, np.array_split(rows, teams), np.array_split(laws, teams), generators))
 
 
 def _compact(which: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

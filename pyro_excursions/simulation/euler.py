@@ -3,21 +3,22 @@
 import math
 from typing import Any
 
-from pyro_excursions.compiling import inlined, kernel
+import numpy as np
+
+from pyro_excursions.compiling import fast_inlined, fast_kernel
 
 RISING, FALLING, DONE = 0, 1, 2
 GEOMETRIES = ("cycle", "signed", "reflected", "passage")
 _SIGNED, _REFLECTED, _PASSAGE = 1, 2, 3
 # A crossing less likely than exp(-2 * this) is not worth a random number.
-_UNLIKELY = 12.0
+_UNLIKELY = 8.0
+# Random numbers are drawn this many at a time, since a call within a step empties the registers.
+_BLOCK = 256
 
 
-@inlined
-def _crossing(before: float, after: float, step: float, rng: Any) -> float:
-    """When a bridge between these distances from a level meets it, or -1 if it does not."""
-    product = before * after
-    if product > _UNLIKELY * step or (after > 0 and rng.random() > math.exp(-2 * product / step)):
-        return -1.0
+@fast_inlined
+def _crossing_time(before: float, after: float, step: float, rng: Any) -> float:
+    """When a bridge between these distances from a level meets it, given that it does."""
     # The odds of the time spent before and after the crossing are inverse Gaussian.
     mean, shape = max(before, 1e-150) / max(abs(after), 1e-150), max(before**2 / step, 1e-300)
     spread = mean * rng.standard_normal() ** 2 / (2 * shape)
@@ -27,80 +28,117 @@ def _crossing(before: float, after: float, step: float, rng: Any) -> float:
     return step * odds / (1 + odds)
 
 
-@kernel
+@fast_inlined
+def _cell_of(place: float, spacing: float, middle: int) -> int:
+    cells = int(min((math.sqrt(math.sqrt(1 + abs(place))) - 1) / spacing, middle - 1))
+    return middle + cells if place >= 0 else middle - 1 - cells
+
+
+@fast_inlined
+def _between(values: Any, n: int, later: float) -> float:
+    # Unsigned indices spare the test for one that counts from the end.
+    early = values[np.uint64(n)]
+    return early + later * (values[np.uint64(n + 1)] - early)
+
+
+@fast_kernel
 def advance(
     window: Any,
     walkers: Any,
-    active: Any,
-    laws: Any,
     geometry: int,
     fixed_step: float,
     clock: Any,
+    active: Any,
+    laws: Any,
     rng: Any,
 ) -> None:
     """Move the `active` walkers until their event, their horizon or the window's end."""
-    begin, end, nodes, spacing, state, signal, limits, deltas = window
+    begin, end, nodes, spacing, state, signal, limits, deltas, linear = window
     positions, ages, legs, signs, horizons, budgets = walkers
     paths, rows, starts, pace = clock
     times, middle = max(state.shape[2], signal.shape[2]), len(nodes) // 2
     per_age = (times - 1) / (end - begin)
-    moving, pushed = int(state.shape[2] > 1), int(signal.shape[2] > 1)
+    moving, pushed = state.shape[2] > 1, signal.shape[2] > 1
     longest = 1 / per_age if times > 1 else math.inf
-    fixed_root = math.sqrt(fixed_step)
+    normals, lucks = np.empty(_BLOCK), np.empty(_BLOCK)
+    next_normal = next_luck = _BLOCK
+    cell, low, high, per_cell, left, right, most = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+
     for walker in range(len(active)):
         i, law = active[walker], laws[walker]
         x, age, leg, sign, budget = positions[i], ages[i], legs[i], signs[i], budgets[i]
         delta, stop = deltas[min(law, len(deltas) - 1)], min(end, horizons[i])
         own, input_of = min(law, len(state) - 1), min(law, len(signal) - 1)
-        per_delta, cell, low, high, per_cell = 1 / delta, 0, 1.0, -1.0, 0.0
         due, sample = math.inf, 0
         if paths.size:
             sample = int((starts[i] + age) / pace + 1e-9) + 1
             due = sample * pace - starts[i]
+
         while age < stop and leg != DONE and budget > 0:
-            budget -= 1
-            u = x * per_delta - 0.5
-            if not low <= u <= high:
-                cells = min((math.sqrt(math.sqrt(1 + abs(u))) - 1) / spacing, middle - 1)
-                cell = middle + int(cells) if u >= 0 else middle - 1 - int(cells)
-                low, high = nodes[cell], nodes[cell + 1]
-                per_cell = 1 / (high - low)
-            gap = sign * x if leg == FALLING else delta - (abs(x) if geometry == _SIGNED else x)
-            step, root = fixed_step, fixed_root
-            if not fixed_step:
-                limit = limits[own, min(leg, limits.shape[1] - 1), cell]
-                step = min(limit, longest, max(delta**2 / 64, gap**2 / 25))
-            if not fixed_step or age + step > min(stop, due):
-                step = max(min(step, stop - age, due - age), 1e-15 * age)
-                root = math.sqrt(step)
-            place = (age + step / 2 - begin) * per_age
-            n = max(min(int(place), times - 2), 0)
-            later, across = place - n, (u - low) * per_cell
-            side = min(leg, signal.shape[1] - 1)
-            drift = signal[input_of, side, n * pushed]
-            drift += later * (signal[input_of, side, (n + 1) * pushed] - drift)
-            side = min(leg, state.shape[1] - 1)
-            left, right = state[own, side, n * moving, cell], state[own, side, n * moving, cell + 1]
-            if moving:
-                left += later * (state[own, side, n + 1, cell] - left)
-                right += later * (state[own, side, n + 1, cell + 1] - right)
-            new = x + (drift + left + across * (right - left)) * step + root * rng.standard_normal()
-            if leg == RISING and geometry == _REFLECTED and x * new <= _UNLIKELY * step:
-                # Lift the step by its lowest point. Mirroring it would mirror the drift too.
-                reach = math.sqrt((new - x) ** 2 + 2 * step * rng.standard_exponential())
-                new -= min((x + new - reach) / 2, 0.0)
-            if leg == RISING and geometry == _SIGNED:
-                sign = 1.0 if x + new >= 0 else -1.0
-            gap, rest = (
-                (gap, sign * new) if leg == FALLING else (delta - sign * x, delta - sign * new)
-            )
-            met = _crossing(gap, rest, step, rng) if gap * rest <= _UNLIKELY * step else -1.0
-            if met < 0:
+            if next_normal == _BLOCK:
+                for k in range(_BLOCK):
+                    normals[k] = rng.standard_normal()
+                next_normal = 0
+            if next_luck >= _BLOCK - 1:
+                for k in range(_BLOCK):
+                    lucks[k] = rng.standard_exponential() / 2
+                next_luck = 0
+
+            table = state[own, min(leg, state.shape[1] - 1)]
+            pushes = signal[input_of, min(leg, signal.shape[1] - 1)]
+            longest_steps = limits[own, min(leg, limits.shape[1] - 1)]
+            push, until = pushes[0], min(stop, due)
+            two_sided = leg == RISING and geometry == _SIGNED
+            walled = leg == RISING and geometry == _REFLECTED
+            level, side = (0.0, sign) if leg == FALLING else (sign * delta, -sign)
+            first, read = next_normal, False
+            last = first + min(budget, _BLOCK - first, (_BLOCK - next_luck) // 2)
+
+            while True:
+                if not (read and (linear or low <= x <= high)):
+                    cell = _cell_of(x / delta - 0.5, spacing, middle)
+                    low, high = delta * (nodes[cell] + 0.5), delta * (nodes[cell + 1] + 0.5)
+                    left, right, per_cell = table[0, cell], table[0, cell + 1], 1 / (high - low)
+                    most, read = math.sqrt(fixed_step or min(longest_steps[cell], longest)), True
+                gap = delta - abs(x) if two_sided else side * (x - level)
+                root = most if fixed_step else min(most, max(delta / 8, abs(gap) / 5))
+                step = root * root
+                if age + step > until:
+                    step = max(until - age, 1e-15 * age)
+                    root = math.sqrt(step)
+                place = (age + step / 2 - begin) * per_age
+                n = max(min(int(place), times - 2), 0)
+                if pushed:
+                    push = _between(pushes, n, place - n)
+                if moving:
+                    left = _between(table[:, cell], n, place - n)
+                    right = _between(table[:, cell + 1], n, place - n)
+                slope = (right - left) * per_cell
+                new = x * (1 + slope * step) + (
+                    (push + left - slope * low) * step + root * normals[np.uint64(next_normal)]
+                )
+                next_normal += 1
+                if walled and x * new <= _UNLIKELY * step:
+                    # Lift the step by its lowest point. Mirroring it would mirror the drift too.
+                    reach = math.sqrt((new - x) ** 2 + 4 * step * lucks[next_luck])
+                    new, next_luck = new - min((x + new - reach) / 2, 0.0), next_luck + 1
+                rest = side * (new - level)
+                if two_sided:
+                    sign = 1.0 if x + new >= 0 else -1.0
+                    gap, rest = delta - sign * x, delta - sign * new
+                crossed = gap * rest <= step * min(lucks[np.uint64(next_luck)], _UNLIKELY)
+                next_luck += gap * rest <= step * _UNLIKELY
+                if crossed:
+                    break
                 x, age = min(max(new, -1e100), 1e100), age + step
-            elif leg == RISING and geometry != _PASSAGE:
-                x, age, leg = sign * delta, age + met, FALLING
-            else:
-                x, age, leg = 0.0, age + met, DONE
+                if next_normal == last or age >= until - 1e-9 * step:
+                    break
+
+            budget -= next_normal - first
+            if crossed:
+                age += _crossing_time(gap, rest, step, rng)
+                turned = leg == RISING and geometry != _PASSAGE
+                x, leg = (sign * delta, FALLING) if turned else (0.0, DONE)
             if age >= due - 1e-9 * pace:
                 if sample < paths.shape[1]:
                     paths[rows[i], sample] = x

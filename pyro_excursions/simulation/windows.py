@@ -19,7 +19,8 @@ _AGES = 65
 class Window(NamedTuple):
     """`state` is [laws, legs, ages, nodes], `signal` [laws, legs, ages]; any but nodes may be 1.
 
-    Nodes are x / delta - 1/2, with the fourth root of (1 + their size) evenly spaced.
+    Nodes are x / delta - 1/2, with the fourth root of (1 + their size) evenly spaced. If the drift
+    is `linear` in x, any one cell serves for all.
     """
 
     begin: float
@@ -30,6 +31,7 @@ class Window(NamedTuple):
     signal: np.ndarray
     limits: np.ndarray
     deltas: np.ndarray
+    linear: bool
 
 
 class Tabulator:
@@ -72,7 +74,9 @@ class Tabulator:
         legs = (True, False) if "leg" in law.uses else (True,)
         state = _laws_first([law.state_part(x, age, leg, step) for leg in legs], len(nodes))
         signal = _laws_first([law.input_part(age, leg, step) for leg in legs], 1)[..., 0]
-        slopes = abs(np.diff(state)).max(2) / np.diff(nodes) / deltas[:, None, None]
+        gradients = np.diff(state) / np.diff(nodes)
+        linear = bool((np.ptp(gradients, 3) <= 1e-9 * abs(gradients[..., 0])).all())
+        slopes = abs(gradients).max(2) / deltas[:, None, None]
         # A step may land in a neighbouring cell, so each takes the steepest up to well beyond it.
         folded = np.maximum(slopes[..., self.cells :], slopes[..., self.cells - 1 :: -1])
         outer = nodes[self.cells + 1 :]
@@ -83,7 +87,7 @@ class Tabulator:
             state = state.repeat(len(limits), 0)
         limits = np.maximum(limits, 1e-6 * deltas[:, None, None] ** 2)
         return Window(
-            begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas
+            begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas, linear
         )
 
 

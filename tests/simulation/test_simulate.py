@@ -5,6 +5,7 @@ from scipy import stats
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.borrowing import torch_threads
 from tests.reference import tensor
 
 LEAK = drifts.OrnsteinUhlenbeck()
@@ -74,3 +75,12 @@ def test_a_runaway_history_stops():
 def test_bad_settings(options, cause):
     with pytest.raises(px.InputError, match=cause):
         px.simulate(LEAK, 0.5, **options)
+
+
+def test_the_number_of_threads_changes_no_event():
+    made = []
+    for threads in (1, 2):
+        with torch_threads(threads):
+            made.append(px.simulate(lambda x, t: -x, 0.5, 5.0, num_paths=1500, seed=0).events)
+    assert len(made[0]) > 1500
+    assert np.array_equal(made[0].intervals, made[1].intervals)
