@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import pyro_excursions as px
-from benchmarks.timing import Row, best_seconds
+from benchmarks.timing import Row, Work, times_as_long
 from pyro_excursions.borrowing import torch_threads
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.workers import worker_pool
@@ -18,18 +18,18 @@ from tests.reference import CASES, make_law, tensor
 drifts = px.drifts
 
 
-def _one_law(count: int) -> float:
+def _one_law(count: int) -> Work:
     lengths = tensor(np.random.default_rng(0).uniform(0.1, 13, count))
 
     def work() -> None:
         drift = drifts.OrnsteinUhlenbeck(tensor(1.0).requires_grad_())
         px.ExcursionLength(drift, 0.5, method="grid").log_prob(lengths).sum().backward()
 
-    return best_seconds(work, 10)
+    return work
 
 
-def _own_inputs(count: int, scalar: bool = False) -> tuple[float, float]:
-    """Seconds for intervals that each meet another stretch of a stimulus, and the peak GB."""
+def _own_inputs(count: int, scalar: bool = False) -> Work:
+    """Intervals that each meet another stretch of a stimulus."""
     rng = np.random.default_rng(0)
     clock = np.arange(0, 2000, 0.05)
     signal = px.Signal(clock, rng.standard_normal(len(clock)))
@@ -46,37 +46,43 @@ def _own_inputs(count: int, scalar: bool = False) -> tuple[float, float]:
     case = CASES["ou"]
     engine = GridEngine(0.01).tuned(case.law, case.lengths, torch.zeros(7, dtype=torch.long))
     engine = replace(engine, lanes=1) if scalar else engine
-    with torch_threads(1 if scalar else joblib.cpu_count()):
-        seconds = best_seconds(
-            lambda: engine.log_density(law(), lengths, which).sum().backward(), 3 if scalar else 5
-        )
+
+    def work() -> None:
+        with torch_threads(1 if scalar else joblib.cpu_count()):
+            engine.log_density(law(), lengths, which).sum().backward()
+
+    return work
+
+
+def _own_input_figures() -> tuple[float, float, float]:
+    """The gain over the scalar kernel, the cost of ten times the intervals, and the peak GB."""
+    few = _own_inputs(5_000)
+    gain = times_as_long(_own_inputs(5_000, scalar=True), few, 3)
+    growth = 10 * times_as_long(_own_inputs(50_000), lambda: [few() for _ in range(10)], 5)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return gain, growth, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def rows() -> list[Row]:
     with worker_pool(1) as fresh:
-        (few, _), (scalar, _), (many, peak) = (
-            fresh.submit(_own_inputs, *arguments).result()
-            for arguments in ((5_000,), (5_000, True), (50_000,))
-        )
+        gain, growth, peak = fresh.submit(_own_input_figures).result()
     return [
         (
             "Grid, 100,000 intervals of one law",
             "1,000 intervals",
-            _one_law(100_000) / _one_law(1_000),
+            times_as_long(_one_law(100_000), _one_law(1_000), 15),
             "at most 5 times the time",
         ),
         (
             "Grid, 5,000 intervals with their own inputs",
             "scalar, one thread",
-            scalar / few,
+            gain,
             "6 times faster",
         ),
         (
             f"The same, 50,000 intervals ({peak:.2f} GB)",
             "5,000",
-            many / few,
+            growth,
             "at most 11 times the time, under 2 GB",
         ),
     ]

@@ -1,10 +1,12 @@
 """The simulator against a NumPy loop with the same step and crossing correction."""
 
+from functools import partial
+
 import joblib
 import numpy as np
 
 import pyro_excursions as px
-from benchmarks.timing import Row, best_seconds
+from benchmarks.timing import Row, times_as_long
 from pyro_excursions.borrowing import torch_threads
 
 PATHS, STEP, DURATION, DELTA = 1000, 0.01, 200.0, 0.5
@@ -23,24 +25,20 @@ def numpy_events() -> int:
     return count
 
 
-def our_events() -> int:
+def our_events(threads: int) -> int:
     drift = px.drifts.OrnsteinUhlenbeck() + px.drifts.History(2.0, 2.0)
-    return len(px.simulate(drift, DELTA, DURATION, num_paths=PATHS, step=STEP, seed=0).events)
+    with torch_threads(threads):
+        return len(px.simulate(drift, DELTA, DURATION, num_paths=PATHS, step=STEP, seed=0).events)
 
 
-def _rate(work) -> float:
-    return work() / best_seconds(work, 5)
+def _speed_up(threads: int) -> float:
+    ours = partial(our_events, threads)
+    return times_as_long(numpy_events, ours, 7) * ours() / numpy_events()
 
 
 def rows() -> list[Row]:
-    found, theirs = [], _rate(numpy_events)
-    for threads, note, target in (
-        (joblib.cpu_count(), "", "3 times faster"),
-        (1, ", one thread", "none"),
-    ):
-        with torch_threads(threads):
-            work = f"Simulator, history drift, events a second{note}"
-            found.append(
-                (work, "a NumPy loop over 1,000 paths", _rate(our_events) / theirs, target)
-            )
-    return found
+    work, against = "Simulator, history drift, events a second", "a NumPy loop over 1,000 paths"
+    return [
+        (work, against, _speed_up(joblib.cpu_count()), "3 times faster"),
+        ("The same, on one thread", against, _speed_up(1), "none"),
+    ]
