@@ -6,11 +6,14 @@ The distance is Kolmogorov's, between the true law and the posterior-predictive 
 """
 
 import numpy as np
+import pyro.distributions as dist
+import torch
 from common import keep, parser_for, run_options, stop_if_failed
 from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import pyro_excursions as px
+from pyro_excursions.model import builtin
 
 LAWS = {
     "exponential": stats.expon(),
@@ -42,25 +45,42 @@ def mixture_cdf(lengths, at):
     return normals.cdf(np.log(at)[:, None]) @ shares
 
 
+def with_outliers(events):
+    """The `history` model, with a small share of intervals from a broad law.
+
+    A diffusion all but rules out very short intervals, so without this the shortest few of an
+    exponential or Weibull sample bend the whole fit.
+    """
+    process = builtin.history(events)
+    outliers = px.Outliers(dist.Beta(1.0, 20.0), events.mean_interval, spread=1.0)
+    return px.ExcursionProcess(process.drift, process.delta, outliers=outliers)
+
+
+def cdf_of(process, at):
+    survival = px.ExcursionLength(process.drift, process.delta, method="grid").log_survival(at)
+    if process.outliers is not None:
+        survival = process.outliers.mix(survival, process.outliers.log_survival(at))
+    return -survival.expm1().numpy()
+
+
 def job(seed, law, model, steps):
     lengths, at = LAWS[law].rvs(200, random_state=seed), LAWS[law].ppf(LEVELS)
     if model == "mixture":
         cdf = mixture_cdf(lengths, at)
     else:
-        times = np.append(0, lengths.cumsum())
+        times, model = (
+            np.append(0, lengths.cumsum()),
+            with_outliers if model == "history+outliers" else model,
+        )
         fit = px.fit(
             times, model, sampler="svi", method="grid", steps=steps, checks=False, progress=False
         )
-        laws = (
-            px.ExcursionLength(p.drift, p.delta, method="grid")
-            for p in fit.processes(min(steps, 40))
-        )
-        cdf = np.mean([one.cdf(at).numpy() for one in laws], 0)
+        cdf = np.mean([cdf_of(p, torch.tensor(at)) for p in fit.processes(min(steps, 100))], 0)
     return {"distance": abs(cdf - LEVELS).max(), "cdf": cdf.tolist()}
 
 
 def plot(runs):
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    figure = Figure(figsize=(11, 10), layout="constrained")
     axes = figure.subplots(runs.model.nunique(), runs.law.nunique(), squeeze=False)
     for ax, ((model, law), rows) in zip(axes.flat, runs.groupby(["model", "law"]), strict=True):
         at, shown = LAWS[law].ppf(LEVELS), LEVELS < 0.98
@@ -81,7 +101,11 @@ def plot(runs):
 
 def main():
     options = parser_for(__doc__).parse_args()
-    grid = {"law": list(LAWS), "model": ["history", "neural", "mixture"], "steps": [4000]}
+    grid = {
+        "law": list(LAWS),
+        "model": ["history", "history+outliers", "neural", "mixture"],
+        "steps": [4000],
+    }
     if options.quick:
         grid |= {"law": ["gamma"], "steps": [10]}
     runs = px.studies.run(

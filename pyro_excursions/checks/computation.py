@@ -94,7 +94,11 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
     else:
         message = f"SVI had not converged when it stopped, after {steps:,} steps."
         yield Finding("convergence", "problem", message, f"Raise {setting('steps')}.")
-    yield Finding("sampler", "note", "SVI approximates the posterior, and may make it too narrow.")
+    message = (
+        "SVI approximates the posterior. Its bands may be too narrow, or, for a neural drift, a "
+        "few times too wide."
+    )
+    yield Finding("sampler", "note", message)
 
 
 def _likelihood_error(fit: Fit) -> Finding:

@@ -79,7 +79,7 @@ def fit(
         processes: How many chains run at once. By default, one to a core.
         steps: The most steps of SVI, or of MAP on a large model.
         batch_size: The intervals in a step of SVI: 256 if each has its own law, and else all.
-        guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full up to 300 parameters.
+        guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full unless the model is large.
         checks: Whether to add the audit and the prior, predictive and log-likelihood groups.
         progress: Whether to show progress on standard error.
     """

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
-from pyro_excursions.fitting.search import MOST_CURVED
 from pyro_excursions.fitting.target import Target
+
+_MOST_FOR_FULL_MASS = 20
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Sampler:
             potential_fn=potential,
             step_size=0.5,
             adapt_mass_matrix=self.adapt_mass,
-            full_mass=size <= MOST_CURVED // 4,
+            full_mass=size <= _MOST_FOR_FULL_MASS,
             target_accept_prob=self.target_accept,
             max_tree_depth=6 if size < 8 else 8,
         )

@@ -13,7 +13,7 @@ from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
 from pyro_excursions.model.program import Program
 
 # With more parameters than this, a Hessian by differences costs more than it saves.
-MOST_CURVED = 80
+_MOST_CURVED, _MOST_CURVED_IF_QUICK = 80, 400
 _MOST_RESTARTED, _RESTARTS = 8, 2
 # A costly likelihood is first searched on this many of its terms.
 _SUBSET = 640
@@ -50,7 +50,9 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
     origin = torch.zeros(program.size, dtype=torch.float64)
     program.at_medians().check_fittable(program.events)
     target = tuned(origin, True)
-    costly, large = target.likelihood.costly, program.size > MOST_CURVED
+    costly = target.likelihood.costly
+    quick = not (costly or target.likelihood.slow or steps)
+    large = program.size > (_MOST_CURVED_IF_QUICK if quick else _MOST_CURVED)
     # Outside the guard of `Target`, so that a faulty model raises its own error.
     with torch.no_grad():
         target.likelihood(

@@ -15,7 +15,7 @@ from pyro_excursions.fitting.search import minibatch
 from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
 
 GUIDES = ("auto", "full", "low_rank", "diagonal")
-_MOST_FULL, _RANK = 300, 8
+_MOST_FULL, _MOST_FULL_IF_CURVED, _RANK = 300, 80, 8
 _WINDOW = 100
 _RATES = (0.05, 0.015, 0.005)
 
@@ -56,6 +56,14 @@ class _Gaussian:
         return dist.Normal(centre, scale, validate_args=False).to_event(1)
 
 
+def _kind_for(frame: Frame) -> str:
+    size = len(frame.centre)
+    if frame.factor.dim() == 2:
+        # The Hessian has removed most correlations, and learning many more would add noise.
+        return "full" if size <= _MOST_FULL_IF_CURVED else "diagonal"
+    return "full" if size <= _MOST_FULL else "low_rank"
+
+
 def run_svi(
     target: Target,
     frame: Frame,
@@ -71,7 +79,7 @@ def run_svi(
     run has converged when that happens at the lowest rate. The result averages the last windows.
     """
     size = len(frame.centre)
-    kind = guide if guide != "auto" else "full" if size <= _MOST_FULL else "low_rank"
+    kind = _kind_for(frame) if guide == "auto" else guide
     gaussian = _Gaussian(size, kind)
     flat = dist.ImproperUniform(dist.constraints.real, (), (size,))
 
