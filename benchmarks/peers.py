@@ -60,7 +60,8 @@ def _pyddm_seconds(w: float, horizon: float) -> tuple[float, str]:
     )
     ages = torch.logspace(-2.5, np.log10(horizon), 2000, dtype=torch.float64)
     at = np.interp(LEVELS, leg.cdf(ages), ages)
-    truth, best = leg.log_prob(tensor(at)).numpy(), (np.inf, "none was accurate enough")
+    truth = leg.log_prob(tensor(at)).numpy()
+    best = (np.inf, "none was accurate enough")
     for method, dx in itertools.product(
         ("solve_numerical_c", "solve_numerical_cn"), (0.01, 0.005, 0.0025)
     ):

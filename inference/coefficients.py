@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 
 import pyro_excursions as px
 from pyro_excursions import studies
-from pyro_excursions.model.sign_changes import SignChangeProcess
 
 VALUES = (0.5, 1.0, 2.0)
 # Mean squared errors in the paper's table, for each of VALUES.
@@ -29,7 +28,7 @@ GIVEN = "w >= 0 by a HalfNormal(2) prior; the estimate is the posterior mode of 
 
 def process(kind, w, estimator="excursion"):
     push = px.drifts.History(w, 2.0) if kind == "history" else px.drifts.Pulses(w, 1.0)
-    return SignChangeProcess(px.drifts.OrnsteinUhlenbeck(1.0) + push, 0.05, estimator=estimator)
+    return px.SignChangeProcess(px.drifts.OrnsteinUhlenbeck(1.0) + push, 0.05, estimator=estimator)
 
 
 def job(seed, kind, w, estimator):

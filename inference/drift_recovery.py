@@ -19,7 +19,6 @@ from matplotlib.figure import Figure
 import pyro_excursions as px
 from pyro_excursions import studies
 from pyro_excursions.drifts.fields import Coordinatewise, Linear, Network, SharedSpline
-from pyro_excursions.model.multivariate import MultivariateProcess
 
 STEP = 0.01
 # Each case's number of axes and true drift.
@@ -57,10 +56,10 @@ def prior_field(family, axes, rate):
 
 def job(seed, case, duration, family, estimator):
     axes, field = CASES[case]
-    truth = MultivariateProcess(field, step=STEP, marks=range(axes))
+    truth = px.MultivariateProcess(field, step=STEP, marks=range(axes))
     events, path = truth.simulate_with_path(duration, seed=seed, signs=family != "spline")
     prior = prior_field(family, axes, rate_of(events))
-    model = MultivariateProcess(prior, step=STEP, marks=range(axes), estimator=estimator)
+    model = px.MultivariateProcess(prior, step=STEP, marks=range(axes), estimator=estimator)
     sampler = "svi" if (family, estimator) == ("linear", "excursion") else "map"
     options = {"sampler": sampler, "steps": 4000 if sampler == "svi" else 200, "draws": 200}
     fit = px.fit(events, model, checks=False, progress=False, **options)

@@ -68,10 +68,8 @@ def job(seed, law, model, steps):
     if model == "mixture":
         cdf = mixture_cdf(lengths, at)
     else:
-        times, model = (
-            np.append(0, lengths.cumsum()),
-            with_outliers if model == "history+outliers" else model,
-        )
+        times = np.append(0, lengths.cumsum())
+        model = with_outliers if model == "history+outliers" else model
         fit = px.fit(
             times, model, sampler="svi", method="grid", steps=steps, checks=False, progress=False
         )

@@ -22,7 +22,8 @@ from pyro_excursions import drifts
 
 def model(events):
     typical = events.mean_interval
-    root, duration = math.sqrt(typical), max(trial.times[-1] for trial in events.trials)
+    root = math.sqrt(typical)
+    duration = max(trial.times[-1] for trial in events.trials)
     # A drift of the state and the time alone has no refractory period, so a kernel is added.
     drift = (
         drifts.OrnsteinUhlenbeck(dist.LogNormal(math.log(6 / typical), 0.3))

@@ -20,7 +20,8 @@ def model(events):
     if any("price" not in trial.values for trial in events.trials):
         raise px.InputError("This model needs a column named price.")
     # Your own priors are in the file's units. These follow its mean interval and its prices.
-    wait, prices = events.mean_interval, np.concatenate([t.values["price"] for t in events.trials])
+    wait = events.mean_interval
+    prices = np.concatenate([t.values["price"] for t in events.trials])
     move = float(np.diff(prices).std())
     delta = pyro.sample("delta", dist.LogNormal(math.log(0.4 * math.sqrt(wait)), 0.7))
     drift = px.drifts.OrnsteinUhlenbeck(

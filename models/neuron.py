@@ -23,7 +23,9 @@ def model(events):
     typical, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None or signal.values is None:
         raise px.InputError("This model needs a sampled stimulus: give --stimulus.")
-    unit, level, spread = 1 / math.sqrt(typical), signal.values.mean(), signal.values.std()
+    unit = 1 / math.sqrt(typical)
+    level = signal.values.mean()
+    spread = signal.values.std()
 
     def stimulus(name, count, sd, span=2, stretch=12):
         own = weights(name, count, sd / spread)
@@ -36,7 +38,8 @@ def model(events):
     drift += drifts.Constant(dist.Normal(0.0, 5 * unit))
 
     # The refractory period, and adaptation to all earlier spikes.
-    w, eta = dist.LogNormal(math.log(30 * unit), 1.0), dist.LogNormal(math.log(0.2 * typical), 0.5)
+    w = dist.LogNormal(math.log(30 * unit), 1.0)
+    eta = dist.LogNormal(math.log(0.2 * typical), 0.5)
     drift += drifts.History(w, eta)
     drift += drifts.HistoryFilter(weights("age", 6, 3 * unit), 3 * typical, last=1)
     for weight, share in zip(weights("adaptation", 4, 5 * unit), (0.4, 1, 3, 12), strict=True):

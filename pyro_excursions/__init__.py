@@ -26,9 +26,9 @@ _HOMES = {
     "Groups": "model.groups",
     "InputError": "errors",
     "MultivariateDiffusionProcess": "model.transformed",
-    "MultivariateProcess": "model.multivariate",
+    "MultivariateProcess": "model.clocked.multivariate",
     "Outliers": "model.outliers",
-    "SignChangeProcess": "model.sign_changes",
+    "SignChangeProcess": "model.clocked.sign_changes",
     "Signal": "events",
     "SignedExcursion": "distributions",
     "Trial": "events",
@@ -61,11 +61,13 @@ if TYPE_CHECKING:
     from pyro_excursions.fitting import fit as fit
     from pyro_excursions.fitting import load_fit as load_fit
     from pyro_excursions.model.bid_ask import BidAskProcess as BidAskProcess
+    from pyro_excursions.model.clocked.multivariate import (
+        MultivariateProcess as MultivariateProcess,
+    )
+    from pyro_excursions.model.clocked.sign_changes import SignChangeProcess as SignChangeProcess
     from pyro_excursions.model.excursions import ExcursionProcess as ExcursionProcess
     from pyro_excursions.model.groups import Groups as Groups
-    from pyro_excursions.model.multivariate import MultivariateProcess as MultivariateProcess
     from pyro_excursions.model.outliers import Outliers as Outliers
-    from pyro_excursions.model.sign_changes import SignChangeProcess as SignChangeProcess
     from pyro_excursions.model.transformed import DiffusionProcess as DiffusionProcess
     from pyro_excursions.model.transformed import DrawdownProcess as DrawdownProcess
     from pyro_excursions.model.transformed import (

@@ -1,10 +1,11 @@
-"""The library's one error and one warning."""
+"""The library's one error and one warning, and what their messages share."""
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -13,6 +14,21 @@ class InputError(ValueError):
 
 class ExcursionWarning(UserWarning):
     """An estimate that cannot be trusted. The message names the setting to change."""
+
+
+def option(name: str) -> str:
+    """An option in both of its spellings."""
+    return f"--{name.replace('_', '-')} ({name}= in Python)"
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, allowed: Sequence[str]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)

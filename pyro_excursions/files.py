@@ -1,6 +1,7 @@
-"""Writing files so that none is ever left half done."""
+"""Writing files that are whole, and safe to open."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -30,3 +31,10 @@ def written_whole(path: str | PathLike[str], *, overwrite: bool = True) -> Itera
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def inert(cell: str) -> str:
+    """A CSV cell that no spreadsheet takes for a formula. Numbers and bare signs are kept."""
+    harmless = re.fullmatch(r"[-+][0-9]*\.?[0-9]*", cell)
+    risky = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky and not harmless else cell

@@ -10,7 +10,7 @@ from typing import Any
 
 from joblib.externals.loky import ProcessPoolExecutor
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 def _prepare(parent: int) -> None:
@@ -29,7 +29,7 @@ def _prepare(parent: int) -> None:
 @contextmanager
 def worker_pool(size: int) -> Iterator[Any]:
     """An executor that takes lambdas and closures, and raises if a worker dies."""
-    pool = ProcessPoolExecutor(size, initializer=_prepare, initargs=(os.getpid(),), env=_ONE_THREAD)
+    pool = ProcessPoolExecutor(size, initializer=_prepare, initargs=(os.getpid(),), env=ONE_THREAD)
     try:
         yield pool
     except BaseException:

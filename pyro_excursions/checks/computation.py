@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from pyro_excursions.checks.findings import Finding, Level, setting
+from pyro_excursions.checks.findings import Finding, Level
+from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
@@ -38,7 +39,7 @@ def _mixing(fit: Fit) -> Iterator[Finding]:
     table = fit.summary()
     # A constant has no R-hat, but a posterior of constants alone is a chain that never moved.
     table = table[table["sd"] > 1e-12 * table["mean"].abs()].dropna(subset=["r_hat", "ess"])
-    longer = f"Raise {setting('draws')} and {setting('warmup')}."
+    longer = f"Raise {option('draws')} and {option('warmup')}."
     if table.empty:
         message = "The chains are too short, or never moved, so R-hat and ESS cannot be computed."
         yield Finding("r_hat", "problem", message, longer)
@@ -55,7 +56,7 @@ def _mixing(fit: Fit) -> Iterator[Finding]:
         yield Finding("r_hat", level, message, longer)
     if single:
         message = "One chain cannot reveal a second mode."
-        yield Finding("chains", "caution", message, f"Run four with {setting('chains')}.")
+        yield Finding("chains", "caution", message, f"Run four with {option('chains')}.")
     name, least = table["ess"].idxmin(), table["ess"].min()
     if least >= _ESS:
         message = f"There are enough draws: the effective sample size is at least {least:,.0f}."
@@ -75,7 +76,7 @@ def _divergences(fit: Fit) -> Finding:
         "divergences",
         "problem" if count > _BAD_DIVERGING * diverging.size else "caution",
         f"{count} of {diverging.size:,} transitions diverged, which can bias the estimates.",
-        f"Raise {setting('target_accept')} to 0.99, or tighten the priors.",
+        f"Raise {option('target_accept')} to 0.99, or tighten the priors.",
     )
 
 
@@ -93,7 +94,7 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
         yield Finding("convergence", "ok", f"SVI converged in {steps:,} steps.")
     else:
         message = f"SVI had not converged when it stopped, after {steps:,} steps."
-        yield Finding("convergence", "problem", message, f"Raise {setting('steps')}.")
+        yield Finding("convergence", "problem", message, f"Raise {option('steps')}.")
     message = (
         "SVI approximates the posterior. Its bands may be too narrow, or, for a neural drift, a "
         "few times too wide."
@@ -120,7 +121,7 @@ def _likelihood_error(fit: Fit) -> Finding:
         f"The likelihood's numerical error matters: checked by {by}, a mean moves by "
         f"{audit.shift:.2f} sd, and the error varies by {audit.log_weight_sd:.2g} nats over the "
         f"posterior, around {abs(audit.mean_error):.1g} nats an interval.",
-        f"Set {setting('method')} to grid."
+        f"Set {option('method')} to grid."
         if fit.method == "importance" and audit.method == "grid"
         else "Use tighter priors or a milder drift.",
     )

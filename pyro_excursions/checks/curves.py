@@ -92,7 +92,8 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
             curves = [part.curve(lags) for part in parts]
         name = first.name or ("input kernel" if isinstance(first, Pulses) else "history kernel")
         name += f" {len(found) + 1}" * (name in found)
-        values, coords = torch.stack(curves)[..., 0].numpy(), {"lag": lags[:, 0].numpy()}
+        values = torch.stack(curves)[..., 0].numpy()
+        coords = {"lag": lags[:, 0].numpy()}
         found[name] = xr.DataArray(values, coords, ("draw", "lag"), name)
     if not found:
         raise NotApplicable("This model has no history or stimulus filter.")

@@ -91,8 +91,3 @@ class Verdict:
         if self.advice:
             lines += ["What to try next:", *(item("  - ", text) for text in self.advice)]
         return "\n".join(lines)
-
-
-def setting(name: str) -> str:
-    """A setting in both of its spellings."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pyro_excursions.checks.subject import Subject, check_count
-from pyro_excursions.errors import InputError
+from pyro_excursions.checks.subject import Subject
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.excursions import ExcursionProcess

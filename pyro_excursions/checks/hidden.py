@@ -60,7 +60,7 @@ def hidden_path(
     times = subject.times(index, window, points)
     if hasattr(subject.central, "hidden_paths"):
         return _by_own_method(subject, index, times, draws, rng)
-    smoother = _Smoother(subject.by_interval("hidden path"), subject.central, index, times)
+    smoother = Smoother(subject.by_interval("hidden path"), subject.central, index, times)
     paths = [
         on_user_scale(process, smoother.paths(process, count, rng), times)
         for process, count in Counter(subject.repeated(draws, _POSTERIOR_DRAWS)).items()
@@ -88,7 +88,7 @@ def _by_own_method(
     return xr.concat(parts, "draw", join="exact")
 
 
-class _Smoother:
+class Smoother:
     """The stretches of one trial that hold `times`, and a grid that suits them."""
 
     def __init__(
@@ -97,7 +97,8 @@ class _Smoother:
         self.likelihood, self.times, terms = likelihood, times, likelihood.terms
         self.row_at = rows_at(likelihood, trial, times)
         self.rows = rows = np.unique(self.row_at[self.row_at >= 0])
-        self.lengths, self.complete = torch.from_numpy(terms.length[rows]), terms.complete[rows]
+        self.lengths = torch.from_numpy(terms.length[rows])
+        self.complete = terms.complete[rows]
         self.signs = torch.from_numpy(terms.signs[rows]) if likelihood.signed else None
         law, which = likelihood.laws(central, rows)
         self.grid = GridEngine(_TOLERANCE).tuned(law, self.lengths, which, self.signs, typical=True)
@@ -169,7 +170,8 @@ def intensity(
     It is NaN outside the scored part of the trial, and before a stationary train's first event.
     """
     subject = Subject(source, events)
-    likelihood, index = subject.by_interval("conditional intensity"), subject.trial_index(trial)
+    likelihood = subject.by_interval("conditional intensity")
+    index = subject.trial_index(trial)
     times, terms = subject.times(index, window, points), likelihood.terms
     rows = rows_at(likelihood, index, times)
     known = (rows >= 0) & ((terms.count[rows] > 0) | (subject.central.first != "stationary"))

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage, stats
 
-from pyro_excursions.checks.findings import Finding, setting
+from pyro_excursions.checks.findings import Finding
 from pyro_excursions.checks.replicas import clock_of
 from pyro_excursions.checks.rescaling import Residuals, correlations, normal_scores
+from pyro_excursions.errors import option
 from pyro_excursions.events import Events
 
 _CHANCE = 0.002
@@ -30,7 +31,7 @@ def overall(found: Residuals, what: str, topic: str) -> Finding:
         "problem" if clear else "caution",
         f"The {what} intervals depart {how}from the model's law ({figures}).",
         "See in the KS and QQ plots which intervals are misjudged, and compare other models by "
-        f"their score with {setting('holdout')}.",
+        f"their score with {option('holdout')}.",
     )
 
 
@@ -49,7 +50,8 @@ def dispersion(
             excess = 0.5 - middle.mean()
             detail = f"{middle.mean():.0%} of the intervals lie in the middle half of their law"
     if len(replicas) >= 10:
-        logs, own = np.log([_cv(one) for one in replicas]), np.log(max(_cv(observed), 1e-9))
+        logs = np.log([_cv(one) for one in replicas])
+        own = np.log(max(_cv(observed), 1e-9))
         bar = stats.t.isf(_CHANCE / 2, len(logs) - 1) * logs.std(ddof=1)
         if abs(gap := own - logs.mean()) > max(bar, 0.1):
             by_cv = f"the intervals' CV is {np.exp(own):.2f}, the model's {np.exp(logs.mean()):.2f}"
@@ -159,7 +161,7 @@ def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
                 "changing_rate",
                 "problem",
                 "The rate changes in the course of each trial, in a way that the model misses.",
-                f"Give what drives the rate with {setting('stimulus')} and the model stimulus, or "
+                f"Give what drives the rate with {option('stimulus')} and the model stimulus, or "
                 "let the drift vary in time with drifts.PositionalMLP.",
             )
     if _drifts_slowly(scores):
@@ -202,5 +204,5 @@ def coarse_clock(events: Events) -> Iterator[Finding]:
             "caution",
             f"The times are rounded to a clock of step {tick:.4g}, which is coarse for these "
             "intervals, but were fitted as exact.",
-            f"Set {setting('tick')} to auto, so that the likelihood allows for the rounding.",
+            f"Set {option('tick')} to auto, so that the likelihood allows for the rounding.",
         )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyro_excursions.checks.hidden import _Smoother
+from pyro_excursions.checks.hidden import Smoother
 from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.fitting import Fit
@@ -37,7 +37,7 @@ def fair_price(
         raise NotApplicable("Only a BidAskProcess has a fair price.")
     index, likelihood = subject.trial_index(trial), subject.by_interval("fair price")
     times, terms = subject.times(index, window, points), likelihood.terms
-    smoother = _Smoother(likelihood, subject.central, index, times)
+    smoother = Smoother(likelihood, subject.central, index, times)
     rows, signs = smoother.row_at, subject.central.signs_of(subject.events)
     past = Past.within(
         subject.events.trials, terms.trial[rows], terms.count[rows], terms.start[rows], signs

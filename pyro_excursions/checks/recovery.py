@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pyro_excursions.checks.repeats import correlation
-from pyro_excursions.checks.subject import Subject, check_count
-from pyro_excursions.errors import InputError
+from pyro_excursions.checks.subject import Subject
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Signal, read_stimulus
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
@@ -94,13 +94,6 @@ class Recovery:
     def __repr__(self) -> str:
         match = "" if self.correlation is None else f", correlation {self.correlation:.3f}"
         return f"Recovery({self.recovered.size} times{match})"
-
-    @property
-    def matched(self) -> xr.DataArray | None:
-        """`recovered` on the scale of the true signal."""
-        if self.slope is None or self.offset is None:
-            return None
-        return self.slope * self.recovered + self.offset
 
 
 def recovered_stimulus(

@@ -66,7 +66,8 @@ def watched(
     trials, windows, trains = [], [], []
     whole = subject.fit.heldout if subject.fit and subject.events is subject.fit.events else None
     for index, blank in enumerate(emptied(subject.events, None).trials):
-        trial, size = subject.events.trials[index], subject.events.trials[index].times.size
+        trial = subject.events.trials[index]
+        size = subject.events.trials[index].times.size
         start = trial.times[trial.given - 1] if 0 < trial.given <= size else blank.start
         end = blank.end
         if whole is not None and whole.trials[index].times.size > size:

@@ -8,8 +8,8 @@ import torch
 import xarray as xr
 from scipy import stats
 
-from pyro_excursions.checks.subject import NotApplicable, Subject, check_count, once_per_fit
-from pyro_excursions.errors import InputError
+from pyro_excursions.checks.subject import NotApplicable, Subject, once_per_fit
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.process import Process
@@ -45,11 +45,6 @@ class Residuals:
     def distance(self) -> float:
         """The Kolmogorov-Smirnov distance of `values` from the uniform law."""
         return float(_distances(self.values))
-
-    @property
-    def distances(self) -> np.ndarray:
-        """That distance under each draw."""
-        return _distances(self.draws)
 
     @property
     def band(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Trial, read_events
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.excursions import ExcursionProcess
@@ -42,11 +42,6 @@ def once_per_fit(compute: Callable[[Fit], T]) -> Callable[[Fit], T]:
 @once_per_fit
 def _own_likelihood(fit: Fit) -> Likelihood:
     return fit._likelihood()
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not (isinstance(value, int | np.integer) and value >= least):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 class Subject:

@@ -59,7 +59,8 @@ def wasserstein(
     Each interval is simulated from its observed history. `horizon` defaults to the longest.
     """
     subject = Subject(source, events)
-    likelihood, processes = subject.by_interval("Wasserstein check"), subject.processes(draws)
+    likelihood = subject.by_interval("Wasserstein check")
+    processes = subject.processes(draws)
     terms, recording = likelihood.terms, likelihood.events
     rows = np.flatnonzero((terms.count > 0) | (processes[0].first == "reset"))
     if not terms.complete[rows].any():
@@ -84,7 +85,8 @@ def wasserstein(
         paths = rng.choice(which, max(_ENERGY_PATHS // len(processes), 100))
         divergences.append(_divergence(law, paths, horizon, rng))
     pooled, base = np.concatenate(predicted), np.concatenate(driftless)
-    distance, divergence = wasserstein_distance(pooled, data), float(np.mean(divergences))
+    distance = wasserstein_distance(pooled, data)
+    divergence = float(np.mean(divergences))
     quantiles = np.quantile(pooled, (np.arange(4000) + 0.5) / 4000)
     chance = np.array([wasserstein_distance(quantiles, r) for r in pooled.reshape(-1, len(rows))])
     as_far = (chance >= wasserstein_distance(quantiles, data)).sum()
@@ -120,6 +122,7 @@ def _divergence(law: Law, which: np.ndarray, horizon: float, rng: np.random.Gene
     """Each path is stopped at one random age, mostly an early one, when few cycles have ended."""
     share = (np.arange(len(which)) + 1 - rng.random(len(which))) / len(which)
     x, ages, legs, *_ = walk(law, which, rng, horizons=horizon * share**3)
-    own, at = law.take(torch.from_numpy(which)), (torch.from_numpy(x), torch.from_numpy(ages))
+    own = law.take(torch.from_numpy(which))
+    at = (torch.from_numpy(x), torch.from_numpy(ages))
     squares = sum(own(*at, leg == RISING).numpy() ** 2 * (legs == leg) for leg in (RISING, FALLING))
     return float(np.mean(squares * 3 * horizon * share**2) / 2)

@@ -8,17 +8,14 @@ from pyro_excursions.cli.options import READER, AsJson, File, grouped
 from pyro_excursions.cli.terminal import say, tell
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def account(events: "px.Events") -> list[str]:
     """What was read and assumed."""
     from pyro_excursions.events import describe
+    from pyro_excursions.events.reading.wording import counted
 
     facts = describe(events)
     unit = f" {events.unit}" if events.unit else ""
-    counts = f"{_counted(facts['events'], 'event')} in {_counted(facts['sequences'], 'sequence')}"
+    counts = f"{counted(facts['events'], 'event')} in {counted(facts['sequences'], 'sequence')}"
     rows = {
         "duration": f"{facts['duration']:.6g}{unit}",
         "mean interval": facts["mean_interval"] is not None
@@ -39,6 +36,8 @@ def account(events: "px.Events") -> list[str]:
 
 def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
     """The stimulus that the options name, on the clock of `events`, or None."""
+    from pyro_excursions.events.reading.wording import counted
+
     if "stimulus" not in given:
         if given:
             raise px.InputError("A stimulus column was named, but no --stimulus file.")
@@ -51,7 +50,7 @@ def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
         origin=events.origin,
     )
     first, *others = found if isinstance(found, list) else [found]
-    size = _counted(first.times.size, "event" if first.values is None else "sample")
+    size = counted(first.times.size, "event" if first.values is None else "sample")
     more = f", and {len(others)} more for the other trials" if others else ""
     tell(f"{given['stimulus'].name}: a stimulus of {size}{more}")
     return found

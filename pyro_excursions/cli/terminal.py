@@ -26,13 +26,3 @@ def say(*lines: str) -> None:
 def tell(*lines: str) -> None:
     """Progress, warnings and errors, on standard error."""
     _write(sys.stderr, lines)
-
-
-def inert(cell: str) -> str:
-    """A CSV cell that no spreadsheet takes for a formula. Numbers and bare signs are kept."""
-    cell = printable(cell)
-    body = cell.lstrip()
-    if not body.startswith(("=", "+", "-", "@")) or body in ("+", "-"):
-        return cell
-    is_number = body[0] in "+-" and body[1:].replace(".", "", 1).isdecimal()
-    return cell if is_number else f"'{cell}"

@@ -20,8 +20,8 @@ from pyro_excursions.cli.options import (
     grouped,
 )
 from pyro_excursions.cli.reading import account, stimulus_for
-from pyro_excursions.cli.terminal import inert, say, tell
-from pyro_excursions.files import written_whole
+from pyro_excursions.cli.terminal import printable, say, tell
+from pyro_excursions.files import inert, written_whole
 
 
 @grouped(stimulus_options=STIMULUS, reader=READER)
@@ -53,6 +53,10 @@ def score(
         say(f"{mean:.4f} ± {error:.4f} nats an interval, over {count:,} intervals")
 
 
+def _cell(text: str) -> str:
+    return inert(printable(text))
+
+
 def _table(recordings: list["px.Events"]) -> Any:
     """The events, in columns that the reader understands."""
     import pandas as pd
@@ -64,11 +68,11 @@ def _table(recordings: list["px.Events"]) -> Any:
             if len(recordings) > 1 or len(events.trials) > 1:
                 label = trial.label or str(place)
                 named = f"{draw}/{label}" if len(events.trials) > 1 else str(draw)
-                columns["trial"] = inert(named if len(recordings) > 1 else label)
-            columns[inert(f"time_{events.unit}" if events.unit else "time")] = trial.times
+                columns["trial"] = _cell(named if len(recordings) > 1 else label)
+            columns[_cell(f"time_{events.unit}" if events.unit else "time")] = trial.times
             if trial.marks is not None:
-                columns["mark"] = [inert(mark) for mark in trial.marks]
-            frames.append(pd.DataFrame(columns | {inert(k): v for k, v in trial.values.items()}))
+                columns["mark"] = [_cell(mark) for mark in trial.marks]
+            frames.append(pd.DataFrame(columns | {_cell(k): v for k, v in trial.values.items()}))
     return pd.concat(frames)
 
 

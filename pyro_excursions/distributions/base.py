@@ -13,15 +13,14 @@ from pyro_excursions.drifts.base import broadcast_shapes, check_positive
 from pyro_excursions.drifts.callables import as_drift
 from pyro_excursions.drifts.law import Geometry, Law, NanDriftError
 from pyro_excursions.drifts.past import Now, Past
-from pyro_excursions.engines.choice import check_method, choose
+from pyro_excursions.engines.choice import METHODS, choose
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.engines.ticks import log_tick_probability
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, check_choice, warn
 from pyro_excursions.simulation.cycles import Cycles, draw_cycles
 
-_ESTIMATORS = ("weighted", "jensen", "vervaat")
 # What a sampler's impossible proposal gets, in place of an error that would end its run.
 _VERY_LOW = -1e30
 
@@ -45,11 +44,7 @@ class IntervalLaw(TorchDistribution):
         geometry: Geometry = "cycle",
         validate_args: bool | None = None,
     ) -> None:
-        check_method(method)
-        if estimator not in _ESTIMATORS:
-            raise InputError(
-                f"estimator must be one of {', '.join(_ESTIMATORS)}, not {estimator!r}."
-            )
+        check_choice("method", method, METHODS)
         if estimator != "weighted" and method != "importance":
             raise InputError(f"estimator={estimator!r} needs method='importance'.")
         sizes = {"num_paths": num_paths, "num_steps": num_steps, "tolerance": tolerance}

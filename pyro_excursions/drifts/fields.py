@@ -80,7 +80,8 @@ class _Sum(Field):
         if left.axes and right.axes and left.axes != right.axes:
             raise InputError(f"Fields of {left.axes} and {right.axes} axes cannot be added.")
         self.left, self.right = left, right
-        self.axes, self.coupled = left.axes or right.axes, left.coupled or right.coupled
+        self.axes = left.axes or right.axes
+        self.coupled = left.coupled or right.coupled
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.left(x) + self.right(x)

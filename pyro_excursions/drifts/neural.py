@@ -158,7 +158,9 @@ class PositionalMLP(_Tabulated):
         check_positive("Each size of a PositionalMLP", torch.tensor(sizes))
         shapes = _layers([1 + 2 * frequencies, *[width] * depth, 1])
         super().__init__(shapes, _anchor(shapes, seed), prior_sd, weights, name)
-        self.time_scale, self.duration, self.gain = float(time_scale), float(duration), gain
+        self.time_scale = float(time_scale)
+        self.duration = float(duration)
+        self.gain = gain
         self.encoding = _encoding(self.duration, float(resolution), frequencies, seed)
 
     def _tabulate(self) -> Tensor:

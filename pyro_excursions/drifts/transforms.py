@@ -126,7 +126,8 @@ class Lamperti(Composite):
     def _scale(self, like: Tensor, now: Now) -> tuple[UnitScale, Tensor | float]:
         """The table, and the reference's place in it."""
         _, sigma, reference = self.parts
-        moving, curve = "time" in sigma.uses, reference.forward(like.new_zeros(()), now)
+        moving = "time" in sigma.uses
+        curve = reference.forward(like.new_zeros(()), now)
         fixed = "time" in reference.uses and not moving
         anchor = reference.forward(like.new_zeros(()), at_time(0.0)) if fixed else curve
         when = now if moving else at_time(0.0)

@@ -90,7 +90,8 @@ class UnitScale:
         slopes = stretch / _in_range(sigma, x, anchor, support)
         areas = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) * (self.spacing / 6)
         # Summing outwards keeps the precision near the anchor.
-        below, above = -areas[:cells].flip(0).cumsum(0).flip(0), areas[cells:].cumsum(0)
+        below = -areas[:cells].flip(0).cumsum(0).flip(0)
+        above = areas[cells:].cumsum(0)
         self.nodes = torch.cat([below, torch.zeros_like(areas[:1]), above])
         self.slopes = slopes[::2] * self.spacing
 

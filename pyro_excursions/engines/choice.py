@@ -10,7 +10,7 @@ from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Engine
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import check_choice
 
 METHODS = ("auto", "importance", "grid")
 
@@ -28,11 +28,6 @@ class Choice:
     reason: str
 
 
-def check_method(method: str) -> None:
-    if method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
-
-
 @torch.no_grad()
 def choose(
     method: str,
@@ -46,7 +41,7 @@ def choose(
     typical: bool = False,
 ) -> Choice:
     """An engine frozen for these lengths, tuned from `importance` or `grid`."""
-    check_method(method)
+    check_choice("method", method, METHODS)
     reason = f"method={method!r} was asked for."
     if method == "importance":
         return Choice(importance.tuned(law, lengths, which), method, reason)

@@ -90,7 +90,8 @@ def bend(target: Target, frame: Frame, rng: np.random.Generator) -> tuple[Frame 
         white = rng.standard_normal((_POINTS_PER_PARAMETER, size))
         return frame, _misfit(_depths(target, frame, white), white, 0.0) < 3 * _CLOSE
     factors = np.array(list(combinations_with_replacement(range(size), 3))).T
-    degree, earlier = (factors > 0).sum(0)[:, None], factors.max(0)[:, None] <= np.arange(size)
+    degree = (factors > 0).sum(0)[:, None]
+    earlier = factors.max(0)[:, None] <= np.arange(size)
     free = np.concatenate([earlier, earlier & (degree <= 2)], 1)
     stiffness = (np.array([0.01, 0.02, 0.05, 0.1])[degree] * np.repeat([1, 20], size))[free]
     bent = BentFrame(frame, factors, np.zeros(free.shape))
@@ -104,7 +105,8 @@ def bend(target: Target, frame: Frame, rng: np.random.Generator) -> tuple[Frame 
         misfit = _misfit(new, white, log_volumes)
         if misfit < _CLOSE:
             return (bent if done else frame), True
-        points, depths = np.concatenate([points, straight]), np.concatenate([depths, new])
+        points = np.concatenate([points, straight])
+        depths = np.concatenate([depths, new])
         bent = _refitted(bent, free, stiffness, points, depths)
     return (bent, True) if misfit < 1.5 else (frame, False)
 
@@ -146,7 +148,8 @@ def _refitted(
     def jacobian(values: np.ndarray) -> np.ndarray:
         depth, monomials, white, log_scale = predicted(values)
         by_scale = (1 - white**2) * (_WIDEST_LOG_SCALE - log_scale**2 / _WIDEST_LOG_SCALE)
-        slopes, (term, column) = np.hstack([-white * np.exp(-log_scale), by_scale]), free.nonzero()
+        slopes = np.hstack([-white * np.exp(-log_scale), by_scale])
+        (term, column) = free.nonzero()
         table = np.column_stack([np.ones(len(points)), monomials[:, term] * slopes[:, column]])
         return np.vstack([table * (weight / depth)[:, None], np.diag(np.append(0, stiffness))[1:]])
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 import pyro_excursions
 from pyro_excursions.borrowing import torch_seed
-from pyro_excursions.engines.choice import check_method
-from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.engines.choice import METHODS
+from pyro_excursions.errors import InputError, check_choice, check_count, holding_warnings
 from pyro_excursions.fitting.bending import bend
 from pyro_excursions.fitting.chains import run_chains
 from pyro_excursions.fitting.completion import complete, observed, warn_of_trouble
@@ -98,7 +98,7 @@ def fit(
         "guide": guide,
         "batch_size": batch_size,
     }
-    _check(settings | {"processes": processes})
+    check_settings(settings | {"processes": processes})
     function, description = resolve(model)
     events, heldout = prepare(events, stimulus, function, ties, rounding, holdout)
     program, reporter, rng = (
@@ -191,21 +191,19 @@ def fit(
     return result
 
 
-def _check(settings: dict[str, Any]) -> None:
-    check_method(settings["method"])
+def check_settings(settings: dict[str, Any]) -> None:
     choices = {
+        "method": METHODS,
         "sampler": ("auto", "nuts", "svi", "map"),
         "guide": GUIDES,
         "ties": ("merge", "keep"),
         "rounding": ("auto", "ignore"),
     }
     for name, allowed in choices.items():
-        if settings[name] not in allowed:
-            raise InputError(f"{name} must be one of {', '.join(allowed)}, not {settings[name]!r}.")
+        check_choice(name, settings[name], allowed)
     for name in ("chains", "draws", "steps", "batch_size", "processes", "warmup", "seed"):
-        value, least = settings[name], int(name not in ("warmup", "seed"))
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        if settings[name] is not None:
+            check_count(name, settings[name], int(name not in ("warmup", "seed")))
     if settings["target_accept"] is not None and not 0 < settings["target_accept"] < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {settings['target_accept']}.")
 

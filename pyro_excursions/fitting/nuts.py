@@ -62,10 +62,8 @@ class Sampler:
         kernel.setup(self.warmup)
         vectors, rows = [], []
         for step in range(self.warmup + self.draws):
-            calls, divergences = (
-                0,
-                len(kernel.diagnostics()["divergences"]) if step > self.warmup else 0,
-            )
+            calls = 0
+            divergences = len(kernel.diagnostics()["divergences"]) if step > self.warmup else 0
             point = kernel.sample(point)
             if step >= self.warmup:
                 vector, log_volume = self.frame.forward(point["white"].detach())
@@ -88,7 +86,8 @@ class Sampler:
     @torch.no_grad()
     def _start(self, size: int) -> Tensor:
         """A point as far from the mode as a draw would be, so that R-hat can see a difference."""
-        white, peak = torch.randn(size, dtype=torch.float64), self.target(self.frame.centre)
+        white = torch.randn(size, dtype=torch.float64)
+        peak = self.target(self.frame.centre)
         for _ in range(20):
             if self.target(self.frame.forward(white)[0]) > peak - 10 - 2 * size:
                 break

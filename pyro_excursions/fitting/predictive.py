@@ -52,10 +52,8 @@ def steps_to_replicate(process: Any, events: Events) -> float:
     if not isinstance(process, ExcursionProcess):
         return 1.0
     law = process.typical_law(events)
-    x, age = (
-        law.delta * torch.tensor([[0.0], [1.0]]),
-        law.delta.new_full((1, 1), events.mean_interval),
-    )
+    x = law.delta * torch.tensor([[0.0], [1.0]])
+    age = law.delta.new_full((1, 1), events.mean_interval)
     slope = max(
         float((law(x, age, leg) + 0 * x).diff(dim=0).abs() / law.delta) for leg in (True, False)
     )

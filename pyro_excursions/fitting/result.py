@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.arviz_bridge import convergence, inference_data
@@ -142,8 +142,7 @@ class Fit:
 
     def processes(self, count: int = 100) -> list[Any]:
         """The process at `count` draws spread over the posterior."""
-        if count < 1:
-            raise InputError(f"The number of draws must be at least 1, not {count}.")
+        check_count("The number of draws", count)
         return [self._run(int(draw)).process for draw in spread_out(self._size, count)]
 
     @cached_property
@@ -155,7 +154,8 @@ class Fit:
 
     def _prepared(self, events: Any, stimulus: Any = None) -> Events:
         """New events, treated as the fitted ones were."""
-        events, own = read_events(events), {trial.stimulus for trial in self.events.trials}
+        events = read_events(events)
+        own = {trial.stimulus for trial in self.events.trials}
         if stimulus is not None:
             events = attach_stimulus(events, stimulus)
         elif events.trials[0].stimulus is None and len(own) == 1 and (signal := own.pop()):
@@ -220,8 +220,7 @@ class Fit:
         template = emptied(self.events if like is None else self._prepared(like), None)
         if stimulus is not None:
             template = attach_stimulus(template, stimulus)
-        if draws < 1:
-            raise InputError(f"draws must be at least 1, not {draws}.")
+        check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         processes = [self._run(int(draw)).process for draw in chosen]
         return processes[0].simulate_each(processes, emptied(template, duration), rng)

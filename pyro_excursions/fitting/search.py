@@ -96,7 +96,8 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
         return Start(target, target, Frame(mode, origin + 0.1), reached)
     frame = _curvature(target, mode, rows)
     for _ in range(4):
-        before, (mode, _, reached) = mode, _climb(target, replace(frame, centre=mode), None, 30, 30)
+        before = mode
+        (mode, _, reached) = _climb(target, replace(frame, centre=mode), None, 30, 30)
         if reached or costly or float((mode - before).abs().max()) < 0.05:
             break
         target = tuned(mode, True)

@@ -38,7 +38,8 @@ def _packed(events: Events) -> xr.Dataset:
     signals = {signal: None for trial in events.trials if (signal := trial.stimulus)}
     stimuli = {signal: place for place, signal in enumerate(signals)}
     layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes")}
-    layout["marks"], layout["stimuli"] = marks, [(put(s.times), put(s.values)) for s in stimuli]
+    layout["marks"] = marks
+    layout["stimuli"] = [(put(s.times), put(s.values)) for s in stimuli]
     layout["trials"] = [
         {name: getattr(trial, name) for name in _TRIAL_FIELDS}
         | {
@@ -55,18 +56,14 @@ def _packed(events: Events) -> xr.Dataset:
 
 
 def _unpacked(dataset: xr.Dataset) -> Events:
-    numbers, layout = (
-        dataset["numbers"].to_numpy(),
-        json.loads(dataset["layout"].to_numpy().tobytes()),
-    )
+    numbers = dataset["numbers"].to_numpy()
+    layout = json.loads(dataset["layout"].to_numpy().tobytes())
 
     def get(place: list[int] | None) -> Any:
         return None if place is None else numbers[slice(*place)]
 
-    stimuli, marks = (
-        [Signal(*map(get, pair)) for pair in layout["stimuli"]],
-        np.array(layout["marks"]),
-    )
+    stimuli = [Signal(*map(get, pair)) for pair in layout["stimuli"]]
+    marks = np.array(layout["marks"])
     trials = [
         Trial(
             get(one["times"]),
@@ -133,7 +130,8 @@ def read(
         missing = {"posterior", "latent", "model", "settings", "fingerprint"} - {*groups, *info}
         if missing:
             raise KeyError(min(missing))
-        events, heldout = _unpacked(groups.pop("fitted_events")), groups.pop("heldout_events", None)
+        events = _unpacked(groups.pop("fitted_events"))
+        heldout = groups.pop("heldout_events", None)
         return groups, info, events, None if heldout is None else _unpacked(heldout)
     except InputError:
         raise

@@ -90,7 +90,9 @@ def run_svi(
         pyro.sample("white", gaussian.law(gaussian.parameters))
 
     optimiser = torch.optim.Adam(gaussian.parameters, betas=(0.9, 0.98))
-    loss_of, elbo, level = Trace_ELBO(max_plate_nesting=0).differentiable_loss, list[float](), 0
+    loss_of = Trace_ELBO(max_plate_nesting=0).differentiable_loss
+    elbo = list[float]()
+    level = 0
     means: list[list[Tensor]] = []
     while len(elbo) < steps and level < len(_RATES):
         optimiser.param_groups[0]["lr"] = _RATES[level]

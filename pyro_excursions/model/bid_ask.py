@@ -20,7 +20,7 @@ from pyro_excursions.drifts.quotes import FromQuote, LastFairPrice, follow
 from pyro_excursions.drifts.transforms import has_priors, linear_pulls
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.excursions import ExcursionProcess, recordings_like
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.simulation.trains import Trains, grow
 
@@ -161,24 +161,17 @@ class BidAskProcess(ExcursionProcess):
         **options: Any,
     ) -> list[Events]:
         market = _Market(draws, template)
-        trains = market.trains
-        if wanted is not None:
-            trains.wanted[:] = wanted[trains.trial]
-        if quiet_until is not None:
-            trains.quiet_until[:] = quiet_until[trains.trial]
+        market.trains.restrict(wanted, quiet_until)
         market.run(rng, options)
-        made, size = [market.trial(row) for row in range(len(trains.count))], len(template.trials)
-        return [
-            replace(template, trials=made[at : at + size], source=None, notes=())
-            for at in range(0, len(made), size)
-        ]
+        return recordings_like(template, [market.trial(row) for row in range(len(market.member))])
 
     @torch.no_grad()
     def simulate_with_path(self, duration: float, *, seed: int = 0) -> tuple[Events, xr.DataArray]:
         """One trial of quotes from 0 to `duration`, and its fair price at 2,001 times."""
         check_positive("duration", torch.tensor(float(duration)))
         market = _Market([self], Events([Trial(np.zeros(0), start=0.0, end=duration)]))
-        t, distance = np.linspace(0, duration, _PATH_POINTS + 1), np.zeros((1, _PATH_POINTS + 1))
+        t = np.linspace(0, duration, _PATH_POINTS + 1)
+        distance = np.zeros((1, _PATH_POINTS + 1))
         market.run(np.random.default_rng(seed), {"paths": (distance, t[1])})
         trial = market.trial(0)
         count = np.searchsorted(trial.times, t)
@@ -248,7 +241,8 @@ class _Market:
         start = np.where(count > 0, self.trains.times[rows, count - 1], self.began[rows])
         past = replace(self.trains.past(rows), start=torch.tensor(start), count=torch.tensor(count))
         now = Now(torch.from_numpy(t - start), True, past)
-        origin, sigma = torch.from_numpy(self.fair[rows, count]), torch.from_numpy(self.sigma[rows])
+        origin = torch.from_numpy(self.fair[rows, count])
+        sigma = torch.from_numpy(self.sigma[rows])
         return follow(self._of(self.drift, rows), origin, now, sigma, self.one.curve_steps)
 
     def run(self, rng: np.random.Generator, options: dict[str, Any]) -> None:
@@ -284,7 +278,8 @@ class _Market:
 
     def trial(self, row: int) -> Trial:
         trial = self.one._trial(self.trains, row, self.tick)
-        count, old = trial.times.size, prices_of(self.trains.trials[self.trains.trial[row]])
+        count = trial.times.size
+        old = prices_of(self.trains.trials[self.trains.trial[row]])
         prices = (
             self.fair[row, 1 : count + 1] - self.trains.signs[row, :count] * self.spread[row] / 2
         )

@@ -19,11 +19,11 @@ from torch import Tensor
 from pyro_excursions import drifts
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.model.clocked.defaults import multivariate, signs
 from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.joint_defaults import multivariate, signs
 from pyro_excursions.model.marked_defaults import bid_ask, drawdown, signed
 from pyro_excursions.model.outliers import Outliers
-from pyro_excursions.model.priors import report, standard
+from pyro_excursions.model.priors import report, standard, typical_interval
 from pyro_excursions.model.process import Process
 
 
@@ -114,14 +114,9 @@ def stimulus(events: Events) -> Process:
     return ExcursionProcess(drift, delta, outliers=Outliers(dist.Beta(2.0, 200.0), scale))
 
 
-@lru_cache(maxsize=8)
-def _typical(events: Events) -> float:
-    return float(np.median(events.intervals[events.intervals > 0]))
-
-
 def heartbeat(events: Events) -> Process:
     """Inverse Gaussian intervals, whose log-mean is regressed on the last 12, with outliers."""
-    typical = _typical(events)
+    typical = typical_interval(events)
     z = standard("_rhythm", 2)
     interval = report("interval", (0.3 * z[0]).exp() * typical)
     cv = report("cv", (math.log(0.07) + 1.2 * z[1]).exp())

@@ -20,7 +20,7 @@ from pyro_excursions.drifts.callables import as_drift
 from pyro_excursions.drifts.law import Geometry, Law
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.drifts.recurrence import check_recurrence
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, check_choice, warn
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.model.groups import Groups
 from pyro_excursions.model.likelihood import IntervalLikelihood
@@ -62,9 +62,8 @@ class ExcursionProcess(Process):
         groups: Groups | None = None,
         tolerance: float | None = None,
     ) -> None:
-        for name, value, allowed in (("geometry", geometry, GEOMETRIES), ("first", first, _FIRST)):
-            if value not in allowed:
-                raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+        check_choice("geometry", geometry, GEOMETRIES)
+        check_choice("first", first, _FIRST)
         if len(set(marks)) != 2:
             raise InputError(
                 "marks must name two different marks: the upper side's, then the lower's."
@@ -72,14 +71,18 @@ class ExcursionProcess(Process):
         self.drift: Drift = as_drift(drift)
         self.delta: Any = as_parameter("delta", delta)
         check_positive("delta", self.delta)
-        self.geometry, self.first, self.outliers, self.groups = geometry, first, outliers, groups
+        self.geometry = geometry
+        self.first = first
+        self.outliers = outliers
+        self.groups = groups
         self.marks, self.tolerance = (str(marks[0]), str(marks[1])), tolerance
         if tolerance is not None and not tolerance > 0:
             raise InputError(f"tolerance must be positive, not {tolerance}.")
 
     def draw(self) -> Self:
         drawn = copy.copy(self)
-        drawn.drift, drawn.delta = self.drift.draw(), draw_parameter("delta", self.delta)
+        drawn.drift = self.drift.draw()
+        drawn.delta = draw_parameter("delta", self.delta)
         drawn.outliers = self.outliers and self.outliers.draw()
         return drawn
 
@@ -192,10 +195,7 @@ class ExcursionProcess(Process):
         trial = np.tile(np.arange(len(trials)), len(draws))
         members = np.arange(len(draws)).repeat(len(trials)) * len(groups) + group[trial]
         trains = Trains.continuing(trials, trial, one.signs_of(template))
-        if wanted is not None:
-            trains.wanted[:] = wanted[trial]
-        if quiet_until is not None:
-            trains.quiet_until[:] = quiet_until[trial]
+        trains.restrict(wanted, quiet_until)
         if (outliers := one.outliers) is not None:
             shares = np.array([float(d.outliers.probability) for d in draws if d.outliers])
 
@@ -215,10 +215,7 @@ class ExcursionProcess(Process):
                 "the drift trapped the path or is too stiff to simulate. Tighten its priors."
             )
         made = [one._trial(trains, row, template.tick) for row in range(len(members))]
-        return [
-            replace(template, trials=made[at : at + len(trials)], source=None, notes=())
-            for at in range(0, len(made), len(trials))
-        ]
+        return recordings_like(template, made)
 
     def _trial(self, trains: Trains, row: int, tick: float | None) -> Trial:
         trial, count = trains.trials[trains.trial[row]], trains.count[row]
@@ -235,6 +232,15 @@ class ExcursionProcess(Process):
         # A train that stopped early was not watched to the end.
         end = None if count >= trains.wanted[row] else trial.end
         return replace(trial, times=times, marks=marks, values={}, end=end)
+
+
+def recordings_like(template: Events, trials: Sequence[Trial]) -> list[Events]:
+    """Recordings like `template`, from the simulated trials of each draw in turn."""
+    size = len(template.trials)
+    return [
+        replace(template, trials=trials[at : at + size], source=None, notes=())
+        for at in range(0, len(trials), size)
+    ]
 
 
 def _open_in_mid_cycle(

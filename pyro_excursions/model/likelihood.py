@@ -44,7 +44,8 @@ class IntervalLikelihood(Likelihood):
         keys += [terms.start * ("time" in uses), terms.count * ("past" in uses)]
         seen = np.stack([key for key in keys if key.any()] or keys[:1], 1)
         _, first, which = np.unique(seen if seen.shape[1] > 1 else seen[:, 0], True, True, axis=0)
-        self.which, self.group = torch.from_numpy(which.reshape(-1)), torch.from_numpy(group[first])
+        self.which = torch.from_numpy(which.reshape(-1))
+        self.group = torch.from_numpy(group[first])
         self.past = Past.within(
             events.trials, terms.trial[first], terms.count[first], terms.start[first], signs
         )
@@ -73,7 +74,9 @@ class IntervalLikelihood(Likelihood):
 
     def laws(self, process: Any, rows: np.ndarray | None) -> tuple[Law, Tensor]:
         """The laws of these terms, and each term's place among them."""
-        past, group, which = self.past, self.group, self.which if rows is None else self.which[rows]
+        past = self.past
+        group = self.group
+        which = self.which if rows is None else self.which[rows]
         if rows is not None and len(group) > 1:
             used, which = which.unique(return_inverse=True)
             past, group = past.take(group.shape, used), group[used]
@@ -147,7 +150,8 @@ class IntervalLikelihood(Likelihood):
         uniform = 1 - (early + rng.random(len(rows)) * (late - early))
         if process.first == "stationary" and (opening := self.terms.count[rows] == 0).any():
             law, waits, which, _ = self._query(process, rows[opening])
-            mixture, never = _Mixture(self.engine, law, process.outliers), torch.tensor(False)
+            mixture = _Mixture(self.engine, law, process.outliers)
+            never = torch.tensor(False)
             uniform[opening] = (
                 -mixture.log_wait(waits, which, never, self.observed.max()).expm1().numpy()
             )

@@ -11,7 +11,7 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.bid_ask import BidAskProcess, prices_of
 from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.priors import report, standard
+from pyro_excursions.model.priors import report, standard, typical_interval
 from pyro_excursions.model.transformed import DrawdownProcess
 
 _LOWER_SIDE = frozenset({"-", "-1", "0", "ask", "down", "negative", "offer", "sell"})
@@ -37,11 +37,6 @@ def two_marks(events: Events, model: str) -> tuple[str, str]:
     return upper, lower
 
 
-@lru_cache(maxsize=8)
-def _typical(events: Events) -> float:
-    return float(np.median(events.intervals[events.intervals > 0]))
-
-
 def signed(events: Events) -> ExcursionProcess:
     """`-theta x + bias`, with two more terms until the path reaches delta.
 
@@ -49,7 +44,9 @@ def signed(events: Events) -> ExcursionProcess:
     `lean` and `signs_weights` are about its log-odds for the upper one, and it fades over `eta`.
     A push that lasted the whole way out and back would favour neither side.
     """
-    marks, scale, typical = two_marks(events, "signed"), events.mean_interval, _typical(events)
+    marks = two_marks(events, "signed")
+    scale = events.mean_interval
+    typical = typical_interval(events)
     z = standard("_leak", 6)
     theta = report("theta", (1.2 * z[0]).exp() / scale)
     delta = report("delta", (0.7 * z[1]).exp() * 0.4 * math.sqrt(typical))
@@ -79,7 +76,8 @@ def drawdown(events: Events) -> DrawdownProcess:
 def _price_scales(events: Events) -> tuple[float, float, float, float]:
     """The first price, the prices' mean and spread, and the size of a move between quotes."""
     prices = [prices_of(trial) for trial in events.trials]
-    every, moves = np.concatenate(prices), np.concatenate([np.diff(one) for one in prices])
+    every = np.concatenate(prices)
+    moves = np.concatenate([np.diff(one) for one in prices])
     if not moves.any():
         raise InputError("The price never changes, so the quotes say nothing about a fair price.")
     return float(every[0]), float(every.mean()), float(every.std()), math.sqrt(np.mean(moves**2))
@@ -94,7 +92,7 @@ def bid_ask(events: Events) -> BidAskProcess:
     (first, mean, width, move), z = _price_scales(events), standard("_market", 6)
     theta = report("theta", (1.5 * z[0] - 1).exp() / scale)
     level = report("level", mean + 2 * width * z[1])
-    delta = report("delta", (0.7 * z[2]).exp() * 0.4 * math.sqrt(_typical(events)))
+    delta = report("delta", (0.7 * z[2]).exp() * 0.4 * math.sqrt(typical_interval(events)))
     return BidAskProcess(
         drifts.OrnsteinUhlenbeck(theta, level),
         delta,

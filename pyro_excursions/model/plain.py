@@ -39,10 +39,8 @@ class _ByPosition(Composite):
 
     def __init__(self, drift: Drift, start: Tensor, events: Events) -> None:
         super().__init__([drift])
-        self.start, self.sizes = (
-            start.double(),
-            torch.tensor([t.intervals.size for t in events.trials]),
-        )
+        self.start = start.double()
+        self.sizes = torch.tensor([t.intervals.size for t in events.trials])
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -61,7 +59,8 @@ class _ByPosition(Composite):
                 "This Pyro model gives each interval parameters of its own, so it says nothing "
                 "about other intervals. To score or forecast, return an ExcursionProcess instead."
             )
-        shape, index = torch.Size([int(sizes.sum())]), (sizes.cumsum(0) - sizes)[trial] + count - 1
+        shape = torch.Size([int(sizes.sum())])
+        index = (sizes.cumsum(0) - sizes)[trial] + count - 1
         past = Past.alone(pick(self.start, shape, index))
         return self.parts[0].take(shape, index).forward(x, Now(now.age, now.rising, past, now.step))
 

@@ -1,12 +1,15 @@
 """Pyro sites for the built-in models, which run at every step of a sampler."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+
+from pyro_excursions.events import Events
 
 
 @cache
@@ -23,3 +26,8 @@ def standard(name: str, size: int) -> Tensor:
 def report(name: str, value: Tensor) -> Tensor:
     """Put `value` in the posterior."""
     return pyro.deterministic(name, value)
+
+
+@lru_cache(maxsize=8)
+def typical_interval(events: Events) -> float:
+    return float(np.median(events.intervals[events.intervals > 0]))

@@ -70,7 +70,10 @@ class _Runner(Messenger):
 
     def __init__(self, choose: Callable[[str, Any], Any], events: Events, scoring: bool) -> None:
         super().__init__()
-        self.choose, self.events, self.scoring, self.run = choose, events, scoring, Run()
+        self.choose = choose
+        self.events = events
+        self.scoring = scoring
+        self.run = Run()
 
     def _pyro_param(self, site: Any) -> None:
         raise InputError(

@@ -18,8 +18,8 @@ from pyro_excursions.drifts.transforms import (
 )
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess
 from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.multivariate import MultivariateProcess
 
 # The error of the map between the scales, in deltas, beyond which a fit says so.
 _MAP_TOLERANCE = 1e-3

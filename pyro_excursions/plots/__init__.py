@@ -1,7 +1,8 @@
 """Pictures of a fit. Each returns a Matplotlib figure, and one with a single panel takes `ax`."""
 
 from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
-from pyro_excursions.plots.parameters import coupling, drift, filters, traces
+from pyro_excursions.plots.marks import coupling
+from pyro_excursions.plots.parameters import drift, filters, traces
 from pyro_excursions.plots.quotes import fair_price
 from pyro_excursions.plots.timelines import (
     forecast,

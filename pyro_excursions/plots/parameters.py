@@ -20,7 +20,6 @@ from pyro_excursions.plots.canvas import (
     panels,
     plain,
 )
-from pyro_excursions.plots.coupling import coupling as _draw_coupling
 
 _MOST_TRACES = 6
 
@@ -93,15 +92,3 @@ def _elbo(values: np.ndarray) -> Figure:
             ax.set_ylim(low - 0.3 * (high - low), high + 0.1 * (high - low))
     ax.ticklabel_format(axis="y", useOffset=False)
     return finish(ax, "step", "ELBO")
-
-
-def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """For a multivariate fit, how each axis pushes each mark's drift, with 90% intervals."""
-    if not hasattr(fit._central, "coupling"):
-        raise checks.NotApplicable("Only a MultivariateProcess has a coupling between marks.")
-    if ax is None:
-        ax = panels(1, height=4.4)[0, 0]
-        ax.figure.figure.set_size_inches(
-            np.array([5.6, 4.4]) * max(len(fit.events.mark_names) / 5, 1)
-        )
-    return _draw_coupling(fit, ax)

@@ -16,7 +16,8 @@ def fair_price(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     """The fair price's median and 90% band, and the quotes. Options as `checks.fair_price`'s."""
-    subject, prices = Subject(source, events), checks.fair_price(source, events, **options)
+    subject = Subject(source, events)
+    prices = checks.fair_price(source, events, **options)
     trial = subject.events.trials[subject.trial_index(options.get("trial"))]
     ax, times = panel(ax), prices["time"].to_numpy()
     band(ax, times, prices, "fair price, 90% band", linewidth=1.2)

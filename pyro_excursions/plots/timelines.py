@@ -65,7 +65,8 @@ def hidden_path(
 
     The `options` are those of `checks.hidden_path`. Up to six marks are shown.
     """
-    subject, paths = Subject(source, events), checks.hidden_path(source, events, **options)
+    subject = Subject(source, events)
+    paths = checks.hidden_path(source, events, **options)
     index, times = subject.trial_index(options.get("trial")), paths["time"].to_numpy()
     trial = subject.events.trials[index]
     marks = paths["mark"].to_numpy().tolist()[:_MOST_MARKS] if "mark" in paths.dims else [None]
@@ -108,8 +109,10 @@ def intensity(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     """The conditional intensity with its 90% band. The `options` are `checks.intensity`'s."""
-    subject, rates = Subject(source, events), checks.intensity(source, events, **options)
-    trial, ax = subject.events.trials[subject.trial_index(options.get("trial"))], panel(ax)
+    subject = Subject(source, events)
+    rates = checks.intensity(source, events, **options)
+    trial = subject.events.trials[subject.trial_index(options.get("trial"))]
+    ax = panel(ax)
     band(ax, rates["time"], rates, "median, 90% band", linewidth=1.2)
     rug(ax, _within(trial.times, rates["time"]))
     ax.margins(x=0.01, y=0.08)
@@ -120,8 +123,10 @@ def forecast(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     """When the next events will come. The `options` are those of `checks.forecast`."""
-    subject, times = Subject(source, events), checks.forecast(source, events, **options)
-    trial, ax = subject.events.trials[subject.trial_index(options.get("trial"))], panel(ax)
+    subject = Subject(source, events)
+    times = checks.forecast(source, events, **options)
+    trial = subject.events.trials[subject.trial_index(options.get("trial"))]
+    ax = panel(ax)
     now, order = times.attrs["now"], times["event"].to_numpy()
     waits = times.to_numpy() - now
     levels = np.quantile(waits, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest")
@@ -144,7 +149,8 @@ def recovered_stimulus(
 ) -> Figure:
     """log E|Z|, matched to the truth if given. The `options` are `checks.recovered_stimulus`'s."""
     found, ax = checks.recovered_stimulus(source, events, **options), panel(ax)
-    times, xlabel = found.recovered["time"], in_unit("time", Subject(source, events).events)
+    times = found.recovered["time"]
+    xlabel = in_unit("time", Subject(source, events).events)
     if found.truth is None or found.slope is None or found.offset is None:
         band(ax, times, found.draws, "median, 90% band", linewidth=1)
         return finish(ax, xlabel, "log E|Z|")

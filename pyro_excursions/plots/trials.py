@@ -33,7 +33,9 @@ def raster(
     processes = subject.repeated(-(-_SIMULATED_ROWS // len(trials)), _SIMULATED_ROWS)
     template = replace(template, trials=trials)
     made = processes[0].simulate_each(processes, template, np.random.default_rng(seed))
-    simulated, row, ax = [trial.times for one in made for trial in one.trials], 0, panel(ax)
+    simulated = [trial.times for one in made for trial in one.trials]
+    row = 0
+    ax = panel(ax)
     for trains, colour, label in (
         (recorded[:_MOST_ROWS], DATA, "data"),
         (simulated, MODEL, "model"),
@@ -61,7 +63,8 @@ def psth(
     subject = Subject(source, events)
     found = checks.psth(source, events, window=window or opening(subject), **options)
     observed, predicted, ax = found.observed, found.predicted, panel(ax)
-    times, spread = observed["time"].to_numpy(), np.quantile(predicted, [0.05, 0.95], axis=0)
+    times = observed["time"].to_numpy()
+    spread = np.quantile(predicted, [0.05, 0.95], axis=0)
     ax.plot(times, observed, color=DATA, linewidth=0.8, label="data")
     ax.fill_between(times, *spread, color=MODEL, alpha=0.22, linewidth=0)
     label = f"model, r = {found.correlation:.3f}"

@@ -78,12 +78,15 @@ def walk(
     beyond = DONE if law.geometry == "passage" else FALLING
     legs = np.where(signs * x >= deltas, beyond, RISING)
     horizons = np.minimum(horizons, 1e14 * deltas**2)
-    budgets, pool = np.ones(count, np.int64), max(most_steps, _LEAST_STEPS_EACH * count)
+    budgets = np.ones(count, np.int64)
+    pool = max(most_steps, _LEAST_STEPS_EACH * count)
     walkers = x, ages, legs, signs, horizons, budgets
     geometry, tabulator = GEOMETRIES.index(law.geometry), tabulator or Tabulator()
     shares = which // _LAWS_AT_ONCE[law.separable]
     for share in np.unique(shares):
-        active, begin, first_length = np.flatnonzero(shares == share), 0.0, tabulator.length
+        active = np.flatnonzero(shares == share)
+        begin = 0.0
+        first_length = tabulator.length
         for _ in range(_MOST_WINDOWS):
             going = (
                 (legs[active] != DONE) & (ages[active] < horizons[active]) & (budgets[active] > 0)

@@ -10,7 +10,7 @@ from pyro_excursions.drifts.base import as_parameter, broadcast_shapes, check_po
 from pyro_excursions.drifts.callables import as_drift
 from pyro_excursions.drifts.law import Geometry
 from pyro_excursions.drifts.past import pick
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, check_choice, warn
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.simulation.euler import GEOMETRIES
 from pyro_excursions.simulation.trains import Trains, grow
@@ -78,8 +78,7 @@ def simulate(
     ):
         if value is not None and not 0 < value < np.inf:
             raise InputError(f"{name} must be positive and finite, not {value}.")
-    if geometry not in GEOMETRIES:
-        raise InputError(f"geometry must be one of {', '.join(GEOMETRIES)}, not {geometry!r}.")
+    check_choice("geometry", geometry, GEOMETRIES)
     drift, delta = as_drift(drift), as_parameter("delta", delta)
     if not isinstance(delta, torch.Tensor):
         raise InputError("To simulate, delta must be a number, not a prior.")

@@ -67,6 +67,13 @@ class Trains:
             stalled,
         )
 
+    def restrict(self, wanted: np.ndarray | None, quiet_until: np.ndarray | None) -> None:
+        """Set those two fields, from a value for each trial."""
+        if wanted is not None:
+            self.wanted[:] = wanted[self.trial]
+        if quiet_until is not None:
+            self.quiet_until[:] = quiet_until[self.trial]
+
     def past(self, rows: np.ndarray) -> Past:
         fields = self.now[rows], self.times, rows, self.count[rows], self.trial[rows]
         start, times, row, count, trial = map(torch.from_numpy, fields)

@@ -15,13 +15,12 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.studies.fingerprint import contents, fingerprint
 from pyro_excursions.studies.runner import (
     Execution,
     Grid,
     cells_of,
-    check_count,
     execute,
     plan,
     values_of,
@@ -58,7 +57,9 @@ def recover(
         fit_options: Keywords for `fit`.
         execution: `folder`, `workers`, `client`, `retry`, `force` and `progress`.
     """
-    options, cells, sizes = _checked(model, fit_options), cells_of(truths), _sizes(sizes)
+    options = _checked(model, fit_options)
+    cells = cells_of(truths)
+    sizes = _sizes(sizes)
     if taken := {name for cell in cells for name in cell} & {"size", *SCORE_COLUMNS}:
         raise InputError(f"The table has its own column {min(taken)!r}: rename that true value.")
     if not callable(simulate):
@@ -172,22 +173,22 @@ def _simulated(simulate: Any, size: Any, seed: int, truth: Mapping[str, Any]) ->
 def _fit(events: Any, model: Any, options: dict[str, Any], seed: int) -> "Fit":
     from pyro_excursions.fitting import fit
 
-    return fit(events, model, seed=seed, progress=False, processes=1, **options)
+    return fit(events, model, seed=seed, processes=1, **options)
 
 
 def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The fit's options. A mistake is reported now, and not once for each run."""
-    from pyro_excursions.fitting.entry import _check, fit
+    from pyro_excursions.fitting.entry import check_settings, fit
     from pyro_excursions.model.program import resolve
 
     resolve(model)
-    options = {"checks": False, **(fit_options or {})}
+    options = {"checks": False, "progress": False, **(fit_options or {})}
     defaults = {name: one.default for name, one in inspect.signature(fit).parameters.items()}
-    if own := options.keys() & {"events", "model", "seed", "progress", "processes"}:
+    if own := options.keys() & {"events", "model", "seed", "processes"}:
         raise InputError(f"The study sets each fit's {min(own)}: take it out of fit_options.")
     if unknown := options.keys() - defaults.keys():
         raise InputError(f"fit has no option {min(unknown)!r}.")
-    _check(defaults | options)
+    check_settings(defaults | options)
     return options
 
 

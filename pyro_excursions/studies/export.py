@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_excursions.files import written_whole
+from pyro_excursions.files import inert, written_whole
 
 
 def write_csv(table: pd.DataFrame, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -18,7 +18,4 @@ def write_csv(table: pd.DataFrame, path: str | PathLike[str], *, overwrite: bool
 
 
 def _as_text(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    risky = value.startswith(("\t", "\r", "\n")) or value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+    return inert(value) if isinstance(value, str) else value

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pyro_excursions.errors import InputError
+from pyro_excursions.plots.canvas import InlineFigure
 from pyro_excursions.studies.ranks import band, cumulative_counts, ranks_inside_band
 
 _MOST_ROWS = 24
@@ -26,7 +27,7 @@ _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 def _canvas(rows: int, columns: int, width: float) -> tuple[Figure, np.ndarray]:
     if rows > _MOST_ROWS:
         raise InputError(f"The figure would have {rows} rows: name fewer parameters.")
-    figure = Figure(figsize=(width, 2.2 * rows + 0.8), layout="constrained")
+    figure = InlineFigure(figsize=(width, 2.2 * rows + 0.8), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)

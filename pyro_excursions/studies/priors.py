@@ -63,7 +63,8 @@ class Prior:
             signal = trial.stimulus
             end = None if signal is None or signal.values is None else float(signal.times[-1])
             trials.append(trial.select(slice(0), start=trial.start or 0.0, end=end, given=0))
-        empty, rng = replace(self._template, trials=trials), np.random.default_rng(seed)
+        empty = replace(self._template, trials=trials)
+        rng = np.random.default_rng(seed)
         wanted = np.full(len(trials), int(intervals) + 1)
         return process.continue_each([process], empty, rng, wanted=wanted)[0]
 

@@ -3,14 +3,13 @@
 import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from numbers import Integral
 from os import PathLike
 from typing import Any, TypedDict, Unpack
 
 import joblib
 import pandas as pd
 
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.studies import backends
 from pyro_excursions.studies.fingerprint import fingerprint
 from pyro_excursions.studies.folder import Folder
@@ -88,11 +87,6 @@ def values_of(values: Any) -> list[Any]:
         values = values.tolist()
     several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
     return list(values) if several else [values]
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not (isinstance(value, Integral) and int(value) >= least):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def plan(

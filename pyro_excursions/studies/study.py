@@ -39,7 +39,8 @@ class Study:
 
     def __repr__(self) -> str:
         runs = self._rows.drop_duplicates([*self._settings, "run"])
-        cells, failed = len(runs.drop_duplicates(self._settings)), runs["failure"].notna().sum()
+        cells = len(runs.drop_duplicates(self._settings))
+        failed = runs["failure"].notna().sum()
         return f"Study({len(runs)} runs in {cells} cell(s), {failed} failed)"
 
     def summary(self) -> pd.DataFrame:
@@ -94,7 +95,8 @@ class Study:
 
         if not 0 < within < np.inf:
             raise InputError(f"within must be positive and finite, not {within}.")
-        rows, truths = self._scored(parameter), [n for n in self._settings if n != "size"]
+        rows = self._scored(parameter)
+        truths = [n for n in self._settings if n != "size"]
         if relative and (rows["truth"] == 0).any():
             raise InputError(f"A true {parameter} is 0, which has no shares: use relative=False.")
         parts = _groups(rows, ["parameter", *truths])
@@ -104,7 +106,8 @@ class Study:
         """Bias, squared error, interval width and coverage against size: a line for each truth."""
         from pyro_excursions.studies.plots import accuracy_figure
 
-        summary, truths = self.summary(), [name for name in self._settings if name != "size"]
+        summary = self.summary()
+        truths = [name for name in self._settings if name != "size"]
         names = self._scored(parameters)["parameter"].unique()
         lines = _groups(summary[summary["parameter"].isin(names)], truths)
         return accuracy_figure(list(names), list(lines))

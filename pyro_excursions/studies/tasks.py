@@ -19,9 +19,10 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.workers import ONE_THREAD
 
 RUNNER_COLUMNS = ("run", "seed", "warnings", "failure")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
 # Python hides these by default. Most come with an import, so from a worker's first run only.
 _HIDDEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 # Pyro's handlers, torch's generator and the warning filters belong to the whole process.
@@ -132,10 +133,10 @@ def _rows(result: Any, labels: Mapping[str, Any]) -> list[dict[str, Any]]:
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Limit the libraries that are loaded, and by the environment those that the run loads."""
-    environment = {name: os.environ.get(name) for name in _THREAD_VARIABLES}
+    environment = {name: os.environ.get(name) for name in ONE_THREAD}
     torch_threads = sys.modules["torch"].get_num_threads() if "torch" in sys.modules else None
     before = ThreadpoolController()
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    os.environ.update(ONE_THREAD)
     try:
         with before.limit(limits=1):
             if torch_threads:

@@ -76,7 +76,8 @@ def test_the_mean_path_recovers_an_unseen_stimulus():
     trial = px.Trial(np.array([1.0, 2.0]), start=0.0, end=6.0)
     found = checks.recovered_stimulus(process, trial, truth=wave(6), points=200, draws=2)
     assert found.correlation > 0.85
-    assert float((found.matched - found.truth).mean()) == pytest.approx(0, abs=1e-9)
+    matched = found.slope * found.recovered + found.offset
+    assert float((matched - found.truth).mean()) == pytest.approx(0, abs=1e-9)
     with pytest.raises(px.InputError, match="does not span"):
         checks.recovered_stimulus(
             process, replace(trial, end=3.0), truth=wave(1), points=20, draws=1

@@ -52,5 +52,5 @@ def test_autocorrelation_finds_memory():
 
 def test_a_fit_has_residuals_for_each_draw_and_for_heldout_events():
     fit = by_nuts()
-    assert checks.residuals(fit).distances.std() > 0
+    assert checks.residuals(fit).draws.std(0).mean() > 0
     assert checks.residuals(fit, fit.heldout, draws=3).draws.shape == (3, 100)

@@ -13,7 +13,7 @@ import pytest
 
 import pyro_excursions as px
 from pyro_excursions.cli import main
-from pyro_excursions.cli.terminal import inert
+from pyro_excursions.files import inert
 from tests.checks.fits import altered, by_nuts, recording
 
 MODEL = """

@@ -7,10 +7,10 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
-from pyro_excursions.model import joint_defaults
-from pyro_excursions.model.multivariate import MultivariateProcess
-from pyro_excursions.model.sign_changes import SignChangeProcess
-from pyro_excursions.plots.coupling import coupling
+from pyro_excursions.model.clocked import defaults
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess
+from pyro_excursions.model.clocked.sign_changes import SignChangeProcess
+from pyro_excursions.plots import coupling
 
 QUIETLY = {"sampler": "svi", "checks": False, "progress": False}
 
@@ -72,7 +72,7 @@ def test_coupled_cycles_are_recovered():
 def circle():
     truth = MultivariateProcess(Linear([[-1, -1], [5, -1]]), step=0.1, marks=["$a^", "b"])
     events, path = truth.simulate_with_path(50.0, signs=False)
-    return px.fit(events, joint_defaults.multivariate, **QUIETLY), np.sign(path.values[1])
+    return px.fit(events, defaults.multivariate, **QUIETLY), np.sign(path.values[1])
 
 
 def test_an_unsigned_rotation_is_found_as_seen_from_the_first_sides(circle):
@@ -85,7 +85,7 @@ def test_an_unsigned_rotation_is_found_as_seen_from_the_first_sides(circle):
 def test_a_saved_fit_gives_the_same_drifts(circle, tmp_path):
     fit, _ = circle
     fit.save(tmp_path / "fit.nc")
-    loaded = px.load_fit(tmp_path / "fit.nc", joint_defaults.multivariate)
+    loaded = px.load_fit(tmp_path / "fit.nc", defaults.multivariate)
     before, after = (one.processes(3)[2].coupling(one.events) for one in (fit, loaded))
     assert before.equals(after)
     assert loaded.simulate(20.0, seed=0)[0].mark_names == ("$a^", "b")

@@ -14,9 +14,9 @@ from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
-from pyro_excursions.model import joint_defaults
-from pyro_excursions.model.multivariate import MultivariateProcess
-from pyro_excursions.model.sign_changes import SignChangeProcess
+from pyro_excursions.model.clocked import defaults
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess
+from pyro_excursions.model.clocked.sign_changes import SignChangeProcess
 
 OU = drifts.OrnsteinUhlenbeck(1.0)
 CIRCLE = Linear([[-1, -1], [5, -1]])
@@ -128,17 +128,17 @@ def test_default_models_find_the_clock_in_any_unit(unit):
     process = MultivariateProcess(CIRCLE, step=0.05)
     trial = process.simulate_with_path(40.0)[0].trials[0]
     rounded = Events([replace(trial, times=(trial.times * unit).round(2), end=None)])
-    found = joint_defaults.multivariate(rounded)
+    found = defaults.multivariate(rounded)
     assert found.step == pytest.approx(0.05 * unit, rel=1e-5)
     one = Events([rounded.trials[0].select(trial.marks == "0")])
-    assert joint_defaults.signs(one).step == pytest.approx(0.05 * unit, rel=1e-5)
+    assert defaults.signs(one).step == pytest.approx(0.05 * unit, rel=1e-5)
 
 
 def test_default_models_tell_cycles_from_sign_changes():
     events, _ = cycles(0.5).simulate_with_path(60.0)
-    assert joint_defaults.multivariate(events).step is None
+    assert defaults.multivariate(events).step is None
     with pytest.raises(InputError, match="regular clock"):
-        joint_defaults.signs(events)
+        defaults.signs(events)
 
 
 def marked(marks, times=(0.1, 0.2, 0.4), **values):

@@ -8,7 +8,7 @@ import torch
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
-from pyro_excursions.model.multivariate import MultivariateProcess
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess
 from tests.marked import QUICK, assert_likelihood_agrees, assert_recovered, simulated
 from tests.reference import tensor
 

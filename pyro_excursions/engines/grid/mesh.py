@@ -131,7 +131,8 @@ def space_of(plan: Plan, geometry: Geometry, coarsening: int) -> Space:
     else:
         rising = 1 - _distances(plan, 0, coarsening)
         rising = rising[: cells + 1] if geometry == "reflected" else rising
-        lines, exits = [rising, falling], [(len(rising) + cells - 2, CLOSED), (-2, CLOSED)]
+        lines = [rising, falling]
+        exits = [(len(rising) + cells - 2, CLOSED), (-2, CLOSED)]
     layers: list[tuple[int, ...]] = []
     parts = []
     for line, (near, far) in zip(lines, exits, strict=True):

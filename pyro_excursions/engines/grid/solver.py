@@ -49,7 +49,8 @@ class Level:
         """Masses (of every step if `keep`), their totals and the hazards, for one block."""
         width = len(self.lanes)
         masses = np.empty((steps + 1 if keep else 3, self.nodes, width))
-        totals, hazards = np.empty((steps + 1, width)), np.zeros((steps + 1, self.outputs, width))
+        totals = np.empty((steps + 1, width))
+        hazards = np.zeros((steps + 1, self.outputs, width))
         march(self.mesh, *self.tables, block, steps, masses, totals, hazards, self.lanes)
         return masses, totals, hazards
 
@@ -69,7 +70,10 @@ class _Batch:
         threads: int,
     ) -> None:
         self.spaces, self.ages, self.steps = spaces, ages, steps
-        self.bounds, self.lengths, self.blend, self.width = bounds, lengths, blend, width
+        self.bounds = bounds
+        self.lengths = lengths
+        self.blend = blend
+        self.width = width
         self.blocks = -(-len(steps) // width)
         work = int(steps.sum()) * len(spaces[0].nodes)
         self.threads = max(1, min(threads, self.blocks, work // _WORTH_A_THREAD + 1))
@@ -191,9 +195,11 @@ def masses_of(law: Law, plan: Plan, steps: int) -> tuple[Space, np.ndarray, np.n
     Returns the space, the ages, the drift [ages, faces, laws], the masses given survival
     [ages, nodes, laws] and the total hazard [ages, laws].
     """
-    space, ages = space_of(plan, law.geometry, 1), np.ascontiguousarray(ages_of(plan, steps))
+    space = space_of(plan, law.geometry, 1)
+    ages = np.ascontiguousarray(ages_of(plan, steps))
     with torch.no_grad():
-        state, signal = state_table(law, [space], ages).numpy(), signal_table(law, [ages]).numpy()
+        state = state_table(law, [space], ages).numpy()
+        signal = signal_table(law, [ages]).numpy()
     delta = np.broadcast_to(safe_delta(law).detach().numpy(), law.size).copy()
     level = Level(space, ages, state, signal, delta, LANES if law.size > 1 else 1)
     masses, _, hazards = level.march(0, steps, True)

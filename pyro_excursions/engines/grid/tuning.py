@@ -36,7 +36,9 @@ def sample_of(law: Law, lengths: Tensor, which: Tensor, count: int) -> tuple[Law
         used = which[lengths.argsort()[spread]].unique()
     if len(used) < law.size:
         kept = torch.isin(which, used)
-        law, lengths, which = law.take(used), lengths[kept], torch.searchsorted(used, which[kept])
+        law = law.take(used)
+        lengths = lengths[kept]
+        which = torch.searchsorted(used, which[kept])
     return law, lengths, which
 
 

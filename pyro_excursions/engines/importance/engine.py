@@ -23,7 +23,7 @@ from pyro_excursions.engines.importance.queries import Estimate, Queries, sides_
 from pyro_excursions.engines.importance.sampler import Sampler
 from pyro_excursions.engines.importance.thinning import SURPLUS
 from pyro_excursions.engines.interface import Accuracy
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, check_choice
 
 # The largest Monte Carlo error, and the largest step error, that is trusted; in nats.
 TOLERANCE = 0.05
@@ -63,9 +63,7 @@ class ImportanceEngine:
             if not isinstance(value, Integral) or int(value) < least:
                 raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
             object.__setattr__(self, name, int(value))
-        if self.estimator not in get_args(Estimator):
-            choices = ", ".join(get_args(Estimator))
-            raise InputError(f"estimator must be one of {choices}, not {self.estimator!r}.")
+        check_choice("estimator", self.estimator, get_args(Estimator))
 
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None

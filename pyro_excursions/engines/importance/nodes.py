@@ -135,7 +135,8 @@ class Curves:
         along = (np.arange(parts) + 0.5) / parts
         widths = np.diff(self.nodes)[:, None]
         logs = self.nodes[:-1, None] + widths * along
-        pieces, lengths = (self._pieces.permute(2, 0, 1)[..., None], torch.from_numpy(np.exp(logs)))
+        pieces = self._pieces.permute(2, 0, 1)[..., None]
+        lengths = torch.from_numpy(np.exp(logs))
         values = self._evaluate(pieces, torch.from_numpy(along), self.delta[:, None, None], lengths)
         masses = values + torch.from_numpy(logs + np.log(widths / parts))
         return np.append(logs - 0.5 * widths / parts, self.nodes[-1]), masses.flatten(1)

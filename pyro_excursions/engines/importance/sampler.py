@@ -110,7 +110,8 @@ class Sampler:
         return fine._replace(step_error=fine.step_error + change)
 
     def _refined(self, queries: Queries, steps: np.ndarray, wanted: np.ndarray) -> Estimate:
-        steps, paths = (steps.copy(), np.full(len(queries), self.num_paths or DEFAULT_PATHS))
+        steps = steps.copy()
+        paths = np.full(len(queries), self.num_paths or DEFAULT_PATHS)
         estimate = self._checked(queries, steps, paths)
         for _ in range(2):
             noisy = estimate.noise > _REFINE_ABOVE

@@ -34,7 +34,8 @@ def log_probabilities(
             [rng.choice(2 * size, particles, p=p) for p in initial[:, trial] / totals]
         )
         states = np.ascontiguousarray(states.T)
-        x, weights = position[np.arange(axes), states], np.full(particles, 1 / particles)
+        x = position[np.arange(axes), states]
+        weights = np.full(particles, 1 / particles)
         for n in range(first + 1, end):
             drift, uniforms = as_array(field(torch.as_tensor(x))), rng.random(x.shape)
             total = _advance(
@@ -47,7 +48,9 @@ def log_probabilities(
                 running = weights.cumsum()
                 marks = (np.arange(particles) + rng.random()) / particles * running[-1]
                 kept = np.searchsorted(running, marks)
-                states, x, weights = states[kept], x[kept], np.full(particles, 1 / particles)
+                states = states[kept]
+                x = x[kept]
+                weights = np.full(particles, 1 / particles)
     return logs
 
 

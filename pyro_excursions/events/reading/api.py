@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.assembly import events_of
 from pyro_excursions.events.reading.files import table_of_file
 from pyro_excursions.events.reading.layouts import table_of_columns
 from pyro_excursions.events.reading.objects import table_of_object
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.stimuli import is_whole_stimulus, signals_of, table_of_samples
 from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.ticks import detect_tick

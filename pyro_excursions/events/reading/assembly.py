@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.columns import Roles, find_roles, holds_numbers
 from pyro_excursions.events.reading.labels import read_labels
 from pyro_excursions.events.reading.numbers import read_numbers
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.timeline import Timeline, read_timeline
 from pyro_excursions.events.reading.wording import counted, listed, quoted

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading import names
 from pyro_excursions.events.reading.numbers import is_number, read_numbers
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, spread, text_of
 from pyro_excursions.events.reading.timestamps import holds_stamps, read_stamps
 from pyro_excursions.events.reading.wording import listed, quoted

@@ -5,8 +5,7 @@ import re
 
 from charset_normalizer import from_bytes
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.options import option
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.wording import quoted
 
 # UTF-32 comes first, because its mark begins with that of UTF-16.

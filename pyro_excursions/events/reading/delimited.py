@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.heading import (
     LEADING_CELLS,
     LEADING_ROWS,
@@ -22,7 +22,7 @@ from pyro_excursions.events.reading.heading import (
 from pyro_excursions.events.reading.layouts import table_of_rows, text_has_trials_in_rows
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import kind_of, unit_in
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import TEXT, Table
 from pyro_excursions.events.reading.timestamps import is_stamp
 from pyro_excursions.events.reading.wording import counted, quoted

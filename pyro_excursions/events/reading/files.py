@@ -13,7 +13,7 @@ from zipfile import ZipFile
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading import heartbeats, matlab, variables
 from pyro_excursions.events.reading.decoding import decode
 from pyro_excursions.events.reading.delimited import read_delimited
@@ -21,7 +21,7 @@ from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import pick
 from pyro_excursions.events.reading.neurons import read_nwb
 from pyro_excursions.events.reading.objects import table_of_frame
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.spreadsheets import read_workbook
 from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.wording import listed, quoted

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pyro_excursions.errors import option
 from pyro_excursions.events.reading.heading import LEADING_CELLS, Heading, cell_type
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import distinct
 from pyro_excursions.events.reading.numbers import MISSING, rough_number
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.reading.wording import counted
 

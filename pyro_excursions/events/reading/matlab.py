@@ -48,7 +48,8 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         if kind >> 16:
             kind, length, begin, at = kind & 0xFFFF, kind >> 16, at + 4, at + 8
         else:
-            begin, at = at + 8, at + 8 + length + (0 if kind == _COMPRESSED else -length % 8)
+            begin = at + 8
+            at = at + 8 + length + (0 if kind == _COMPRESSED else -length % 8)
         if begin + length > min(at, len(data)):
             raise ValueError("an element is cut short")
         yield kind, data[begin : begin + length]

@@ -4,8 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.options import option
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.units import unit_named
 from pyro_excursions.events.reading.wording import listed, quoted
 

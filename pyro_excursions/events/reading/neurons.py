@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import pick
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.reading.units import unit_named
 from pyro_excursions.events.reading.wording import counted

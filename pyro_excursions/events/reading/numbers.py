@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.errors import InputError, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, mask_of, spread, text_of
 from pyro_excursions.events.reading.wording import quoted
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 
 _CHOICES = {
     "kind": ("times", "intervals"),
@@ -10,11 +10,6 @@ _CHOICES = {
     "decimal": (".", ","),
     "layout": ("table", "rows", "columns"),
 }
-
-
-def option(name: str) -> str:
-    """An option in both of its spellings."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.heading import (
     LEADING_ROWS,
     cell_type,
@@ -18,7 +18,7 @@ from pyro_excursions.events.reading.heading import (
 from pyro_excursions.events.reading.layouts import table_of_rows, text_has_trials_in_rows
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import pick
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import TEXT, Table
 from pyro_excursions.events.reading.wording import listed, quoted
 

@@ -89,7 +89,8 @@ def _common_divisor(lengths: NDArray[np.float64], error: float, finest: float) -
         parts = np.arange(1, min((lengths[0] + error) // finest, most_parts) + 1)
         low, high = (lengths[0] - error) / parts, (lengths[0] + error) / parts
         for length in lengths[1:]:
-            fewest, most = np.ceil((length - error) / high), np.floor((length + error) / low)
+            fewest = np.ceil((length - error) / high)
+            most = np.floor((length + error) / low)
             alive = fewest <= most
             low = np.maximum(low[alive], (length - error) / most[alive])
             high = np.minimum(high[alive], (length + error) / fewest[alive])

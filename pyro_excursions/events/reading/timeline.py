@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.columns import Roles
 from pyro_excursions.events.reading.labels import read_trials
 from pyro_excursions.events.reading.names import kind_of, stem, unit_in
 from pyro_excursions.events.reading.numbers import read_numbers
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import TEXT, Table, empty_trial, text_of
 from pyro_excursions.events.reading.timestamps import (
     Stamps,

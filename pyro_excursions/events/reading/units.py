@@ -1,7 +1,6 @@
 """Units of time: their spellings and lengths."""
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.options import option
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.wording import quoted
 
 _UNITS = {

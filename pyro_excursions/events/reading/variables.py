@@ -8,12 +8,12 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.layouts import table_of_matrix
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import best_named, kind_of, matching, pick, unit_in
 from pyro_excursions.events.reading.objects import native, table_of_frame
-from pyro_excursions.events.reading.options import Options, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.reading.wording import listed, quoted
 

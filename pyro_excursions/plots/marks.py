@@ -1,26 +1,26 @@
 """The coupling between marks."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.model.multivariate import MultivariateProcess
+from pyro_excursions.checks import NotApplicable
+from pyro_excursions.fitting import Fit
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess
+from pyro_excursions.plots.canvas import panels
 
 _DRAWS = 200
 
 
-def coupling(fit: Any, ax: Axes | None = None) -> Figure:
+def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """How each axis pushes each mark's drift: the posterior mean and 90% interval of the slope.
 
     A coupling is bold where its interval excludes 0. The grey diagonal is each axis's own pull.
     """
+    if not isinstance(fit._central, MultivariateProcess):
+        raise NotApplicable("Only a MultivariateProcess has a coupling between marks.")
     processes = fit.processes(_DRAWS)
-    if not isinstance(processes[0], MultivariateProcess):
-        raise InputError("Only a MultivariateProcess has a coupling between marks.")
     slopes = [process.coupling(fit.events) for process in processes]
     marks, draws = slopes[0]["to"].values.tolist(), np.stack(slopes)
     mean, (low, high) = draws.mean(0), np.quantile(draws, [0.05, 0.95], axis=0)
@@ -28,8 +28,8 @@ def coupling(fit: Any, ax: Axes | None = None) -> Figure:
     limit = np.abs([low, high])[:, ~own].max(initial=0) or 1.0
 
     if ax is None:
-        side = max(3.6, 0.9 * len(marks))
-        ax = Figure(figsize=(side + 2, side + 0.8), layout="constrained").subplots()
+        ax = panels(1)[0, 0]
+        ax.figure.figure.set_size_inches(np.array([5.6, 4.4]) * max(len(marks) / 5, 1))
     colours = colormaps["RdBu_r"].with_extremes(bad="0.88")
     image = ax.imshow(np.ma.masked_array(mean, own), cmap=colours, vmin=-limit, vmax=limit)
     for cell in np.ndindex(mean.shape):

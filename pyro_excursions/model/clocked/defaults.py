@@ -11,9 +11,9 @@ from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Linear
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
-from pyro_excursions.model.joint_timeline import OFF_CLOCK
-from pyro_excursions.model.multivariate import MultivariateProcess, own_intervals
-from pyro_excursions.model.sign_changes import SignChangeProcess
+from pyro_excursions.model.clocked.multivariate import MultivariateProcess, own_intervals
+from pyro_excursions.model.clocked.sign_changes import SignChangeProcess
+from pyro_excursions.model.clocked.timeline import OFF_CLOCK
 
 # A quarter or more of a random walk's gaps between sign changes last one tick.
 _LEAST_SHARE_OF_ONE_TICK = 0.1
@@ -79,7 +79,8 @@ def multivariate(events: Events) -> MultivariateProcess:
         raise InputError(f"The multivariate model needs two or more marks, not {len(marks)}.")
     if len(gaps) < len(marks):
         raise InputError("The multivariate model needs two events of every mark in one trial.")
-    axes, rates = len(marks), torch.tensor([_rate(one) for one in gaps], dtype=torch.float64)
+    axes = len(marks)
+    rates = torch.tensor([_rate(one) for one in gaps], dtype=torch.float64)
     others = ~torch.eye(axes, dtype=torch.bool)
     # An axis's size goes as rate^-1/2, so each push is alike against the pull that it meets.
     scale = (rates[:, None] * rates).sqrt()[others].reshape(axes, -1) * 2 / math.sqrt(axes - 1)

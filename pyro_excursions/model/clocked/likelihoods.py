@@ -16,7 +16,7 @@ from pyro_excursions.engines.signs.lattice import Brownian, Lattice, girsanov
 from pyro_excursions.engines.signs.recursions import LOST
 from pyro_excursions.engines.signs.ticks import Ticks
 from pyro_excursions.errors import InputError, warn
-from pyro_excursions.model.joint_timeline import Timeline
+from pyro_excursions.model.clocked.timeline import Timeline
 from pyro_excursions.model.process import Likelihood
 
 _NATS_PER_EVENT = 1e-3
@@ -159,7 +159,8 @@ class PathLikelihood(_OnTimeline):
         # The audit asks twice in a row for each draw.
         if self._latest is not None and self._latest[0] is process:
             return self._latest[1]
-        ticks, brownian = self._with_sides(process), self._path.brownian(process.height)
+        ticks = self._with_sides(process)
+        brownian = self._path.brownian(process.height)
         count, rng = max(2048, 256 * ticks.axes), np.random.default_rng(self.seed)
         logs = particles.log_probabilities(ticks, brownian, process.drift, count, rng)
         if (logs == LOST).any():

@@ -15,7 +15,7 @@ from pyro_excursions.drifts.law import finite
 from pyro_excursions.engines.signs.filter import AxisDrifts, check_memory
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.joint_base import (
+from pyro_excursions.model.clocked.base import (
     ClockedProcess,
     Estimator,
     beginning,
@@ -24,8 +24,8 @@ from pyro_excursions.model.joint_base import (
     labelled,
     steps_within,
 )
-from pyro_excursions.model.joint_mirrors import has_mirror_modes
-from pyro_excursions.model.joint_timeline import Timeline
+from pyro_excursions.model.clocked.mirrors import has_mirror_modes
+from pyro_excursions.model.clocked.timeline import Timeline
 from pyro_excursions.simulation import clocked
 
 

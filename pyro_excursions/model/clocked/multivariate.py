@@ -17,7 +17,7 @@ from pyro_excursions.engines.joint.gibbs import along_axes
 from pyro_excursions.engines.signs.filter import AxisDrifts
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.joint_base import (
+from pyro_excursions.model.clocked.base import (
     ClockedProcess,
     Estimator,
     beginning,
@@ -26,8 +26,8 @@ from pyro_excursions.model.joint_base import (
     labelled,
     steps_within,
 )
-from pyro_excursions.model.joint_mirrors import breaks_mirror, has_mirror_modes
-from pyro_excursions.model.joint_timeline import Timeline, axes_of
+from pyro_excursions.model.clocked.mirrors import breaks_mirror, has_mirror_modes
+from pyro_excursions.model.clocked.timeline import Timeline, axes_of
 from pyro_excursions.simulation import clocked
 
 # The largest share by which the drift may pull the path back within one bin of a cycle model.
@@ -124,7 +124,8 @@ class MultivariateProcess(ClockedProcess):
     @torch.no_grad()
     def _slopes(self, states: np.ndarray) -> np.ndarray:
         width = 1e-4 * states.std()
-        x, nudge = torch.as_tensor(states)[:, None], width * torch.eye(states.shape[1]).double()
+        x = torch.as_tensor(states)[:, None]
+        nudge = width * torch.eye(states.shape[1]).double()
         return ((self.drift(x + nudge) - self.drift(x - nudge)).mean(0).T / (2 * width)).numpy()
 
     def _names(self, events: Events) -> Sequence[str]:
@@ -201,7 +202,9 @@ class MultivariateProcess(ClockedProcess):
         self, template: Events, which: int, rng: np.random.Generator
     ) -> tuple[Trial, xr.DataArray]:
         trial, names = template.trials[which], self._names(template)
-        begin, start, layers = beginning(trial), np.zeros(len(names)), np.zeros(len(names))
+        begin = beginning(trial)
+        start = np.zeros(len(names))
+        layers = np.zeros(len(names))
         if trial.times.size:
             start, layers = self._last_state(template, which, rng)
         delta = None if self.height is None else self.height.detach().expand(len(names)).numpy()

@@ -13,12 +13,12 @@ from torch import Tensor
 from pyro_excursions.engines.signs.filter import AxisDrifts
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
-from pyro_excursions.model.joint_likelihoods import (
+from pyro_excursions.model.clocked.likelihoods import (
     BridgeLikelihood,
     FilterLikelihood,
     PathLikelihood,
 )
-from pyro_excursions.model.joint_timeline import OFF_CLOCK, Timeline
+from pyro_excursions.model.clocked.timeline import OFF_CLOCK, Timeline
 from pyro_excursions.model.process import Likelihood, Process
 
 Estimator = Literal["excursion", "bridge"]

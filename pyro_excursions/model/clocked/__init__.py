@@ -1,0 +1,1 @@
+"""Processes whose hidden path is followed tick by tick: sign changes, and several axes."""
