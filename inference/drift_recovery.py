@@ -35,6 +35,7 @@ GIVEN = {
     "spline": "no signs; one function shared by all axes; a smooth prior of mean 0",
     "linear": "signs; linearity; a Normal prior of mean 0",
     "network": "signs; 16 tanh units in one layer; a Normal prior of mean 0",
+    "network+leak": "the same, plus -theta x on every axis, with one learned theta > 0",
 }
 
 
@@ -51,7 +52,12 @@ def prior_field(family, axes, rate):
         return SharedSpline(1.5 * length, scale=2 * rate)
     if family == "linear":
         return Linear(dist.Normal(torch.zeros(axes, axes), 3 * rate))
-    return Network(axes, width=16, scale=rate * length, length=length)
+    network = Network(axes, width=16, scale=rate * length, length=length)
+    if family == "network":
+        return network
+    return network + Coordinatewise(
+        px.drifts.OrnsteinUhlenbeck(dist.LogNormal(math.log(rate), 1.0))
+    )
 
 
 def job(seed, case, duration, family, estimator):
@@ -74,7 +80,7 @@ def cells(duration, pairs):
     return [
         {"case": case, "duration": duration, "family": family, "estimator": estimator}
         for case, family in pairs
-        for estimator in ("excursion", "bridge")
+        for estimator in (("excursion",) if family == "network+leak" else ("excursion", "bridge"))
     ]
 
 
@@ -88,14 +94,15 @@ def summarise(runs):
 
 
 def plot(runs):
-    panels = list(runs.groupby([runs.family == "network", "duration"]))
+    panels = list(runs.groupby([runs.family.str.startswith("network"), "duration"]))
     figure = Figure(figsize=(2.9 * len(panels), 3.8), layout="constrained")
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, ((network, duration), rows) in zip(axes, panels, strict=True):
         names = list(rows.case.unique())
-        for shift, estimator in ((-0.15, "excursion"), (0.15, "bridge")):
-            own = rows[rows.estimator == estimator]
-            ax.plot(own.case.map(names.index) + shift, own.error, ".", alpha=0.6, label=estimator)
+        kinds = rows.estimator.mask(rows.family == "network+leak", "with a leak")
+        for shift, kind in ((-0.22, "excursion"), (0.22, "bridge"), (0, "with a leak")):
+            own = rows[kinds == kind]
+            ax.plot(own.case.map(names.index) + shift, own.error, ".", alpha=0.6, label=kind)
         if duration == 10:
             paper = [PAPER.get(name, np.nan) for name in names]
             ax.plot(paper, "k_", markersize=22, label="paper (mean)")
@@ -104,14 +111,14 @@ def plot(runs):
         title = f"{'network' if network else 'spline or linear'}, T = {duration:g}"
         ax.set(title=title, yscale="log", xlim=(-0.6, len(names) - 0.4))
     axes[0].set_ylabel("relative squared error")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
 def main():
     options = parser_for(__doc__).parse_args()
     structured = [(case, "linear" if case == "circle" else "spline") for case in CASES]
-    networks = [(case, "network") for case in CASES]
+    networks = [(case, family) for case in CASES for family in ("network", "network+leak")]
     plans = [
         (cells(10, structured + networks), 10),
         (cells(100, [("circle", "linear"), *networks]), 3),
