@@ -102,7 +102,13 @@ def plot(runs):
         kinds = rows.estimator.mask(rows.family == "network+leak", "with a leak")
         for shift, kind in ((-0.22, "excursion"), (0.22, "bridge"), (0, "with a leak")):
             own = rows[kinds == kind]
-            ax.plot(own.case.map(names.index) + shift, own.error, ".", alpha=0.6, label=kind)
+            ax.plot(
+                [names.index(case) + shift for case in own.case],
+                own.error,
+                ".",
+                alpha=0.6,
+                label=kind,
+            )
         if duration == 10:
             paper = [PAPER.get(name, np.nan) for name in names]
             ax.plot(paper, "k_", markersize=22, label="paper (mean)")
