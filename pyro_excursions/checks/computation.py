@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pyro_excursions.checks.findings import Finding, Level
 from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
+from pyro_excursions.model.excursions import ExcursionProcess
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100
@@ -121,7 +122,13 @@ def _likelihood_error(fit: Fit) -> Finding:
         f"The likelihood's numerical error matters: checked by {by}, a mean moves by "
         f"{audit.shift:.2f} sd, and the error varies by {audit.log_weight_sd:.2g} nats over the "
         f"posterior, around {abs(audit.mean_error):.1g} nats an interval.",
-        f"Set {option('method')} to grid."
-        if fit.method == "importance" and audit.method == "grid"
-        else "Use tighter priors or a milder drift.",
+        _audit_advice(fit),
     )
+
+
+def _audit_advice(fit: Fit) -> str:
+    if not isinstance(fit._central, ExcursionProcess):
+        return "Lower the process's resolution if it has one, or tighten the priors."
+    if fit.method == "importance":
+        return f"Set {option('method')} to grid."
+    return f"Lower {option('tolerance')}, say to 0.002, or rule out extreme drifts by the priors."

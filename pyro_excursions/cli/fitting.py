@@ -43,6 +43,13 @@ def _check_folder(out: Path, overwrite: bool) -> None:
         raise px.InputError(f"{found[0]} exists: choose another --out, or give --overwrite.")
 
 
+def _is_rhythm(events: "px.Events") -> bool:
+    """Whether most intervals are within 10% of the one before, which `history` can hardly make."""
+    lengths = events.intervals[events.intervals > 0]
+    steady = abs(lengths[1:] / lengths[:-1] - 1) < 0.1
+    return len(steady) >= 20 and steady.mean() > 0.5
+
+
 def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
     result.info |= info
     result.save(out / _FIT, overwrite=True)
@@ -94,7 +101,8 @@ def fit(
             metavar="NAME|FILE.py",
             help="history, ou, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask, "
             "signs, multivariate, or "
-            "your own file. By default history, or stimulus if one is given.",
+            "your own file. By default stimulus if one is given, heartbeat for a steady rhythm, "
+            "and else history.",
         ),
     ] = None,
     holdout: Annotated[
@@ -102,6 +110,9 @@ def fit(
     ] = None,
     sampler: Annotated[str, typer.Option(help="auto, nuts, svi or map.")] = "auto",
     method: Annotated[str, typer.Option(help="auto, importance or grid.")] = "auto",
+    tolerance: Annotated[
+        float | None, typer.Option(help="The grid's error in nats. Lower it if the audit fails.")
+    ] = None,
     ties: Annotated[str, typer.Option(help="merge, or keep, which needs --tick.")] = "merge",
     rounding: Annotated[
         str, typer.Option(help="auto allows for a coarse clock; ignore takes times as exact.")
@@ -119,10 +130,10 @@ def fit(
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
     if model is None:
-        model = "history" if stimulus is None else "stimulus"
+        model = "stimulus" if stimulus else "heartbeat" if _is_rhythm(events) else "history"
     tell(f"Fitting the model {model}.")
     choices = {"sampler": sampler, "method": method, "holdout": holdout, "ties": ties}
-    choices["rounding"] = rounding
+    choices |= {"rounding": rounding, "tolerance": tolerance}
     _run(events, out, as_json, {}, model=model, stimulus=stimulus, **choices, **sampling)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from pyro_excursions.fitting.arviz_bridge import pareto_smoothed
 from pyro_excursions.model.process import Likelihood
@@ -39,12 +40,19 @@ class Audit:
 
 @torch.no_grad()
 def run_audit(
-    used: Likelihood, finer: Likelihood, processes: Sequence[Any], values: np.ndarray
+    used: Likelihood,
+    finer: Likelihood,
+    processes: Sequence[Any],
+    values: np.ndarray,
+    tilts: ArrayLike = 0.0,
 ) -> Audit:
-    """`values` [processes, parameters] are what the audit watches for a move."""
+    """`values` [processes, parameters] are what the audit watches for a move.
+
+    `tilts` are what the sampler added to the `used` log-likelihood of each process.
+    """
     errors = np.array(
         [float(used.pointwise(p).sum() - finer.pointwise(p).sum()) for p in processes]
-    )
+    ) + np.asarray(tilts)
     spread, mean_error = float(errors.std()), float(errors.mean()) / len(used.observed)
     if len(errors) == 1:
         return Audit(abs(mean_error) < 0.02, 0.0, None, 0.0, mean_error, 1, finer.method)

@@ -14,6 +14,7 @@ from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_rep
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
+from pyro_excursions.model.excursions import ExcursionProcess
 
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}
@@ -21,9 +22,11 @@ _PREDICTIVE = 2e5
 _SIMULATED_STEPS = 4e8
 _REMEDIES = {
     "importance": "use method='grid'",
-    "grid": "set a lower tolerance or resolution on the process",
+    "grid": "lower the tolerance, or for a clocked process the resolution",
 }
 _PRIOR_DRAWS = 500
+# Where each interval waits for the one before, a simulation costs far more.
+_DRAWS_IN_TURN, _PRIOR_EVENTS_IN_TURN = 40, 100
 # Each draw of a noisy likelihood costs a particle filter.
 _NOISY_DRAWS = 10
 
@@ -63,8 +66,11 @@ def _add_audit(fit: Fit, target: Target) -> None:
     # A formula has no error, and a grid would only measure its own.
     finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
     count = min(fit._size, _NOISY_DRAWS if not finer.smooth else 25 if finer.costly else 100)
-    draws = np.stack(list(flattened(fit.posterior).values()), 1)[spread_out(fit._size, count)]
-    fit._record(run_audit(target.likelihood, finer, fit.processes(count), draws))
+    chosen = spread_out(fit._size, count)
+    values = np.stack(list(flattened(fit.posterior).values()), 1)[chosen]
+    runs = [fit._run(int(draw)) for draw in chosen]
+    tilts = [target.tilt(target.program.vector_of(run.latent)) for run in runs]
+    fit._record(run_audit(target.likelihood, finer, [run.process for run in runs], values, tilts))
 
 
 def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
@@ -76,17 +82,18 @@ def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
                 runs.append(target.program.from_prior())
     count = _affordable(_PREDICTIVE, target.terms, 4, 100)
     count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
-    groups = {"posterior_predictive": (fit.processes(count), 4 * 10**9)}
+    in_turn = isinstance(fit._central, ExcursionProcess) and not fit._central.renewal
+    count = min(count, _DRAWS_IN_TURN) if in_turn else count
+    groups: dict[str, tuple] = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}
     if runs:
         fit._groups["prior"] = of_runs(runs, 1)[0]
-        groups["prior_predictive"] = [run.process for run in runs[: max(count // 4, 4)]], 10**8
+        processes = [run.process for run in runs[: max(count // 4, 4)]]
+        groups["prior_predictive"] = processes, 10**8, _PRIOR_EVENTS_IN_TURN if in_turn else None
     complete = target.likelihood.complete
-    for name, (processes, most_steps) in groups.items():
+    for name, (processes, *limits) in groups.items():
         try:
             with holding_warnings() as held:
-                lengths = replicate_intervals(
-                    processes, fit.events, complete.sum(), rng, most_steps
-                )
+                lengths = replicate_intervals(processes, fit.events, complete.sum(), rng, *limits)
         except InputError as error:
             fit.info["notes"].append(f"There is no {name.replace('_', ' ')} sample. {error}")
             continue

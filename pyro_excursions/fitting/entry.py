@@ -31,6 +31,7 @@ from pyro_excursions.model.program import Model, Program, resolve
 
 # "auto" runs NUTS up to this many parameters, and SVI beyond.
 _MOST_FOR_NUTS = 40
+_MOST_STEPS = 4000
 # A mode within this many nats of the highest could hold much of the posterior.
 _RIVAL = 3.0
 _PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")
@@ -43,6 +44,7 @@ def fit(
     stimulus: Any = None,
     sampler: str = "auto",
     method: str = "auto",
+    tolerance: float | None = None,
     holdout: float | None = None,
     seed: int = 0,
     ties: str = "merge",
@@ -52,7 +54,7 @@ def fit(
     draws: int | None = None,
     target_accept: float | None = None,
     processes: int | None = None,
-    steps: int = 4000,
+    steps: int | None = None,
     guide: str = "auto",
     batch_size: int | None = None,
     checks: bool = True,
@@ -68,6 +70,7 @@ def fit(
         stimulus: Anything that `read_stimulus` takes.
         sampler: "nuts", "svi" or "map". "auto" is NUTS where that is quick, and SVI elsewhere.
         method: The engine: "importance", "grid", or "auto" to let the data decide.
+        tolerance: The grid's typical error for an interval, in nats, in place of the process's.
         holdout: The share of the intervals, the last ones, to keep back and score.
         seed: For the sampler, the simulations and the importance engine's paths.
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
@@ -77,7 +80,7 @@ def fit(
         warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
-        steps: The most steps of SVI, or of MAP on a large model.
+        steps: The most steps of SVI, or of MAP on a large model: 4,000, or fewer if each is slow.
         batch_size: The intervals in a step of SVI: 256 if each has its own law, and else all.
         guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full unless the model is large.
         checks: Whether to add the audit and the prior, predictive and log-likelihood groups.
@@ -86,6 +89,7 @@ def fit(
     settings: dict[str, Any] = {
         "sampler": sampler,
         "method": method,
+        "tolerance": tolerance,
         "holdout": holdout,
         "seed": seed,
         "ties": ties,
@@ -102,7 +106,7 @@ def fit(
     function, description = resolve(model)
     events, heldout = prepare(events, stimulus, function, ties, rounding, holdout)
     program, reporter, rng = (
-        Program(function, events),
+        Program(function, events, tolerance),
         Reporter(progress),
         np.random.default_rng(seed),
     )
@@ -127,7 +131,7 @@ def fit(
     # Idle BLAS threads spin, and would take the cores from the kernels.
     with torch_seed(seed), threadpool_limits(1, "blas"):
         with reporter.stage("Finding the mode"), holding_warnings():
-            start = search(program, method, seed, steps if sampler == "map" else 0)
+            start = search(program, method, seed, (steps or _MOST_STEPS) if sampler == "map" else 0)
         target, frame = start.target, start.frame
         if start.rival < _RIVAL:
             info["notes"].append(
@@ -156,6 +160,7 @@ def fit(
         if sampler == "nuts":
             result = _by_nuts(start, shape, settings, processes, reporter, rng, assemble)
         elif sampler == "svi":
+            steps = steps or _affordable_steps(target)
             with reporter.stage("Fitting by SVI", steps), holding_warnings():
                 found = run_svi(
                     target,
@@ -204,8 +209,17 @@ def check_settings(settings: dict[str, Any]) -> None:
     for name in ("chains", "draws", "steps", "batch_size", "processes", "warmup", "seed"):
         if settings[name] is not None:
             check_count(name, settings[name], int(name not in ("warmup", "seed")))
+    if settings["tolerance"] is not None and not 0 < settings["tolerance"] < np.inf:
+        raise InputError(f"tolerance must be positive, not {settings['tolerance']}.")
     if settings["target_accept"] is not None and not 0 < settings["target_accept"] < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {settings['target_accept']}.")
+
+
+def _affordable_steps(target: Target) -> int:
+    """A model that does not suit the data can need a huge grid, and must still end in minutes."""
+    if target.likelihood.costly:
+        return _MOST_STEPS
+    return int(np.clip(2e9 // (target.likelihood.work + 1), 600, _MOST_STEPS))
 
 
 def _sampler_for(target: Target, sampler: str) -> str:

@@ -61,9 +61,17 @@ def steps_to_replicate(process: Any, events: Events) -> float:
 
 
 def replicate_intervals(
-    processes: Sequence[Any], events: Events, size: int, rng: np.random.Generator, most_steps: int
+    processes: Sequence[Any],
+    events: Events,
+    size: int,
+    rng: np.random.Generator,
+    most_steps: int,
+    most_each: int | None = None,
 ) -> np.ndarray:
-    """`size` intervals for each process, from its own events; NaN where a replica fell short."""
+    """`size` intervals for each process, from its own events; NaN where a replica fell short.
+
+    With `most_each`, an `ExcursionProcess` stops each trial at that many events.
+    """
     first = processes[0]
     if isinstance(first, ExcursionProcess):
         trials = []
@@ -72,7 +80,7 @@ def replicate_intervals(
             if trial.times.size and "time" not in first.drift.uses:
                 end += _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
             trials.append(trial.select(slice(1), end=end))
-        wanted = np.array([trial.times.size for trial in events.trials])
+        wanted = np.array([trial.times.size for trial in events.trials]).clip(0, most_each)
         template = replace(events, trials=trials)
         made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
     else:

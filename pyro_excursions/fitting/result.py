@@ -194,8 +194,8 @@ class Fit:
             likelihood = likelihood.finer(self._central)
         if likelihood.typical_error(self._central) > _SCORE_ERROR:
             warn(
-                "This score cannot be trusted: the grid is too coarse for the drift. Set a lower "
-                "tolerance on the process."
+                "This score cannot be trusted: the grid is too coarse for the drift. Fit with a "
+                "lower tolerance."
             )
         total = likelihood.pointwise(processes[0])
         for process in processes[1:]:
@@ -255,7 +255,8 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     groups, info, events, heldout = storage.read(path)
     if model is None and info["model"]["builtin"]:
         model = storage.builtin_name(info)
-    program = None if model is None else Program(resolve(model)[0], events)
+    tolerance = info["settings"].get("tolerance")
+    program = None if model is None else Program(resolve(model)[0], events, tolerance)
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
         now, then = loaded._fingerprint(), info["fingerprint"]

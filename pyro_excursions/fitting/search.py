@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from pyro_excursions.errors import InputError
+from pyro_excursions.fitting.anchoring import anchored
 from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
 from pyro_excursions.model.program import Program
 
@@ -17,7 +18,11 @@ _MOST_CURVED, _MOST_CURVED_IF_QUICK = 80, 400
 _MOST_RESTARTED, _RESTARTS = 8, 2
 # A costly likelihood is first searched on this many of its terms.
 _SUBSET = 640
+# Beyond this many terms, a costly likelihood takes minibatches, and an anchor.
+_LONG = 400
 _NOISY_STEPS = 200
+# Batches for each parameter, when their gradients give the curvature.
+_BATCHES_EACH = 10
 
 
 @dataclass(frozen=True)
@@ -107,13 +112,15 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
         pilot = tuned(mode, False, "grid")
     frame = _curvature(pilot, mode, rows)
     mode, _, reached = _climb(target, frame, None, 20 if costly else 40, reach=10)
+    if costly and target.terms > _LONG and target.likelihood.method == "grid" and not steps:
+        pilot = target = anchored(target, mode)
     with torch.no_grad():
         separate = [
             height - other_height
             for other_height, other in peaks
             if other_height < height - 0.05
             and torch.linalg.solve(frame.factor, other - mode).norm() > 10
-            and pilot((other + mode) / 2, rows) < other_height - 3
+            and Target(program, pilot.likelihood)((other + mode) / 2, rows) < other_height - 3
         ]
     return Start(target, pilot, replace(frame, centre=mode), reached, min(separate, default=np.inf))
 
@@ -150,6 +157,8 @@ def _climb(
 
 
 def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
+    if rows is not None and target.terms >= 30 * len(mode):
+        return _information(target, mode)
     step = 1e-4
     _, here = target.value_and_gradient(mode, rows)
     nudged = mode + step * torch.eye(len(mode), dtype=torch.float64)
@@ -159,6 +168,20 @@ def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
     precisions, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
     # No direction is much wider than the prior, whose spread is 1.
     return Frame(mode, axes * precisions.abs().clamp(min=0.5).rsqrt())
+
+
+def _information(target: Target, mode: Tensor) -> Frame:
+    """The curvature as the spread of the gradients of small batches, in one pass over the data.
+
+    A Hessian on a subset is so noisy in the flat directions that it is often indefinite.
+    """
+    order = np.random.default_rng(0).permutation(target.terms)[: _BATCHES_EACH * len(mode) * 32]
+    batches = np.array_split(order, _BATCHES_EACH * len(mode))
+    gradients = torch.stack([target.value_and_gradient(mode, np.sort(b))[1] for b in batches])
+    information = gradients.T.cov().reshape(len(mode), -1) * len(batches[0]) / target.terms
+    precisions, axes = torch.linalg.eigh(information)
+    # The priors' spread is 1.
+    return Frame(mode, axes * (precisions + 1).rsqrt())
 
 
 def _ascend_noisily(
@@ -182,5 +205,5 @@ def _ascend_noisily(
 def minibatch(target: Target, rng: np.random.Generator, size: int | None) -> np.ndarray | None:
     """Rows for one noisy step, or None where all of them cost little more."""
     if size is None:
-        size = 256 if target.likelihood.costly and target.terms > 400 else target.terms
+        size = 256 if target.likelihood.costly and target.terms > _LONG else target.terms
     return None if size >= target.terms else np.sort(rng.choice(target.terms, size, replace=False))

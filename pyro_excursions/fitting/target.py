@@ -43,6 +43,10 @@ class Target:
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
         return value
 
+    def tilt(self, vector: Tensor) -> float:
+        """What this target adds to the log-prior and the likelihood's terms."""
+        return 0.0
+
     def value_and_gradient(
         self, vector: Tensor, rows: np.ndarray | None = None
     ) -> tuple[float, Tensor]:

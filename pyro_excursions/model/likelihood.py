@@ -23,8 +23,6 @@ from pyro_excursions.model.terms import Terms
 # Typical errors, in nats. Those of a shared law add up over the intervals, and are cheap to cut.
 _TOLERANCE = {"shared": 0.005, "own": 0.04, "rough": 0.1}
 _FEW_LAWS = 32
-# Node updates in one call: about 4 ms.
-_SLOW = 120_000
 
 
 class IntervalLikelihood(Likelihood):
@@ -67,7 +65,7 @@ class IntervalLikelihood(Likelihood):
         self.method, self.reason = choice.method, choice.reason
         self.costly = len(first) > _FEW_LAWS and choice.method != "exact"
         if isinstance(self.engine, GridEngine) and self.engine.plan is not None:
-            self.slow = self.engine.plan.work(self.observed.max()) * min(len(first), 4) > _SLOW
+            self.work = self.engine.plan.work(self.observed.max()) * min(len(first), 4)
 
     def _positive(self, lengths: Tensor) -> Tensor:
         return lengths if self.events.tick is None else lengths.clamp(min=self.events.tick / 4)

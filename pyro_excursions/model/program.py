@@ -19,6 +19,7 @@ from pyro_excursions.distributions import ExcursionLength
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.builtin import MODELS
+from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.plain import process_of
 from pyro_excursions.model.process import Process
 
@@ -116,8 +117,10 @@ class Program:
     optimisers and samplers see the same problem in any time unit.
     """
 
-    def __init__(self, model: Process | Callable[..., Any], events: Events) -> None:
-        self.model, self.events = model, events
+    def __init__(
+        self, model: Process | Callable[..., Any], events: Events, tolerance: float | None = None
+    ) -> None:
+        self.model, self.events, self.tolerance = model, events, tolerance
         self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
         self.size = 0
@@ -159,6 +162,8 @@ class Program:
                 "The model must return a process, such as ExcursionProcess(drift, delta), or "
                 "observe its intervals with an ExcursionLength."
             )
+        if self.tolerance and isinstance(runner.run.process, ExcursionProcess):
+            runner.run.process.tolerance = self.tolerance
         return runner.run
 
     def at(self, vector: Tensor, *, scoring: bool = True) -> Run:
@@ -172,6 +177,20 @@ class Program:
             return value, transform.log_abs_det_jacobian(free, value).sum()
 
         return self._run(choose, scoring)
+
+    def vector_of(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The vector at which the latent sites have these values."""
+        vector = torch.zeros(self.size, dtype=torch.float64)
+
+        def choose(name: str, prior: Any) -> tuple[Tensor, float]:
+            place, centre, spread = self.sites[name]
+            vector[place] = (
+                (biject_to(prior.support).inv(values[name]) - centre) / spread
+            ).flatten()
+            return values[name], 0.0
+
+        self._run(choose, False)
+        return vector
 
     def at_medians(self) -> Any:
         """The process at the priors' medians."""

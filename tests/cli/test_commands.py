@@ -214,3 +214,13 @@ def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
     assert 1 <= fit.posterior.sizes["chain"] < 12
     assert np.isfinite(fit.summary()["mean"]).all()
     assert "interrupted" in str(px.checks.verdict(fit))
+
+
+@pytest.mark.parametrize(("shape", "model"), [(400, "heartbeat"), (3, "history")])
+def test_the_default_model_suits_the_rhythm(shape, model, tmp_path, capsys, monkeypatch):
+    def refuse(events, **settings):
+        raise px.InputError(settings["model"])
+
+    monkeypatch.setattr(px, "fit", refuse, raising=False)
+    np.savetxt(tmp_path / "times.txt", np.random.default_rng(0).gamma(shape, size=100).cumsum())
+    assert refusal(capsys, "fit", tmp_path / "times.txt", "--out", tmp_path) == f"Error: {model}"

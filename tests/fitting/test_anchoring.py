@@ -1,0 +1,78 @@
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_excursions as px
+from pyro_excursions import drifts
+from pyro_excursions.fitting import search
+from pyro_excursions.fitting.anchoring import anchored
+from pyro_excursions.fitting.entry import _affordable_steps
+from pyro_excursions.fitting.target import Target
+from pyro_excursions.model.program import Program
+
+PULSES = px.Signal(np.random.default_rng(0).exponential(1.0, 4000).cumsum())
+
+
+def driven(w, eta):
+    return drifts.OrnsteinUhlenbeck(2.0) + drifts.Pulses(w, eta, PULSES)
+
+
+MODEL = px.ExcursionProcess(driven(dist.Normal(2.0, 1.0), dist.LogNormal(-1.0, 0.3)), 0.5)
+
+
+@pytest.fixture(scope="module")
+def events():
+    return px.simulate(driven(2.0, np.exp(-1)), 0.5, num_events=450, seed=0).events
+
+
+@pytest.fixture(scope="module")
+def target(events):
+    program = Program(MODEL, events, tolerance=0.3)
+    return Target(program, program.at_medians().likelihood(events, method="grid", seed=0))
+
+
+def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target):
+    mode = torch.zeros(2, dtype=torch.float64)
+    near, fixed = mode + torch.tensor([0.03, -0.03]), anchored(target, mode)
+    truth = float(Target(target.program, target.likelihood.finer(None))(near))
+    assert abs(float(fixed(near)) - truth) < abs(float(target(near)) - truth) / 10
+    assert fixed.tilt(near) - fixed.tilt(mode) == pytest.approx(
+        float(fixed(near) - target(near) - fixed(mode) + target(mode))
+    )
+
+    batches = np.arange(448).reshape(7, -1)
+    plain, quiet = ([float(one(near, rows)) for rows in batches] for one in (target, fixed))
+    assert np.std(quiet) < np.std(plain) / 10
+
+
+def test_the_batches_gradients_give_the_hessians_spreads(target):
+    mode = torch.zeros(2, dtype=torch.float64)
+    frames = search._information(target, mode), search._curvature(target, mode, None)
+    by_batches, by_hessian = (frame.factor.norm(dim=1).numpy() for frame in frames)
+    assert by_batches == pytest.approx(by_hessian, rel=0.5)
+
+
+def test_a_vector_is_found_again_from_its_sites(target):
+    vector = torch.tensor([0.7, -1.2], dtype=torch.float64)
+    assert target.program.vector_of(target.program.at(vector).latent).allclose(vector)
+
+
+def test_a_tolerance_refines_the_grid_and_is_saved(tmp_path):
+    times = px.simulate(drifts.OrnsteinUhlenbeck(), 0.5, num_events=60, seed=0).events
+    options = {"sampler": "map", "method": "grid", "checks": False, "progress": False}
+    px.fit(times, "ou", tolerance=1e-4, **options).save(tmp_path / "fit.nc")
+    fine, usual = px.load_fit(tmp_path), px.fit(times, "ou", **options)
+    assert fine._likelihood().work > 2 * usual._likelihood().work
+    with pytest.raises(px.InputError, match="tolerance"):
+        px.fit(times, "ou", tolerance=0.0)
+
+
+def test_a_huge_grid_gets_fewer_steps(events):
+    program = Program(
+        px.ExcursionProcess(drifts.OrnsteinUhlenbeck(dist.HalfNormal(2.0)), 0.5), events
+    )
+    target = Target(program, program.at_medians().likelihood(events, method="grid", seed=0))
+    assert _affordable_steps(target) == 4000
+    target.likelihood.work = 1e7
+    assert _affordable_steps(target) == 600
