@@ -1,6 +1,6 @@
 """How the reader's time and memory grow up to ten million events.
 
-Run with `python benchmarks/reading.py`. Each read happens in a new process, on Linux or macOS.
+Run with `python -m benchmarks reading`. Each read happens in a new process, on Linux or macOS.
 """
 
 import resource
@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+from benchmarks.timing import Row
 from pyro_excursions.events import describe, read_events
 
 SMALL, LARGE = 1_000_000, 10_000_000
@@ -45,7 +46,7 @@ def measure(path: Path, with_pandas: bool) -> tuple[float, float]:
     return time.process_time() - began, peak_megabytes() - before
 
 
-def rows() -> list[tuple[str, str, float, str]]:
+def rows() -> list[Row]:
     """The work, what it is compared against, the ratio, and the target."""
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -64,8 +65,3 @@ def rows() -> list[tuple[str, str, float, str]]:
         (sized, "1 million events", large_memory / small_memory, "at most 13; linear is 10"),
         (timed, "pandas.read_csv alone", large_time / plain_time, "none"),
     ]
-
-
-if __name__ == "__main__":
-    for work, against, ratio, target in rows():
-        print(f"{work}: {ratio:.1f} times {against} (target: {target})")

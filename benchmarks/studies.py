@@ -1,6 +1,6 @@
 """How much faster a study of real fits runs on two workers than on one.
 
-Run with `python benchmarks/studies.py`, on a machine with two idle cores.
+Run with `python -m benchmarks studies`, on a machine with two idle cores.
 """
 
 import time
@@ -8,6 +8,7 @@ import time
 import pyro.distributions as dist
 
 import pyro_excursions as px
+from benchmarks.timing import Row
 
 LEAK = px.drifts.OrnsteinUhlenbeck(2.0)
 MODEL = px.ExcursionProcess(LEAK + px.drifts.History(dist.LogNormal(0.5, 0.7), 0.3), 0.5)
@@ -30,7 +31,7 @@ def timed(workers: int, runs: int, draws: int) -> tuple[float, list[float]]:
     return seconds, study.table["mean"].tolist()
 
 
-def rows(runs: int = 48, draws: int = 40) -> list[tuple[str, str, float, str]]:
+def rows(runs: int = 48, draws: int = 40) -> list[Row]:
     """Work, what it is set against, the ratio of their speeds, and its target."""
     # Compiles the kernels, which would otherwise count against one worker alone.
     timed(1, 1, 5)
@@ -39,8 +40,3 @@ def rows(runs: int = 48, draws: int = 40) -> list[tuple[str, str, float, str]]:
         raise RuntimeError("The results depend on the number of workers.")
     work = f"A study of {runs} NUTS fits on two workers ({together:.0f} s)"
     return [(work, f"one worker ({alone:.0f} s)", alone / together, "at least 1.7")]
-
-
-if __name__ == "__main__":
-    for work, against, ratio, target in rows():
-        print(f"{work}, against {against}: {ratio:.2f} times as fast (target: {target})")
