@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.fitting.target import IMPOSSIBLE, Target
+from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
 
 Tangent = tuple[float, Tensor]
+# In posterior sds. A larger error is not linear, and its tangent would overshoot.
+_FARTHEST_MOVE = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,16 @@ class Anchored(Target):
         return float((self.fine[1] - self.own[1]) @ (vector - self.anchor))
 
 
-def anchored(target: Target, mode: Tensor) -> Target:
+def anchored(target: Target, frame: Frame) -> Target:
+    """`target` as it is if the correction would move its mode, the frame's centre, too far."""
+    mode = frame.centre
     with torch.no_grad():
         finer = target.likelihood.finer(target.program.at(mode, scoring=False).process)
     fine, own = (
         Target(target.program, finer).value_and_gradient(mode),
         target.value_and_gradient(mode),
     )
-    if min(fine[0], own[0]) <= IMPOSSIBLE:
+    move = frame.pull_back(fine[1] - own[1]).norm()
+    if min(fine[0], own[0]) <= IMPOSSIBLE or move > _FARTHEST_MOVE:
         return target
     return Anchored(target.program, target.likelihood, mode, fine, own)

@@ -21,8 +21,6 @@ _SUBSET = 640
 # Beyond this many terms, a costly likelihood takes minibatches, and an anchor.
 _LONG = 400
 _NOISY_STEPS = 200
-# Batches for each parameter, when their gradients give the curvature.
-_BATCHES_EACH = 10
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
     frame = _curvature(pilot, mode, rows)
     mode, _, reached = _climb(target, frame, None, 20 if costly else 40, reach=10)
     if costly and target.terms > _LONG and target.likelihood.method == "grid" and not steps:
-        pilot = target = anchored(target, mode)
+        pilot = target = anchored(target, replace(frame, centre=mode))
     with torch.no_grad():
         separate = [
             height - other_height
@@ -157,8 +155,6 @@ def _climb(
 
 
 def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
-    if rows is not None and target.terms >= 30 * len(mode):
-        return _information(target, mode)
     step = 1e-4
     _, here = target.value_and_gradient(mode, rows)
     nudged = mode + step * torch.eye(len(mode), dtype=torch.float64)
@@ -168,20 +164,6 @@ def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:
     precisions, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
     # No direction is much wider than the prior, whose spread is 1.
     return Frame(mode, axes * precisions.abs().clamp(min=0.5).rsqrt())
-
-
-def _information(target: Target, mode: Tensor) -> Frame:
-    """The curvature as the spread of the gradients of small batches, in one pass over the data.
-
-    A Hessian on a subset is so noisy in the flat directions that it is often indefinite.
-    """
-    order = np.random.default_rng(0).permutation(target.terms)[: _BATCHES_EACH * len(mode) * 32]
-    batches = np.array_split(order, _BATCHES_EACH * len(mode))
-    gradients = torch.stack([target.value_and_gradient(mode, np.sort(b))[1] for b in batches])
-    information = gradients.T.cov().reshape(len(mode), -1) * len(batches[0]) / target.terms
-    precisions, axes = torch.linalg.eigh(information)
-    # The priors' spread is 1.
-    return Frame(mode, axes * (precisions + 1).rsqrt())
 
 
 def _ascend_noisily(

@@ -5,10 +5,9 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting import search
 from pyro_excursions.fitting.anchoring import anchored
 from pyro_excursions.fitting.entry import _affordable_steps
-from pyro_excursions.fitting.target import Target
+from pyro_excursions.fitting.target import Frame, Target
 from pyro_excursions.model.program import Program
 
 PULSES = px.Signal(np.random.default_rng(0).exponential(1.0, 4000).cumsum())
@@ -34,7 +33,7 @@ def target(events):
 
 def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target):
     mode = torch.zeros(2, dtype=torch.float64)
-    near, fixed = mode + torch.tensor([0.03, -0.03]), anchored(target, mode)
+    near, fixed = mode + torch.tensor([0.03, -0.03]), anchored(target, Frame(mode, mode + 0.1))
     truth = float(Target(target.program, target.likelihood.finer(None))(near))
     assert abs(float(fixed(near)) - truth) < abs(float(target(near)) - truth) / 10
     assert fixed.tilt(near) - fixed.tilt(mode) == pytest.approx(
@@ -46,11 +45,9 @@ def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target)
     assert np.std(quiet) < np.std(plain) / 10
 
 
-def test_the_batches_gradients_give_the_hessians_spreads(target):
+def test_an_error_of_many_sds_is_left_to_the_audit(target):
     mode = torch.zeros(2, dtype=torch.float64)
-    frames = search._information(target, mode), search._curvature(target, mode, None)
-    by_batches, by_hessian = (frame.factor.norm(dim=1).numpy() for frame in frames)
-    assert by_batches == pytest.approx(by_hessian, rel=0.5)
+    assert anchored(target, Frame(mode, mode + 1e4)) is target
 
 
 def test_a_vector_is_found_again_from_its_sites(target):
