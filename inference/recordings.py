@@ -4,7 +4,7 @@
 
 FOLDER holds the recordings as CSV files, and `baselines.csv`; most may not be shipped with this
 project. The mitral cell trains on odd trials and is tested on even ones. The others train on their
-first 70%. `--quick` needs no folder: it scores a part of the two shipped recordings.
+first 70%. Naming some recordings renews their rows alone. `--quick` needs no folder: it scores a part of the two shipped recordings.
 """
 
 import time
@@ -118,9 +118,12 @@ def main():
     ):
         table[name] = table.recording.map(best[column])
     print(table.round(3).to_string(index=False))
-    if set(options.names) == set(MODELS):
-        keep(options, "recordings", table)
-    return stop_if_failed(runs)
+    stop_if_failed(runs)
+    if set(options.names) != set(MODELS):
+        stored = pd.read_csv(HERE / "results" / "recordings.csv")
+        table = pd.concat([table, stored]).drop_duplicates("recording")[stored.columns]
+        table = table.sort_values("recording", key=lambda names: names.map(list(MODELS).index))
+    return keep(options, "recordings", table)
 
 
 if __name__ == "__main__":

@@ -65,8 +65,9 @@ def dispersion(
             "too_regular",
             "problem",
             f"The events are more regular than the model: {detail}.",
-            "For a steady rhythm, use the model heartbeat or hitting. A drift of the state alone "
-            "cannot make a regular train: it needs an age term, as the model history has.",
+            "A drift of the state alone cannot make a regular train: it needs an age term, as "
+            "history has, or a steady push, as heartbeat has. If the model has one, the regularity "
+            "may vary: fit a steadier stretch.",
         )
     elif excess > 0:
         yield Finding(
