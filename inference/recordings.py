@@ -4,7 +4,8 @@
 
 FOLDER holds the recordings as CSV files, and `baselines.csv`; most may not be shipped with this
 project. The mitral cell trains on odd trials and is tested on even ones. The others train on their
-first 70%. Naming some recordings renews their rows alone. `--quick` needs no folder: it scores a part of the two shipped recordings.
+first 70%. Naming some recordings renews their rows alone.
+`--quick` needs no folder: it scores a part of the two shipped recordings.
 """
 
 import time
