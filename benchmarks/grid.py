@@ -1,7 +1,5 @@
 """Speed and memory of the grid engine."""
 
-import resource
-import sys
 from dataclasses import replace
 
 import joblib
@@ -9,7 +7,7 @@ import numpy as np
 import torch
 
 import pyro_excursions as px
-from benchmarks.timing import Row, Work, times_as_long
+from benchmarks.timing import Row, Work, peak_megabytes, times_as_long
 from pyro_excursions.borrowing import torch_threads
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.workers import worker_pool
@@ -59,8 +57,7 @@ def _own_input_figures() -> tuple[float, float, float]:
     few = _own_inputs(5_000)
     gain = times_as_long(_own_inputs(5_000, scalar=True), few, 3)
     growth = 10 * times_as_long(_own_inputs(50_000), lambda: [few() for _ in range(10)], 5)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return gain, growth, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return gain, growth, peak_megabytes() / 1000
 
 
 def rows() -> list[Row]:

@@ -3,8 +3,6 @@
 Run with `python -m benchmarks reading`. Each read happens in a new process, on Linux or macOS.
 """
 
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.timing import Row
+from benchmarks.timing import Row, peak_megabytes
 from pyro_excursions.events import describe, read_events
 
 SMALL, LARGE = 1_000_000, 10_000_000
@@ -29,11 +27,6 @@ def write_events(path: Path, count: int) -> None:
     marks = pa.array(["buy", "sell"]).take(random.integers(2, size=count))
     table = pa.table({"time": times, "mark": marks})
     csv.write_csv(table, path, csv.WriteOptions(quoting_style="none"))
-
-
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def measure(path: Path, with_pandas: bool) -> tuple[float, float]:
