@@ -1,5 +1,7 @@
 """Worker processes that use one thread each and never outlive their parent."""
 
+import atexit
+import gc
 import os
 import signal
 import threading
@@ -16,6 +18,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 def _prepare(parent: int) -> None:
     # Ctrl-C reaches the whole process group; the parent alone decides what to keep.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Collecting the objects of torch and Numba would hold up each exit by a second.
+    atexit.register(gc.freeze)
 
     def watch() -> None:
         while os.getppid() == parent:

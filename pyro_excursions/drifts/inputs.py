@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.signal import oaconvolve
 from torch import Tensor
 
 from pyro_excursions.compiling import kernel
@@ -173,6 +172,9 @@ def _bump_means(
     signal: Signal, count: int, span: float, stretch: float, baseline: float
 ) -> tuple[Tensor, float]:
     """The signal's running mean under each bump [times, count], and the step between times."""
+    # It takes a second to import, which every worker would pay.
+    from scipy.signal import oaconvolve
+
     if signal.values is None:
         raise InputError("StimulusFilter needs a sampled signal, with times and values.")
     duration = signal.times[-1] - signal.times[0]
