@@ -21,6 +21,12 @@ def computation(fit: Fit) -> Iterator[Finding]:
     if fit.sampler == "nuts":
         yield from _mixing(fit)
         yield _divergences(fit)
+        if fit.info.get("second_run"):
+            message = (
+                "A first run mixed badly, so these draws are from a second, with shorter steps and "
+                "jumps between the posterior's branches."
+            )
+            yield Finding("sampler", "note", message)
     else:
         yield from _optimiser(fit)
     yield _likelihood_error(fit)

@@ -5,7 +5,8 @@ Across a narrow posterior both are nearly linear in the parameters. So the targe
 the mode is swapped for that of a finer likelihood of the whole recording.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
 Tangent = tuple[float, Tensor]
 # In posterior sds. A larger error is not linear, and its tangent would overshoot.
 _FARTHEST_MOVE = 3.0
+_MOST_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,32 @@ class Anchored(Target):
         return float((self.fine[1] - self.own[1]) @ (vector - self.anchor))
 
 
-def anchored(target: Target, frame: Frame) -> Target:
-    """`target` as it is if the correction would move its mode, the frame's centre, too far."""
-    mode = frame.centre
-    with torch.no_grad():
-        finer = target.likelihood.finer(target.program.at(mode, scoring=False).process)
-    fine, own = (
-        Target(target.program, finer).value_and_gradient(mode),
-        target.value_and_gradient(mode),
-    )
-    move = frame.pull_back(fine[1] - own[1]).norm()
-    if min(fine[0], own[0]) <= IMPOSSIBLE or move > _FARTHEST_MOVE:
-        return target
-    return Anchored(target.program, target.likelihood, mode, fine, own)
+def anchored(
+    target: Target, frame: Frame, climb: Callable[[Target, Frame], Tensor]
+) -> tuple[Target, Tensor]:
+    """The corrected posterior and its mode. `climb` finds a mode from a frame's centre.
+
+    Where the correction would move the mode too far, the grid is first refined. If that does not
+    suffice, the error is left for the audit to report.
+    """
+    program, mode = target.program, frame.centre
+    for refinements_left in range(_MOST_REFINEMENTS, -1, -1):
+        with torch.no_grad():
+            finer = target.likelihood.finer(program.at(mode, scoring=False).process)
+        fine, own = Target(program, finer).value_and_gradient(mode), target.value_and_gradient(mode)
+        if min(fine[0], own[0]) <= IMPOSSIBLE:
+            break
+        if _move(frame, own, fine) <= _FARTHEST_MOVE:
+            return Anchored(program, target.likelihood, mode, fine, own), mode
+        options = [Target(program, one) for one in target.likelihood.refinements()]
+        if not (options and refinements_left):
+            break
+        moves = [_move(frame, option.value_and_gradient(mode), fine) for option in options]
+        target = options[int(np.argmin(moves))]
+        mode = climb(target, replace(frame, centre=mode))
+    return target, mode
+
+
+def _move(frame: Frame, own: Tangent, fine: Tangent) -> float:
+    """How many posterior sds the mode moves when one tangent replaces the other."""
+    return float(frame.pull_back(fine[1] - own[1]).norm())

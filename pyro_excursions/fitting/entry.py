@@ -5,7 +5,6 @@ from importlib.metadata import version
 from platform import python_version
 from typing import Any
 
-import joblib
 import numpy as np
 import torch
 import xarray as xr
@@ -17,14 +16,13 @@ from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.engines.choice import METHODS
 from pyro_excursions.errors import InputError, check_choice, check_count, holding_warnings
 from pyro_excursions.fitting.bending import bend
-from pyro_excursions.fitting.chains import run_chains
 from pyro_excursions.fitting.completion import complete, observed, warn_of_trouble
-from pyro_excursions.fitting.datasets import by_draw, of_runs
-from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.fitting.datasets import of_runs
 from pyro_excursions.fitting.preparation import prepare
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit, FitInterrupted
-from pyro_excursions.fitting.search import Start, search
+from pyro_excursions.fitting.sampling import sample_by_nuts
+from pyro_excursions.fitting.search import search
 from pyro_excursions.fitting.svi import GUIDES, run_svi
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.model.program import Model, Program, resolve
@@ -76,7 +74,8 @@ def fit(
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
         rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.
         chains: For NUTS.
-        target_accept: For NUTS: 0.95, or 0.88 if the posterior is about Gaussian.
+        target_accept: For NUTS: 0.95, or 0.88 if the posterior is about Gaussian. Unless this,
+            `warmup` or `draws` is given, a small model that mixes badly gets a second, careful run.
         warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
@@ -158,7 +157,7 @@ def fit(
             "converged": start.reached or sampler != "map",
         }
         if sampler == "nuts":
-            result = _by_nuts(start, shape, settings, processes, reporter, rng, assemble)
+            result = sample_by_nuts(start, shape, settings, processes, reporter, rng, assemble)
         elif sampler == "svi":
             steps = steps or _affordable_steps(target)
             with reporter.stage("Fitting by SVI", steps), holding_warnings():
@@ -231,46 +230,3 @@ def _sampler_for(target: Target, sampler: str) -> str:
     light = likelihood.smooth and not (likelihood.costly or likelihood.slow)
     quick = light and target.program.size <= _MOST_FOR_NUTS
     return sampler if sampler != "auto" else "nuts" if quick else "svi"
-
-
-def _by_nuts(
-    start: Start,
-    shape: tuple[Any, bool],
-    settings: dict[str, Any],
-    processes: int | None,
-    reporter: Reporter,
-    rng: np.random.Generator,
-    assemble: Any,
-) -> Fit:
-    chains, finished = settings["chains"], dict[int, Chain]()
-    frame, fits = shape
-    warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
-    target, draws = start.target, settings["draws"] or 500
-    gaussian = fits and frame is start.frame
-    accept = settings["target_accept"] or (0.88 if gaussian else 0.95)
-    sampler = Sampler(target, frame, warmup, draws, accept, adapt_mass=not fits)
-
-    def gather() -> Fit:
-        done = [finished[slot] for slot in sorted(finished)]
-        stats = {
-            name: np.concatenate([chain.stats[name] for chain in done]) for name in done[0].stats
-        }
-        vectors = torch.from_numpy(np.concatenate([chain.vectors for chain in done]))
-        return assemble(target, vectors, len(done), {"sample_stats": by_draw(stats, len(done))})
-
-    seeds, workers = (
-        rng.integers(2**62, size=chains).tolist(),
-        min(processes or joblib.cpu_count(), chains),
-    )
-    try:
-        with reporter.stage("Sampling by NUTS", chains * (sampler.warmup + sampler.draws)):
-            run_chains(sampler, seeds, workers, reporter.reach, finished)
-    except KeyboardInterrupt:
-        if not finished:
-            raise
-        partial = gather()
-        partial.info["notes"].append(
-            f"The fit was interrupted after {len(finished)} of {chains} chains."
-        )
-        raise FitInterrupted(partial) from None
-    return gather()

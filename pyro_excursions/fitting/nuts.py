@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
+from pyro_excursions.fitting.jumps import Jumps
 from pyro_excursions.fitting.target import Target
 
 _MOST_FOR_FULL_MASS = 20
@@ -32,12 +33,13 @@ class Sampler:
     draws: int
     target_accept: float
     adapt_mass: bool
+    jumps: Jumps | None = None
 
     def run(self, seed: int, reach: Callable[[int], None]) -> Chain:
         with torch_seed(seed), torch_threads(1), holding_warnings():
             return self._run(reach)
 
-    def _log_density(self, white: Tensor) -> Tensor:
+    def log_density(self, white: Tensor) -> Tensor:
         vector, log_volume = self.frame.forward(white)
         return self.target(vector) + log_volume
 
@@ -47,7 +49,7 @@ class Sampler:
         def potential(point: dict[str, Tensor]) -> Tensor:
             nonlocal calls
             calls += 1
-            return -self._log_density(point["white"])
+            return -self.log_density(point["white"])
 
         kernel = NUTS(
             potential_fn=potential,
@@ -62,6 +64,9 @@ class Sampler:
         kernel.setup(self.warmup)
         vectors, rows = [], []
         for step in range(self.warmup + self.draws):
+            if self.jumps is not None:
+                point = {"white": self.jumps(point["white"].detach(), self.log_density)}
+                kernel.clear_cache()
             calls = 0
             divergences = len(kernel.diagnostics()["divergences"]) if step > self.warmup else 0
             point = kernel.sample(point)

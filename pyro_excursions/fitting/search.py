@@ -111,7 +111,8 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
     frame = _curvature(pilot, mode, rows)
     mode, _, reached = _climb(target, frame, None, 20 if costly else 40, reach=10)
     if costly and target.terms > _LONG and target.likelihood.method == "grid" and not steps:
-        pilot = target = anchored(target, replace(frame, centre=mode))
+        target, mode = anchored(target, replace(frame, centre=mode), _nearby_mode)
+        pilot = target
     with torch.no_grad():
         separate = [
             height - other_height
@@ -152,6 +153,10 @@ def _climb(
     )
     reached = bool(found.success or abs(found.jac).max() < 0.5)
     return frame(torch.from_numpy(found.x / scale)), start - float(found.fun), reached
+
+
+def _nearby_mode(target: Target, frame: Frame) -> Tensor:
+    return _climb(target, frame, None, 8, reach=10)[0]
 
 
 def _curvature(target: Target, mode: Tensor, rows: np.ndarray | None) -> Frame:

@@ -135,6 +135,16 @@ class IntervalLikelihood(Likelihood):
         finer.costly = len(self.group) > _FEW_LAWS
         return finer
 
+    def refinements(self) -> list[Likelihood]:
+        if not isinstance(self.engine, GridEngine):
+            return []
+        found: list[Likelihood] = []
+        for engine in self.engine.refinements():
+            refined = copy.copy(self)
+            refined.engine, refined.work = engine, 2 * self.work
+            found.append(refined)
+        return found
+
     @torch.no_grad()
     def residuals(self, process: Any, rng: np.random.Generator) -> np.ndarray:
         rows = np.flatnonzero(self.complete)

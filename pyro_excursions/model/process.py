@@ -52,6 +52,10 @@ class Likelihood(ABC):
     def finer(self, process: Any) -> "Likelihood":
         """The same likelihood with a much smaller numerical error, for the audit."""
 
+    def refinements(self) -> list["Likelihood"]:
+        """Ways to cut the numerical error, each at about twice the work."""
+        return []
+
     def typical_error(self, process: Any) -> float:
         """The numerical error of a typical term, in nats, or 0 if it is not known."""
         return 0.0

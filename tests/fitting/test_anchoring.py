@@ -31,9 +31,14 @@ def target(events):
     return Target(program, program.at_medians().likelihood(events, method="grid", seed=0))
 
 
+def stay(target, frame):
+    return frame.centre
+
+
 def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target):
     mode = torch.zeros(2, dtype=torch.float64)
-    near, fixed = mode + torch.tensor([0.03, -0.03]), anchored(target, Frame(mode, mode + 0.1))
+    near = mode + torch.tensor([0.03, -0.03])
+    fixed, _ = anchored(target, Frame(mode, mode + 0.1), stay)
     truth = float(Target(target.program, target.likelihood.finer(None))(near))
     assert abs(float(fixed(near)) - truth) < abs(float(target(near)) - truth) / 10
     assert fixed.tilt(near) - fixed.tilt(mode) == pytest.approx(
@@ -45,9 +50,13 @@ def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target)
     assert np.std(quiet) < np.std(plain) / 10
 
 
-def test_an_error_of_many_sds_is_left_to_the_audit(target):
+def test_an_error_of_many_sds_refines_the_grid_and_is_then_left_to_the_audit(target):
     mode = torch.zeros(2, dtype=torch.float64)
-    assert anchored(target, Frame(mode, mode + 1e4)) is target
+    refined, _ = anchored(target, Frame(mode, mode + 1e6), stay)
+    assert refined.tilt(mode + 1) == 0
+    finest = Target(target.program, target.likelihood.finer(None).finer(None))
+    truth, before, after = (one.value_and_gradient(mode)[1] for one in (finest, target, refined))
+    assert (after - truth).norm() < (before - truth).norm() / 2
 
 
 def test_a_vector_is_found_again_from_its_sites(target):

@@ -85,6 +85,11 @@ class GridEngine:
         wider = replace(self.plan, extents=(2 * self.plan.extents[0], 2 * self.plan.extents[1]))
         return replace(self, plan=wider.scaled(2, 2))
 
+    def refinements(self) -> list[Self]:
+        """This tuned engine with half the cell, and with half the step."""
+        assert self.plan is not None
+        return [replace(self, plan=self.plan.scaled(*by)) for by in ((2, 1), (1, 2))]
+
     def _solve(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
     ) -> tuple[Tensor, Tensor]:
