@@ -79,11 +79,13 @@ def _divergences(fit: Fit) -> Finding:
     count = int(diverging.sum())
     if not count:
         return Finding("divergences", "ok", "No transition diverged.")
+    accept = fit.info["settings"]["target_accept"] or 0
+    higher = "closer to 1" if accept >= 0.99 or fit.info.get("second_run") else "to 0.99"
     return Finding(
         "divergences",
         "problem" if count > _BAD_DIVERGING * diverging.size else "caution",
         f"{count} of {diverging.size:,} transitions diverged, which can bias the estimates.",
-        f"Raise {option('target_accept')} to 0.99, or tighten the priors.",
+        f"Raise {option('target_accept')} {higher}, or tighten the priors.",
     )
 
 

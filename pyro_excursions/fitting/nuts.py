@@ -25,7 +25,12 @@ class Chain:
 
 @dataclass(frozen=True)
 class Sampler:
-    """All that a chain needs, to be sent to another process."""
+    """All that a chain needs, to be sent to another process.
+
+    A `pilot` is a smoother, cheaper likeness of `target`. The warm-up runs on it, and its gradient
+    steers the trajectories. The values of `target` alone weigh their points, so the draws are
+    exactly from `target`.
+    """
 
     target: Target
     frame: Any
@@ -34,22 +39,30 @@ class Sampler:
     target_accept: float
     adapt_mass: bool
     jumps: Jumps | None = None
+    pilot: Target | None = None
 
     def run(self, seed: int, reach: Callable[[int], None]) -> Chain:
         with torch_seed(seed), torch_threads(1), holding_warnings():
             return self._run(reach)
 
-    def log_density(self, white: Tensor) -> Tensor:
+    def log_density(self, white: Tensor, warming: bool = False) -> Tensor:
         vector, log_volume = self.frame.forward(white)
-        return self.target(vector) + log_volume
+        if self.pilot is None:
+            return self.target(vector) + log_volume
+        steering = self.pilot(vector)
+        if warming:
+            return steering + log_volume
+        with torch.no_grad():
+            value = self.target(vector)
+        return value + (steering - steering.detach()) + log_volume
 
     def _run(self, reach: Callable[[int], None]) -> Chain:
-        calls, size = 0, len(self.frame.centre)
+        calls, size, warming = 0, len(self.frame.centre), True
 
         def potential(point: dict[str, Tensor]) -> Tensor:
             nonlocal calls
             calls += 1
-            return -self.log_density(point["white"])
+            return -self.log_density(point["white"], warming)
 
         kernel = NUTS(
             potential_fn=potential,
@@ -64,6 +77,9 @@ class Sampler:
         kernel.setup(self.warmup)
         vectors, rows = [], []
         for step in range(self.warmup + self.draws):
+            if step == self.warmup and self.pilot is not None:
+                warming = False
+                kernel.clear_cache()
             if self.jumps is not None:
                 point = {"white": self.jumps(point["white"].detach(), self.log_density)}
                 kernel.clear_cache()

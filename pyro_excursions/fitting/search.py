@@ -29,7 +29,7 @@ class Start:
 
     Attributes:
         target: The posterior, with its numerics tuned at the mode.
-        pilot: The same, on an engine without noise, for work that only prepares the sampler.
+        pilot: The same, on an engine without noise, to prepare the sampler and to steer NUTS.
         reached: Whether the centre of `frame` is the mode.
         rival: How many nats below the mode a separate one was seen; inf if none was.
     """

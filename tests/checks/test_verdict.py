@@ -115,6 +115,13 @@ def with_chains(offset, diverging):
     return altered(fit, groups=groups)
 
 
+@pytest.mark.parametrize(("accept", "advice"), [(0.9, "to 0.99"), (0.99, "closer to 1")])
+def test_divergences_never_ask_for_the_acceptance_already_set(accept, advice):
+    fit = with_chains(0, 2)
+    fit.info = fit.info | {"settings": fit.info["settings"] | {"target_accept": accept}}
+    assert advice in " ".join(str(checks.verdict(fit)).split())
+
+
 def test_the_sampler_is_judged():
     good, doubtful, bad = with_chains(0, 0), with_chains(0.2, 2), with_chains(1, 100)
     for fit, level in ((good, "ok"), (doubtful, "caution"), (bad, "problem")):

@@ -8,6 +8,8 @@ import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.fitting import jumps, sampling
+from pyro_excursions.fitting.nuts import Sampler
+from pyro_excursions.fitting.target import Frame
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 QUIET = {"chains": 2, "processes": 1, "checks": False, "progress": False}
@@ -25,6 +27,22 @@ def test_jumps_find_a_light_branch_and_give_it_its_true_share():
     along = torch.stack(chain)[:, 0]
     assert float((along > 4).double().mean()) == pytest.approx(0.1, abs=0.025)
     assert float(along[along < 4].std()) == pytest.approx(1, abs=0.07)
+
+
+def test_a_wrong_pilot_steers_a_chain_without_biasing_it():
+    def target(vector):
+        assert not torch.is_grad_enabled() or not vector.requires_grad
+        return -vector.square().sum() / 2
+
+    def pilot(vector):
+        return -((vector - 0.6) / 1.4).square().sum() / 2
+
+    frame = Frame(torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64))
+    sampler = Sampler(target, frame, 50, 2000, 0.9, adapt_mass=False, pilot=pilot)
+    chain = sampler.run(0, lambda done: None)
+    assert chain.vectors.mean() == pytest.approx(0, abs=0.12)
+    assert chain.vectors.std() == pytest.approx(1, abs=0.1)
+    assert chain.stats["lp"] == pytest.approx(-(chain.vectors[:, 0] ** 2) / 2)
 
 
 def two_humps(events):
