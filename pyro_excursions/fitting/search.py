@@ -10,7 +10,9 @@ from torch import Tensor
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting.anchoring import anchored
+from pyro_excursions.fitting.peaks import explore
 from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
+from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.program import Program
 
 # With more parameters than this, a Hessian by differences costs more than it saves.
@@ -51,7 +53,8 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
         )
 
     origin = torch.zeros(program.size, dtype=torch.float64)
-    program.at_medians().check_fittable(program.events)
+    central = program.at_medians()
+    central.check_fittable(program.events)
     target = tuned(origin, True)
     costly = target.likelihood.costly
     quick = not (costly or target.likelihood.slow or steps)
@@ -84,6 +87,11 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
                 break
         return height, start
 
+    def exact_height(vector: Tensor) -> float:
+        exact = tuned(vector, False, "auto" if target.likelihood.method == "exact" else "grid")
+        with torch.no_grad():
+            return float(exact(vector))
+
     peaks = [peak_from(origin)]
     if program.size <= (_MOST_RESTARTED // 2 if costly else _MOST_RESTARTED):
         # A kernel of either sign can mimic the other, so the far side of the first peak is tried.
@@ -92,6 +100,9 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
     height, mode = max(peaks, key=lambda peak: peak[0])
     if height <= IMPOSSIBLE:
         raise InputError("The model gives these events no density near its priors' medians.")
+    if program.size <= _MOST_RESTARTED and not costly and isinstance(central, ExcursionProcess):
+        (height, mode), more = explore((height, mode), peak_from, exact_height, rng)
+        peaks += more
     target = tuned(mode, True)
     if large:
         mode, _, reached = _climb(target, Frame(mode, origin + 1), None, max(steps, 150))
