@@ -21,17 +21,17 @@ _GAIN = 1.0
 def explore(
     best: Peak,
     peak_from: Callable[[Tensor], Peak],
-    exact_height: Callable[[Tensor], float],
+    fine_height: Callable[[Tensor], float],
     rng: np.random.Generator,
 ) -> tuple[Peak, list[Peak]]:
     """The highest peak, and all that were seen on the way.
 
-    `peak_from` climbs on a rough grid, whose errors can pass for a gain, so `exact_height` decides.
+    `peak_from` climbs on a rough grid, whose errors can pass for a gain, so `fine_height` decides.
     """
     seen = list[Peak]()
     if best[1].abs().max() < _STRAINED:
         return best, seen
-    size, record = len(best[1]), exact_height(best[1])
+    size, record = len(best[1]), fine_height(best[1])
     for _ in range(_ROUNDS):
         wide = _WIDE * torch.from_numpy(rng.standard_normal((_PAIRS, size)))
         mirrored = best[1] * (1 - 2 * torch.eye(size, dtype=torch.float64))
@@ -41,7 +41,7 @@ def explore(
             with suppress(ValueError, OverflowError):
                 found.append(peak_from(start))
         for peak in sorted(found, key=lambda peak: -peak[0])[:_CONFIRMED]:
-            if peak[0] > before[0] + _GAIN and (height := exact_height(peak[1])) > record + _GAIN:
+            if peak[0] > before[0] + _GAIN and (height := fine_height(peak[1])) > record + _GAIN:
                 best, record = peak, height
         seen += found
         if best is before:

@@ -41,7 +41,8 @@ def sample_by_nuts(
     target, chains, (frame, fits) = start.target, settings["chains"], shape
     warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
     accept = settings["target_accept"] or (0.88 if fits and frame is start.frame else 0.95)
-    draws, pilot = settings["draws"] or 500, None if start.pilot is target else start.pilot
+    draws = settings["draws"] or 500
+    pilot = None if start.pilot is target else start.pilot
     sampler = Sampler(target, frame, warmup, draws, accept, adapt_mass=not fits, pilot=pilot)
 
     def run(stage: str, sampler: Sampler, finished: dict[int, Chain]) -> None:

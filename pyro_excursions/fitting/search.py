@@ -87,10 +87,10 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
                 break
         return height, start
 
-    def exact_height(vector: Tensor) -> float:
-        exact = tuned(vector, False, "auto" if target.likelihood.method == "exact" else "grid")
+    def fine_height(vector: Tensor) -> float:
+        fine = tuned(vector, False, "auto" if target.likelihood.method == "exact" else "grid")
         with torch.no_grad():
-            return float(exact(vector))
+            return float(fine(vector))
 
     peaks = [peak_from(origin)]
     if program.size <= (_MOST_RESTARTED // 2 if costly else _MOST_RESTARTED):
@@ -101,7 +101,7 @@ def search(program: Program, method: str, seed: int, steps: int = 0) -> Start:
     if height <= IMPOSSIBLE:
         raise InputError("The model gives these events no density near its priors' medians.")
     if program.size <= _MOST_RESTARTED and not costly and isinstance(central, ExcursionProcess):
-        (height, mode), more = explore((height, mode), peak_from, exact_height, rng)
+        (height, mode), more = explore((height, mode), peak_from, fine_height, rng)
         peaks += more
     target = tuned(mode, True)
     if large:
