@@ -1,24 +1,56 @@
 """How our Numba kernels are compiled."""
 
+import hashlib
+import inspect
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 # Sums may be reordered and fused, while NaN and inf keep their meaning.
 _RELAXED = ("contract", "reassoc", "arcp", "nsz")
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(rf"^(?:from|import) {__package__}([\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(error_model="numpy", **options)(function)
 
 
+@cache
+def _imported_files(path: Path) -> list[Path]:
+    """The package's files that this one imports. The linter keeps its imports absolute."""
+    files = []
+    for module, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
+        home = _PACKAGE.joinpath(*module.split("."))
+        places = [home, *(home / name for name in re.findall(r"\w+", names))]
+        files += [place.with_suffix(".py") for place in places] + [home / "__init__.py"]
+    return [file for file in files if file.is_file()]
+
+
+@cache
+def _digest(path: Path) -> bytes:
+    """A hash of this file, and of all that it imports from the package, however indirectly."""
+    files = [path]
+    for file in files:
+        files += [one for one in dict.fromkeys(_imported_files(file)) if one not in files]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        return _compiled(function, cache=True, nogil=True, **options)
-    except RuntimeError:
-        # Neither the package nor the user's cache folder is writable.
-        return _compiled(function, nogil=True, **options)
+    compiled = _compiled(function, nogil=True, **options)
+    # Without the source, or a folder that can be written, each run compiles anew.
+    with suppress(RuntimeError, OSError):
+        store: Any = FunctionCache(function)
+        # Numba's own stamp misses the functions and constants that come from other files.
+        store._cache_file._source_stamp = _digest(Path(inspect.getfile(function)))
+        compiled._cache = store
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

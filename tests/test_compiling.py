@@ -1,5 +1,11 @@
+import shutil
+import subprocess
+import sys
+import textwrap
+
 import numba
 
+from pyro_excursions import compiling
 from pyro_excursions.compiling import kernel
 
 
@@ -19,3 +25,40 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     compiled = kernel(double)
     assert compiled(3) == 6
     assert compiled.stats.cache_path is None
+
+
+def test_an_edit_of_another_file_reaches_a_cached_kernel(tmp_path):
+    package = tmp_path / "pyro_excursions"
+    (package / "inner").mkdir(parents=True)
+    shutil.copy(compiling.__file__, package)
+    files = {
+        "__init__": "",
+        "inner/__init__": "",
+        "inner/constants": "FACTOR = 2",
+        "step": """
+            from pyro_excursions.compiling import inlined
+            from pyro_excursions.inner import (
+                constants,
+            )
+            @inlined
+            def scale(value): return constants.FACTOR * value
+        """,
+        "top": """
+            from pyro_excursions.compiling import kernel
+            from pyro_excursions.step import scale
+            @kernel
+            def run(value): return scale(value)
+        """,
+    }
+    for name, text in files.items():
+        (package / f"{name}.py").write_text(textwrap.dedent(text))
+
+    def value_and_hits():
+        code = "from pyro_excursions.top import run; print(run(1), len(run.stats.cache_hits))"
+        command = [sys.executable, "-B", "-c", code]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert value_and_hits() == ["2", "0"]
+    assert value_and_hits() == ["2", "1"]
+    (package / "inner" / "constants.py").write_text("FACTOR = 3")
+    assert value_and_hits() == ["3", "0"]

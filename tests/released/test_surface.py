@@ -14,7 +14,16 @@ FROZEN = {
 }
 each_release = pytest.mark.parametrize("frozen", FROZEN.values(), ids=list(FROZEN))
 # What `**options` accepted in the first release.
-LAW_OPTIONS = ["method", "num_paths", "num_steps", "seed", "estimator", "tolerance", "tuning", "validate_args"]
+LAW_OPTIONS = [
+    "method",
+    "num_paths",
+    "num_steps",
+    "seed",
+    "estimator",
+    "tolerance",
+    "tuning",
+    "validate_args",
+]
 SPELLED_OUT = {"ExcursionLength": [*LAW_OPTIONS, "geometry"], "SignedExcursion": LAW_OPTIONS}
 
 
