@@ -11,16 +11,18 @@ import typer
 Group = dict[str, tuple[type, str]]
 
 READER: Group = {
-    "column": (str, "The column of times or intervals, by name or position from 1."),
-    "kind": (str, "times or intervals."),
+    "column": (str, "The column of times, intervals or counts, by name or position from 1."),
+    "kind": (str, "times, intervals, or counts in bins."),
     "unit": (str, "The unit of time, such as s or ms. A file that declares another is converted."),
-    "trial_column": (str, "The column that names trials; '' for none."),
+    "trial_column": (str, "The column that names trials, or an NWB table of them; '' for none."),
     "mark_column": (str, "The column that labels events; '' for none."),
     "date_order": (str, "dmy, mdy or ymd."),
     "decimal": (str, "The decimal mark: . or ,"),
     "encoding": (str, "The encoding of a text file."),
-    "sheet": (str, "The sheet, variable, zipped file or cell to read."),
+    "sheet": (str, "The sheet, variable or zipped file to read."),
     "layout": (str, "table, or rows or columns if each of those is one trial."),
+    "cell": (str, "The one cell, channel or subject to read."),
+    "bin_width": (float, "The length of a bin, for counts that have no time axis."),
     "start": (float, "When the observation of every trial began."),
     "end": (float, "When the observation of every trial stopped."),
     "tick": (str, "The step of the clock that times were rounded to, or auto."),
@@ -29,6 +31,7 @@ STIMULUS: Group = {
     "stimulus": (Path, "A file with a sampled signal, or another train's event times."),
     "stimulus_column": (str, "The stimulus file's column of values."),
     "stimulus_time_column": (str, "The stimulus file's column of times."),
+    "stimulus_cell": (str, "The stimulus file's cell, whose events are the input."),
 }
 SAMPLING: Group = {
     "chains": (int, "NUTS: how many chains."),

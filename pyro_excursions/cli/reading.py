@@ -40,12 +40,13 @@ def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
 
     if "stimulus" not in given:
         if given:
-            raise px.InputError("A stimulus column was named, but no --stimulus file.")
+            raise px.InputError("A stimulus column or cell was named, but no --stimulus file.")
         return None
     found = px.read_stimulus(
         given["stimulus"],
         column=given.get("stimulus_column"),
         time_column=given.get("stimulus_time_column"),
+        cell=given.get("stimulus_cell"),
         unit=events.unit,
         origin=events.origin,
     )

@@ -58,9 +58,29 @@ def test_timestamps_in_another_unit(read):
         ("2024-01-01 27:00:00", "line 4 is not a valid time"),
         ("NaT", "line 4 is missing"),
         ("soon", "'soon' at line 4"),
-        ("2024-01-01 08:30:00", "not sorted.*line 4"),
     ],
 )
 def test_a_bad_timestamp_is_named(read, last, message):
     with pytest.raises(InputError, match=message):
         read(f"time\n2024-01-01 08:00:00\n2024-01-01 09:00:00\n{last}\n")
+
+
+def test_timestamps_out_of_order_are_sorted_with_their_rows(read):
+    events = read("time,mark\n2024-01-01 08:00,a\n2024-01-01 09:00,b\n2024-01-01 08:30,c\n")
+    (trial,) = events.trials
+    assert (trial.times.tolist(), trial.marks.tolist()) == ([0, 1800, 3600], ["a", "c", "b"])
+    assert "were sorted" in " ".join(events.notes)
+
+
+def test_the_hour_that_comes_twice_is_not_shuffled(read):
+    clocks = ["02:10", "02:50", "02:20", "03:10"]
+    with pytest.raises(InputError, match="line 4, where summer time"):
+        read("time\n" + "".join(f"2024-10-27 {clock}\n" for clock in clocks))
+    zoned = "".join(
+        f"2024-10-27 {c}+0{hours}:00\n" for c, hours in zip(clocks, "2211", strict=True)
+    )
+    assert (read(zoned).intervals / 60).tolist() == [40, 30, 50]
+
+
+def test_a_clock_that_passes_midnight(read):
+    assert read("time\n23:59:50\n23:59:58\n00:00:01\n").intervals.tolist() == [8, 3]

@@ -9,13 +9,15 @@ from typing import Any
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.assembly import events_of
 from pyro_excursions.events.reading.files import table_of_file
-from pyro_excursions.events.reading.layouts import table_of_columns
+from pyro_excursions.events.reading.grouping import with_one_cell
+from pyro_excursions.events.reading.names import pick_cell
 from pyro_excursions.events.reading.objects import table_of_object
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.stimuli import is_whole_stimulus, signals_of, table_of_samples
+from pyro_excursions.events.reading.stimuli import signals_of, stimuli_in, table_of_samples
 from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.ticks import detect_tick
 from pyro_excursions.events.reading.units import unit_named
+from pyro_excursions.events.reading.wide import arranged
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.signal import Signal
 
@@ -36,25 +38,33 @@ def read_events(
     start: float | None = None,
     end: float | None = None,
     tick: float | str | None = None,
+    cell: str | int | None = None,
+    bin_width: float | None = None,
 ) -> Events:
     """Read a recording. Options are needed only where the source is ambiguous.
 
     Args:
         source: A path, `Events`, one or more `Trial`s, a list of times, a list with a sequence
             for each trial, or an object of NumPy, torch, pandas, Neo or pynapple.
-        column: The column of times or intervals, by name or by position from 1.
-        kind: "times" or "intervals". Intervals are added up from a first event at 0.
+        column: The column of times, intervals or counts, by name or by position from 1. The
+            pieces of a timestamp are joined by commas, from the year down.
+        kind: "times", "intervals" or "counts". Intervals are added up from a first event at 0.
+            Counts are the numbers of events in bins.
         unit: The unit of the times. If the source declares another, they are converted.
-        trial_column: The column that names trials, several joined by commas, or "" for none.
+        trial_column: The column that names trials, several joined by commas, or "" for one
+            sequence. For an NWB file, the table of intervals to cut by, such as "trials".
         mark_column: The column that labels events, or "" for none.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of a text file.
-        sheet: The part of the source to read: a sheet, variable, zipped file or cell.
+        sheet: The part of the source to read: a sheet, variable, zipped file or signal. If it
+            has no such parts, a cell.
         layout: "table", or "rows" or "columns" if each of those is one trial.
         start: When the observation of every trial began. Negative times need it.
         end: When the observation of every trial stopped.
         tick: The step of the clock that times were rounded to, or "auto" to detect it.
+        cell: The one cell, channel or subject to read, by its label.
+        bin_width: The length of a bin in `unit`, for counts that have no time axis.
 
     Returns:
         The events, ties included. Their `notes` say what was read, assumed and skipped.
@@ -73,6 +83,8 @@ def read_events(
         encoding=encoding,
         sheet=sheet,
         layout=layout,
+        cell=None if cell is None else str(cell),
+        bin_width=_number(bin_width, "bin_width"),
     )
     start, end = _number(start, "start"), _number(end, "end")
     if isinstance(source, Trial):
@@ -80,9 +92,9 @@ def read_events(
     if isinstance(source, list | tuple) and source and all(isinstance(s, Trial) for s in source):
         source = Events(source, unit=unit and (unit_named(unit) or unit))
     if isinstance(source, Events):
-        events = _with_window(source, start, end)
+        events = _with_window(_with_cell(source, options), start, end)
     else:
-        events = events_of(_table_of(source, options), options, start, end)
+        events = events_of(*_table_of(source, options), start, end)
         if isinstance(source, str | os.PathLike):
             events = replace(events, source=Path(source).name)
     if tick is None:
@@ -104,6 +116,7 @@ def read_stimulus(
     encoding: str | None = None,
     sheet: str | None = None,
     layout: str | None = None,
+    cell: str | int | None = None,
 ) -> Signal | list[Signal]:
     """Read a sampled signal (times and values) or another train's events (times alone).
 
@@ -130,28 +143,47 @@ def read_stimulus(
         encoding=encoding,
         sheet=sheet,
         layout=layout,
+        cell=None if cell is None else str(cell),
+        values=column,
+        stimulus=True,
     )
-    several = isinstance(source, list | tuple) and source and all(map(is_whole_stimulus, source))
     signals: list[Signal] = []
-    for part in source if several else [source]:
+    for part, own in stimuli_in(source, options):
         if isinstance(part, Signal):
             signals.append(part)
         elif isinstance(part, Events | Trial):
-            signals += [Signal(trial.times) for trial in read_events(part).trials]
+            signals += [Signal(trial.times) for trial in read_events(part, cell=cell).trials]
         else:
-            table = table_of_samples(part, options) or _table_of(part, options)
-            signals += signals_of(table, options, None if column is None else str(column), origin)
+            table = table_of_samples(part, own)
+            signals += signals_of(*((table, own) if table else _table_of(part, own)), origin)
     return signals[0] if len(signals) == 1 else signals
 
 
-def _table_of(source: Any, options: Options) -> Table:
+def _table_of(source: Any, options: Options) -> tuple[Table, Options]:
+    """The table to read, and the options that are still to be applied to it."""
     if isinstance(source, str | os.PathLike):
         table = table_of_file(Path(source), options)
         if table.frame.empty and len(table.trials) < 2:
             raise InputError("The file holds no events.")
     else:
         table = table_of_object(source, options)
-    return table_of_columns(table) if options.layout == "columns" and not table.trials else table
+    table = arranged(table, _unsettled(options, table))
+    options = _unsettled(options, table)
+    return with_one_cell(table, options), options
+
+
+def _unsettled(options: Options, table: Table) -> Options:
+    cleared: dict[str, Any] = dict.fromkeys(table.settled)
+    return replace(options, **cleared)
+
+
+def _with_cell(events: Events, options: Options) -> Events:
+    if not options.cell:
+        return events
+    labels = [str(trial.covariates.get("cell", trial.label)) for trial in events.trials]
+    chosen = pick_cell(list(dict.fromkeys(labels)), options)
+    pairs = zip(events.trials, labels, strict=True)
+    return replace(events, trials=[trial for trial, label in pairs if label == chosen])
 
 
 def _number(value: Any, setting: str) -> float | None:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, option
-from pyro_excursions.events.reading.columns import Roles, find_roles, holds_numbers
+from pyro_excursions.events.reading.columns import Roles, find_roles
 from pyro_excursions.events.reading.labels import read_labels
-from pyro_excursions.events.reading.numbers import read_numbers
+from pyro_excursions.events.reading.numbers import holds_numbers, read_numbers
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.timeline import Timeline, read_timeline
@@ -27,12 +27,14 @@ def events_of(table: Table, options: Options, start: float | None, end: float | 
         marks = timeline.split(labels.per_row(), "")
         table.notes.append(f"Read the column {quoted(roles.mark)} as marks.")
     values, covariates = _other_columns(table, roles, timeline, options)
-    trials, first_rows = [], np.cumsum(timeline.sizes) - timeline.sizes
-    for at, (trial, times) in enumerate(zip(timeline.trials, timeline.times, strict=True)):
-        begin = trial.start if start is None else start
+    trials, runs, first_rows = [], timeline.runs, timeline.runs.firsts
+    for at, (trial, times) in enumerate(zip(runs.trials, timeline.times, strict=True)):
+        # Nothing was observed in a gap, so the window given only bounds the whole.
+        begin = trial.start if start is None or at in runs.resumed else start
+        stop = trial.end if end is None or at + 1 in runs.resumed else end
         if begin is None and times.size and times[0] < 0:
             raise InputError(
-                f"The time at {table.where(timeline.rows[first_rows[at]])} is negative "
+                f"The time at {table.where(runs.rows[first_rows[at]])} is negative "
                 f"({times[0]:g}); if observation began before 0, say when with {option('start')}."
             )
         constants = {name: each[at] for name, each in covariates.items() if each[at] is not None}
@@ -43,11 +45,12 @@ def events_of(table: Table, options: Options, start: float | None, end: float | 
                 marks=None if marks is None else marks[at],
                 values={name: parts[at] for name, parts in values.items()},
                 start=begin,
-                end=trial.end if end is None else end,
+                end=stop,
                 covariates={**trial.covariates, **constants},
             )
         )
-    return Events(trials, unit=timeline.unit, notes=tuple(table.notes), origin=timeline.origin)
+    origin = timeline.origin.iso() if timeline.origin else None
+    return Events(trials, unit=timeline.unit, notes=tuple(table.notes), origin=origin)
 
 
 def _other_columns(
@@ -57,8 +60,11 @@ def _other_columns(
     values: dict[str, list[NDArray[Any]]] = {}
     covariates: dict[str, list[Any]] = {}
     unused = []
-    several = len(timeline.trials) > 1
-    for name in roles.others + (roles.trials if len(roles.trials) > 1 else []):
+    several, grouping = len(timeline.times) > 1, roles.grouping
+    kept = roles.others + (grouping.trials if len(grouping.columns) > 1 else [])
+    if grouping.cells and grouping.cells.lower() != "cell":
+        kept.append(grouping.cells)
+    for name in kept:
         key = name if name.lower() in {*values, *covariates} else name.lower()
         numbers = _numbers_in(table, name, options)
         constants = None
@@ -102,8 +108,8 @@ def _numbers_in(table: Table, name: str, options: Options) -> NDArray[np.float64
 
 def _constants(column: NDArray[Any], timeline: Timeline) -> list[Any] | None:
     """Each trial's one value (None if it has no rows), unless the column varies within a trial."""
-    ordered, sizes = column[timeline.rows], timeline.sizes
-    firsts = ordered[(np.cumsum(sizes) - sizes)[sizes > 0]]
+    ordered, sizes = column[timeline.runs.rows], timeline.runs.sizes
+    firsts = ordered[timeline.runs.firsts[sizes > 0]]
     if not np.array_equal(np.repeat(firsts, sizes[sizes > 0]), ordered):
         return None
     found = iter(firsts.tolist())

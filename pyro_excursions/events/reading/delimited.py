@@ -23,6 +23,8 @@ from pyro_excursions.events.reading.layouts import table_of_rows, text_has_trial
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import kind_of, unit_in
 from pyro_excursions.events.reading.options import Options
+from pyro_excursions.events.reading.records import is_json
+from pyro_excursions.events.reading.sections import footer_length, with_blocks
 from pyro_excursions.events.reading.table import TEXT, Table
 from pyro_excursions.events.reading.timestamps import is_stamp
 from pyro_excursions.events.reading.wording import counted, quoted
@@ -45,7 +47,7 @@ def read_delimited(text: str, options: Options, notes: list[str]) -> Table:
     stripped = text.lstrip()
     if not stripped:
         raise InputError("The file is empty, or holds only comments.")
-    if re.match(r'\{\s*"|\[\s*[-\[{0-9]|<[?!a-zA-Z]+[ >]', stripped):
+    if is_json(stripped) or re.match(r"<[?!a-zA-Z]+[ >]", stripped):
         raise InputError("The file looks like JSON, XML or HTML; save the events as CSV.")
     offset = text.count("\n", 0, len(text) - len(stripped))
     text = text[text.rfind("\n", 0, len(text) - len(stripped)) + 1 :].rstrip("\n ")
@@ -73,7 +75,9 @@ def read_delimited(text: str, options: Options, notes: list[str]) -> Table:
         title = " ".join(heading.names)
         table.kind, table.unit = kind_of(title), unit_in(title)
     else:
-        table = _read_table(text, separator, rows, heading, offset, notes)
+        text = _without_footer(text, separator, rows[heading.first :], notes)
+        del rows[text.count("\n") + 1 :]
+        table = with_blocks(_read_table(text, separator, rows, heading, offset, notes), heading)
     table.decimal = "," if separator == ";" else "."
     return table
 
@@ -84,6 +88,15 @@ def _lines(text: str) -> Iterator[str]:
         yield text[begin:end]
         begin = end + 1
     yield text[begin:]
+
+
+def _without_footer(text: str, separator: str, leading: list[list[str]], notes: list[str]) -> str:
+    lines = text[-10 * _LONGEST_SAMPLE :].split("\n")[1:][-LEADING_ROWS:]
+    if all(line.strip(" \t" + separator) for line in lines):
+        return text
+    trailing = [_cells(line[:_LONGEST_SAMPLE], separator) for line in lines]
+    length = footer_length(leading, trailing, "line", notes)
+    return text.rsplit("\n", length)[0].rstrip("\n ")
 
 
 def _without_comments(text: str, notes: list[str]) -> tuple[str, str]:

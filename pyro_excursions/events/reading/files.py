@@ -6,6 +6,7 @@ import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 from zipfile import ZipFile
@@ -14,12 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyro_excursions.errors import InputError, option
-from pyro_excursions.events.reading import heartbeats, matlab, variables
+from pyro_excursions.events.reading import annotations, matlab, phy, polar, records, variables
 from pyro_excursions.events.reading.decoding import decode
 from pyro_excursions.events.reading.delimited import read_delimited
 from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.matlab_hdf5 import load_hdf5_mat
 from pyro_excursions.events.reading.names import pick
-from pyro_excursions.events.reading.neurons import read_nwb
+from pyro_excursions.events.reading.nwb import read_nwb
 from pyro_excursions.events.reading.objects import table_of_frame
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.spreadsheets import read_workbook
@@ -27,7 +29,6 @@ from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.reading.wording import listed, quoted
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_OTHER_SUFFIXES = ("", ".dat", ".mat", ".npy", ".npz", ".xlsx", ".zip", ".gz", ".csv", ".txt")
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
     b"\x80\x04\x95": "a pickle, which is never loaded; save the events as CSV or .npy",
@@ -46,8 +47,11 @@ def table_of_file(path: Path, options: Options) -> Table:
     try:
         path = path.expanduser() if path.parts[:1] == ("~",) else path
         status = path.stat()
+        if folder := phy.phy_folder(path):
+            with _reading("phy"):
+                return phy.read_phy(folder, options)
         if stat.S_ISDIR(status.st_mode):
-            raise InputError(f"{quoted(path, 200)} is a folder, not a file.")
+            raise InputError(f"{quoted(path, 200)} is a folder, and not one of phy; give a file.")
         with path.open("rb") as file:
             if not stat.S_ISREG(status.st_mode):
                 return _table_of_stream(_drained(file), options)
@@ -56,24 +60,14 @@ def table_of_file(path: Path, options: Options) -> Table:
                 with _reading("NWB"):
                     return read_nwb(path, options)
             check_size(status.st_size, "bytes")
-            if _is_wfdb(path, file):
+            if annotations.is_wfdb(path, file):
                 with _reading("WFDB annotation"):
-                    return heartbeats.read_wfdb(path)
+                    return annotations.read_wfdb(path, options)
             return _table_of_stream(file, options)
     except FileNotFoundError as error:
         raise InputError(f"The file {quoted(path, 200)} does not exist.") from error
     except OSError as error:
         raise InputError(f"Cannot read {quoted(path, 200)}: {error.strerror}.") from error
-
-
-def _is_wfdb(path: Path, file: IO[bytes]) -> bool:
-    """Annotations have no signature, but end in two zero bytes, which text does not."""
-    expected = path.suffix.lower() in heartbeats.WFDB_SUFFIXES
-    beside_header = (
-        path.suffix.lower() not in _OTHER_SUFFIXES and path.with_suffix(".hea").is_file()
-    )
-    file.seek(max(0, path.stat().st_size - 2))
-    return (expected or beside_header) and file.read() == b"\0\0"
 
 
 @contextmanager
@@ -119,15 +113,18 @@ def _table_of_stream(stream: IO[bytes], options: Options, *, unpacked: bool = Fa
             return variables.table_of_array(variables.load_npy(stream), options)
     if head.startswith(b"PAR1") and b"\x15" in head:
         with _reading("Parquet"):
-            return _read_parquet(stream)
+            return _read_parquet(stream, options)
     if head.startswith(b"MATLAB") and head[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM"):
         with _reading("MATLAB"):
-            load = matlab.load_hdf5_mat if head[124:126] == b"\0\2" else matlab.load_mat
+            load = load_hdf5_mat if head[124:126] == b"\0\2" else matlab.load_mat
             return variables.table_of_variables(load(stream), options)
     notes: list[str] = []
     text = decode(stream.read(), options.encoding, notes)
-    if heartbeats.is_polar(text):
-        return heartbeats.read_polar(text, notes)
+    if polar.is_polar(text):
+        return polar.read_polar(text, notes)
+    if records.is_json(text):
+        with _reading("JSON"):
+            return records.read_json(text, options, notes)
     return read_delimited(text, options, notes)
 
 
@@ -163,10 +160,14 @@ def _table_of_archive(stream: IO[bytes], options: Options, unpacked: bool) -> Ta
         chosen = pick(files, options.sheet or "", "sheet") if len(files) > 1 else files[0]
         with archive.open(chosen) as member:
             content = _drained(member)
-    return _table_of_stream(content, options, unpacked=True)
+    if len(files) == 1:
+        return _table_of_stream(content, options, unpacked=True)
+    table = _table_of_stream(content, replace(options, sheet=None), unpacked=True)
+    table.settled.add("sheet")
+    return table
 
 
-def _read_parquet(stream: IO[bytes]) -> Table:
+def _read_parquet(stream: IO[bytes], options: Options) -> Table:
     import pyarrow.parquet as pq
 
     metadata = pq.read_metadata(stream)
@@ -185,7 +186,7 @@ def _read_parquet(stream: IO[bytes]) -> Table:
         size += sum(map(_full_size, batch.columns))
         check_size(size, "bytes")
         batches.append(batch)
-    return table_of_frame(pa.Table.from_batches(batches, file.schema_arrow).to_pandas())
+    return table_of_frame(pa.Table.from_batches(batches, file.schema_arrow).to_pandas(), options)
 
 
 def _full_size(column: pa.Array) -> int:

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events.reading.names import distinct, kind_of, matching, names_trials
-from pyro_excursions.events.reading.numbers import MISSING, is_number
+from pyro_excursions.events.reading.numbers import MISSING, is_number, rough_number
 from pyro_excursions.events.reading.options import Options
+from pyro_excursions.events.reading.shapes import epoch_unit
 from pyro_excursions.events.reading.table import Table, mask_of, text_of
 from pyro_excursions.events.reading.timestamps import is_stamp
 from pyro_excursions.events.reading.units import unit_named
@@ -61,6 +62,9 @@ def find_heading(rows: Sequence[Sequence[str]], options: Options) -> Heading:
     data = [at for at, row in types.items() if set(row).intersection(_DATA)]
     if not data:
         raise InputError("The file has no rows of numbers or timestamps to read as events.")
+    if _opens_with_start(rows[data[0]]) and len(data) > 1:
+        start, name = rows[data[0]]
+        return Heading(data[0] + 1, ["time (s)", name], skipped=[f"{start} {name}"])
     usual = _usual_types([types[at] for at in data[len(data) // 2 :]])
     alike = [at for at, row in types.items() if _resembles(row, usual) and not _is_units(rows[at])]
     # Names that we know outrank lines such as "Rate,1000", which only resemble data.
@@ -80,6 +84,13 @@ def find_heading(rows: Sequence[Sequence[str]], options: Options) -> Heading:
     if below != header and _is_units(rows[below]):
         return Heading(below + 1, rows[header], rows[below], _titles(rows[:header]))
     return Heading(header + 1, rows[header], skipped=_titles(rows[:header]))
+
+
+def _opens_with_start(row: Sequence[str]) -> bool:
+    """Whether a row is Empatica's header: the start in seconds since 1970, then "IBI"."""
+    if len(row) != 2 or kind_of(row[1]) != "intervals":
+        return False
+    return epoch_unit(np.array([rough_number(row[0])])) == "s"
 
 
 def _usual_types(rows: list[list[str]]) -> dict[int, str]:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.columns import holds_numbers
+from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.limits import check_size
-from pyro_excursions.events.reading.numbers import is_missing, read_numbers
+from pyro_excursions.events.reading.numbers import holds_numbers, is_missing, read_numbers
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import TEXT, Table, text_of
 from pyro_excursions.events.reading.wording import quoted
@@ -76,7 +75,10 @@ def read_trials(table: Table, columns: list[str], options: Options) -> Labels:
     for name, part in zip(columns, parts, strict=True):
         if "" in part.names:
             row = int(np.argmax(part.codes == part.names.index("")))
-            raise InputError(f"The trial in {quoted(name)} is missing at {table.where(row)}.")
+            raise InputError(
+                f"The trial in {quoted(name)} is missing at {table.where(row)}; fill it in, "
+                f"or give '' as {option('trial_column')} to read one sequence."
+            )
         check_size(len(part.names), "trials")
     trials = parts[0]
     for part in parts[1:]:

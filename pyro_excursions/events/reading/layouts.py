@@ -1,6 +1,7 @@
 """Tell a table from a matrix with one trial to a row or to a column."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyro_excursions.errors import option
+from pyro_excursions.events.reading.bins import is_raster, table_of_raster, trials_are_rows
 from pyro_excursions.events.reading.heading import LEADING_CELLS, Heading, cell_type
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import distinct
@@ -57,6 +59,9 @@ def text_has_trials_in_rows(
         # A stray word must not change the layout: it is reported when the times are read.
         numbers = [rough_number(cell) for cell in row if cell_type(cell) != "text"]
         matrix[at, : len(numbers)] = numbers
+    if not (options.column or options.trial_column or heading.names) and is_raster(matrix, options):
+        shape = len(rows) - heading.first, len(rows[heading.first])
+        return trials_are_rows(shape, None, options)
     return has_trials_in_rows(matrix, options)
 
 
@@ -84,6 +89,7 @@ def table_of_columns(table: Table) -> Table:
         unit=table.unit,
         kind=table.kind,
         bare=table.bare,
+        settled=table.settled,
     )
 
 
@@ -91,6 +97,14 @@ def table_of_matrix(matrix: NDArray[Any], options: Options, *, by_row: bool = Fa
     """A table from an array of one or two dimensions, which may be known to be `by_row`."""
     if matrix.ndim < 2 or (min(matrix.shape) <= 1 and not options.layout):
         return table_of_trains([matrix.ravel()])
+    as_table = options.column or options.trial_column or options.layout == "table"
+    # An array in memory holds times unless the user says otherwise.
+    if (
+        not (as_table or options.stimulus)
+        and (options.kind or not by_row)
+        and is_raster(matrix, options)
+    ):
+        return table_of_raster(matrix, None, replace(options, layout="rows") if by_row else options)
     if options.layout == "columns":
         return _by_column(matrix)
     corner = matrix[: LEADING_CELLS - 1, :LEADING_CELLS]

@@ -5,6 +5,7 @@ from pyro_excursions.errors import InputError
 LIMITS = {
     "bytes": 2**31,
     "bytes of spreadsheet": 2**29,
+    "bytes of JSON": 2**29,
     "rows": 50_000_000,
     "spreadsheet rows": 2**20,
     "cells": 250_000_000,

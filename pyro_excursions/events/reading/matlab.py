@@ -1,4 +1,4 @@
-"""MATLAB files: vectors, matrices, structs, and cell arrays with a trial in each cell."""
+"""MATLAB files of version 5 to 7: arrays, structs, and cell arrays with a trial in each cell."""
 
 import io
 import struct
@@ -10,12 +10,16 @@ from typing import IO, Any
 import numpy as np
 
 from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.variables import Unreadable, is_sparse
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
-_CELL, _STRUCT, _CHAR, _LAST_NUMERIC = 1, 2, 4, 15
+_INT8, _INT32, _UINT32, _UTF8 = 1, 5, 6, 16
+_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _FUNCTION, _OPAQUE = 1, 2, 4, 5, 15, 16, 17
 _COMPLEX = 0x800
+# Text that begins like this takes the place of an array that SciPy must not be given.
+_STAND_IN = "\x01unreadable "
 
 
 def load_mat(stream: IO[bytes]) -> dict[str, Any]:
@@ -37,7 +41,7 @@ def load_mat(stream: IO[bytes]) -> dict[str, Any]:
         if plain := _plain_matrix(content, order):
             checked.append(plain)
     loaded = loadmat(io.BytesIO(b"".join(checked)), simplify_cells=True)
-    return _flattened({name: v for name, v in loaded.items() if not name.startswith("__")})
+    return flattened({name: v for name, v in loaded.items() if name and name[:2] != "__"})
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -60,18 +64,36 @@ def _tagged(kind: int, content: bytes | memoryview, order: str) -> bytes:
     return b"".join([tag, content, bytes(-len(content) % 8)])
 
 
+def _stand_in(name: memoryview, what: str, order: str) -> bytes:
+    text = (_STAND_IN + what).encode("ascii", "replace")
+    pieces = [
+        _tagged(_UINT32, struct.pack(order + "II", _CHAR, 0), order),
+        _tagged(_INT32, struct.pack(order + "ii", 1, len(text)), order),
+        _tagged(_INT8, name, order),
+        _tagged(_UTF8, text, order),
+    ]
+    return _tagged(_MATRIX, b"".join(pieces), order)
+
+
 def _plain_matrix(content: memoryview, order: str) -> bytes:
-    """A checked array element, or nothing for objects, functions, sparse and complex arrays."""
+    """A checked array element, or a stand-in for objects, functions and complex arrays."""
     parts = list(_elements(content, order))
     if not parts:
         return b""
     flags, _ = struct.unpack(order + "II", parts[0][1])
     array_class = flags & 0xFF
-    if flags & _COMPLEX or array_class in (0, 3, 5) or array_class > _LAST_NUMERIC:
-        return b""
+    if array_class == _OPAQUE:
+        return _stand_in(parts[1][1], bytes(parts[3][1]).decode("ascii", "replace"), order)
+    if array_class in (0, 3) or array_class > _LAST_NUMERIC:
+        what = "function_handle" if array_class == _FUNCTION else "object"
+        return _stand_in(parts[2][1], what, order)
     count = prod(np.frombuffer(parts[1][1], order + "u4").tolist())
+    if flags & _COMPLEX:
+        return _stand_in(parts[2][1], "complex array" if count > 1 else "complex number", order)
+    if array_class == _SPARSE:
+        count = 0
     check_size(count, "cells")
-    leading = {_CELL: 3, _STRUCT: 5}.get(array_class, 4)
+    leading = {_CELL: 3, _STRUCT: 5, _SPARSE: 6}.get(array_class, 4)
     head, children = parts[:leading], parts[leading:]
     if len(head) < leading or any(kind not in _DATA_TYPES for kind, _ in head):
         raise ValueError("an array has no valid type")
@@ -88,39 +110,8 @@ def _plain_matrix(content: memoryview, order: str) -> bytes:
     return _tagged(_MATRIX, b"".join(pieces), order)
 
 
-def load_hdf5_mat(stream: IO[bytes]) -> dict[str, Any]:
-    """The variables of a MAT file of version 7.3."""
-    import h5py
-
-    size = 0
-
-    def value_of(item: Any) -> Any:
-        nonlocal size
-        if isinstance(item, h5py.Group):
-            return {
-                name: value_of(item[name])
-                for name in item
-                if not name.startswith("#")
-                and isinstance(item.get(name, getlink=True), h5py.HardLink)
-            }
-        if item.attrs.get("MATLAB_empty"):
-            return np.empty(0)
-        size += item.nbytes
-        check_size(size, "bytes")
-        check_size(item.size, "cells")
-        if h5py.check_ref_dtype(item.dtype):
-            check_size(item.size, "trials")
-            return [value_of(file[reference]) for reference in item[()].ravel()]
-        if item.attrs.get("MATLAB_class") == b"char":
-            return item[()].astype("<u2").tobytes().decode("utf-16-le")
-        return np.squeeze(item[()].T)
-
-    with h5py.File(stream, "r") as file:
-        return _flattened(value_of(file))
-
-
-def _flattened(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Arrays, and lists of vectors, by name. Anything else is left out."""
+def flattened(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Arrays, lists of vectors and what is `Unreadable`, by name."""
     flat: dict[str, Any] = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype == object:
@@ -128,16 +119,37 @@ def _flattened(variables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, list) and value and all(isinstance(cell, dict) for cell in value):
             value = {key: [cell.get(key) for cell in value] for key in value[0]}
         if isinstance(value, dict):
-            flat |= _flattened(value, f"{prefix}{name}.")
+            flat |= flattened(value, f"{prefix}{name}.")
         elif not isinstance(value, list):
-            if np.asarray(value).dtype.kind in "iufU":
-                flat[prefix + name] = np.asarray(value)
-        elif value and all(isinstance(cell, str) for cell in value):
-            flat[prefix + name] = np.array(value)
-        elif value and all(map(_is_train, value)):
-            flat[prefix + name] = [np.ravel(cell) for cell in value]
+            flat[prefix + name] = _single(value)
+        elif value:
+            flat[prefix + name] = _cell_array([_single(cell) for cell in value])
     return flat
 
 
-def _is_train(cell: Any) -> bool:
-    return not isinstance(cell, list) and np.ndim(cell) < 2 and np.asarray(cell).dtype.kind in "iuf"
+def _single(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(_STAND_IN):
+        return Unreadable(value.removeprefix(_STAND_IN))
+    if is_sparse(value):
+        # SciPy does not check the positions, and would write outside the array.
+        value.check_format(full_check=True)
+    if isinstance(value, Unreadable) or is_sparse(value):
+        return value
+    if isinstance(value, list | dict) or np.asarray(value).dtype.kind not in "iufbU":
+        return Unreadable("nested cell array")
+    return np.asarray(value)
+
+
+def _cell_array(cells: list[Any]) -> Any:
+    """Labels if the cells hold text, and trials if they hold vectors."""
+    for cell in cells:
+        if not isinstance(cell, np.ndarray):
+            return cell if isinstance(cell, Unreadable) else Unreadable("cell array of matrices")
+    filled = [cell for cell in cells if cell.size]
+    if filled and all(cell.dtype.kind == "U" and cell.size == 1 for cell in filled):
+        return np.array([cell.item() if cell.size else "" for cell in cells])
+    if any(cell.dtype.kind == "U" for cell in filled):
+        return Unreadable("cell array with text")
+    if any(cell.ndim > 1 for cell in filled):
+        return Unreadable("cell array of matrices")
+    return [cell.ravel() if cell.size else np.empty(0) for cell in cells]

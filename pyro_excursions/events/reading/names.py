@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from pyro_excursions.errors import InputError, option
+from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.units import unit_named
 from pyro_excursions.events.reading.wording import listed, quoted
 
@@ -16,8 +17,42 @@ _TIME_NAMES = _TIME_WORDS | {"t", "ts", "spikes", "time stamp", "date time"}
 _INTERVAL_WORDS = frozenset(
     {"interval", "intervals", "rr", "rri", "ibi", "isi", "isis", "iei", "interarrival", "waiting"}
 )
-_INTERVAL_NAMES = _INTERVAL_WORDS | {"nn", "nni", "dt", "gap", "gaps", "r r", "inter arrival time"}
+# These have other meanings too: a catalogue's "gap" is an angle.
+_VAGUE_NAMES = frozenset({"nn", "dt", "gap", "gaps"})
+_INTERVAL_NAMES = _INTERVAL_WORDS | _VAGUE_NAMES | {"nni", "r r", "inter arrival time"}
+_SINCE_LAST = re.compile(r"\bsince (last|prev|previous)\b")
+_RESPONSE_TIME = re.compile(r"(.* )?(rts?|(reaction|response) ?times?)")
+_LENGTH_WORDS = frozenset({"duration", "dur", "elapsed", "length", "dauer", "durée", "duración"})
+_NUMBER = r"( ?(id|ids|no|nr|num|number|index|idx|label|name))?"
 _TRIAL = re.compile(r"(trial|sweep)s?( ?(id|no|nr|num|number|index|idx))?")
+# From the finest to the coarsest.
+_CELLS = (
+    re.compile(rf"(spike )?(unit|cell|neuron|cluster)s?{_NUMBER}"),
+    re.compile(rf"(channel|chan|electrode|tetrode){_NUMBER}"),
+    re.compile(rf"(subject|subj|participant|patient|animal){_NUMBER}"),
+)
+_IDS = re.compile(
+    r"(.* )?(ids?|uid|idx|index|no|nr|num|number|seq|sequence|serial|row|counter)"
+    r"|(ev|event|or|order|trade|cusp|object)id|id .*"
+)
+_MEASURES = frozenset(
+    {"lat", "latitude", "lon", "long", "longitude", "depth", "mag", "magnitude", "distance"}
+    | {"price", "size", "qty", "quantity", "volume", "amount", "bid", "ask"}
+    | {"amplitude", "voltage", "temperature", "age", "dose", "weight"}
+)
+_PIECES = {
+    spelling: piece
+    for piece, spellings in {
+        "year": "year,yr,yyyy,yy,año,ano,anno,année,annee,jahr",
+        "month": "month,mon,mo,mes,mês,mese,mois,monat",
+        "day": "day,dy,dd,día,dia,giorno,jour,tag",
+        "day of year": "day of year,doy,jday,julian day,julday",
+        "hour": "hour,hours,hr,hh,hora,ora,heure,stunde",
+        "minute": "minute,minutes,min,mi,mn,minuto",
+        "second": "second,seconds,sec,ss,segundo,secondo,seconde,sekunde",
+    }.items()
+    for spelling in spellings.split(",")
+}
 
 
 def _words(name: str) -> list[str]:
@@ -41,17 +76,21 @@ def stem(name: str) -> str:
 def kind_of(name: str) -> str | None:
     """Whether a name speaks of "times" or of "intervals"."""
     bare = stem(name)
-    if bare in _INTERVAL_NAMES or _INTERVAL_WORDS.intersection(bare.split()):
+    if bare in _INTERVAL_NAMES or _INTERVAL_WORDS & {*bare.split()} or _SINCE_LAST.search(bare):
         return "intervals"
     if bare in _TIME_NAMES or _TIME_WORDS.intersection(bare.split()):
         return "times"
     return None
 
 
+def plainness(name: str) -> int:
+    """How plainly a name speaks: "time" beats "t", which beats "bid time"."""
+    return (stem(name) == "time") + (stem(name) in _TIME_NAMES | _INTERVAL_NAMES)
+
+
 def best_named(names: Iterable[str], kind: str) -> list[str]:
-    """The names that speak most plainly of `kind`: "time" beats "t", which beats "bid time"."""
-    usual = _TIME_NAMES | _INTERVAL_NAMES
-    ranks = {n: (stem(n) == "time") + (stem(n) in usual) for n in names if kind_of(n) == kind}
+    """The names that speak most plainly of `kind`."""
+    ranks = {name: plainness(name) for name in names if kind_of(name) == kind}
     best = max(ranks.values(), default=0)
     return [name for name, rank in ranks.items() if rank == best]
 
@@ -64,6 +103,63 @@ def names_trials(name: str) -> bool:
 def names_marks(name: str) -> bool:
     """Whether a name is a usual one for the mark column."""
     return stem(name) in ("mark", "marks")
+
+
+def names_event_types(name: str) -> bool:
+    """Whether a name is EasyTPP's for the marks."""
+    return stem(name) == "type event"
+
+
+def is_vague(name: str) -> bool:
+    """Whether a name for intervals is also used for other things."""
+    return stem(name) in _VAGUE_NAMES
+
+
+def names_response_times(name: str) -> bool:
+    """Whether a name is one for the time from a cue to the response."""
+    return bool(_RESPONSE_TIME.fullmatch(stem(name)))
+
+
+def names_lengths(name: str) -> bool:
+    """Whether a name says how long something took, rather than when it happened."""
+    lengths = bool(_LENGTH_WORDS.intersection(_words(name)))
+    return lengths or names_response_times(name) or kind_of(name) == "intervals"
+
+
+def names_a_unit(name: str) -> bool:
+    """Whether a name is just a unit in which times are counted."""
+    return bool(unit_named(name) and unit_in(name)) or stem(name) in ("sample", "samples", "frame")
+
+
+def names_ids(name: str) -> bool:
+    """Whether a name is one for ids or row numbers. A "peak index" is a time in samples."""
+    samples = {"sample", "frame", "peak", "peaks", "spike"}.intersection(_words(name))
+    numbered = samples and _words(name)[-1] not in ("id", "ids")
+    return bool(_IDS.fullmatch(" ".join(_words(name)))) and not numbered and not kind_of(name)
+
+
+def names_other_things(name: str) -> bool:
+    """Whether a name is one for ids, or for a quantity that is no time."""
+    return names_ids(name) or (not kind_of(name) and bool(_MEASURES.intersection(_words(name)[:1])))
+
+
+def cell_rank(name: str) -> int:
+    """1 for a name of cells, 2 of channels and 3 of subjects, and 0 for any other."""
+    spaced = " ".join(_words(name))
+    return next((rank for rank, form in enumerate(_CELLS, 1) if form.fullmatch(spaced)), 0)
+
+
+def piece_named(name: str) -> str | None:
+    """The piece of a timestamp that a name stands for, such as "month"."""
+    return _PIECES.get(" ".join(word for word in _words(name) if word not in ("utc", "gmt")))
+
+
+def only_usual(names: list[str], usual: Callable[[str], bool], setting: str) -> str | None:
+    """The one of several columns that has a `usual` name."""
+    found = [name for name in names if usual(name)] if len(names) > 1 else []
+    if len(found) > 1:
+        raise InputError(f"Choose one of the columns {listed(found)} with {option(setting)}.")
+    return found[0] if found else None
 
 
 def matching(names: list[str], wanted: str) -> list[str]:
@@ -85,6 +181,24 @@ def pick(names: list[str], wanted: str, setting: str) -> str:
             f"{option(setting)} is {quoted(wanted)}, but must be one of {listed(names, 12)}."
         )
     return found[0]
+
+
+def pick_several(names: list[str], wanted: str, setting: str) -> list[str]:
+    """The names that an option asks for, joined by commas."""
+    whole = [name for name in names if name.casefold() == wanted.casefold()]
+    parts = [wanted] if whole else wanted.split(",")
+    return [pick(names, part.strip(), setting) for part in parts]
+
+
+def pick_cell(labels: list[str], options: Options) -> str:
+    """The label that `cell` asks for, or else `sheet`."""
+    wanted = options.cell or options.sheet or ""
+    # Where cells are numbered, a number that is absent must not be taken for a position.
+    if options.cell and any(label[:1].isdigit() for label in labels) and wanted not in labels:
+        raise InputError(
+            f"{option('cell')} is {quoted(wanted)}, but must be one of {listed(labels, 12)}."
+        )
+    return pick(labels, wanted, "cell" if options.cell else "sheet")
 
 
 def distinct(names: Iterable[object]) -> list[str]:

@@ -52,6 +52,15 @@ def rough_number(cell: str) -> float:
     return np.nan
 
 
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether most of a column's filled cells are numbers."""
+    if column.dtype.kind in "iufbMmc":
+        return column.dtype.kind in "iufb"
+    cells = [cell for cell in text_of(column.iloc[spread(column, 100)]).to_pylist() if cell]
+    cells = [cell for cell in cells if cell.lower() not in ("nan", "na", "n/a")]
+    return 2 * sum(map(is_number, cells)) > len(cells)
+
+
 def is_missing(cells: pa.Array) -> NDArray[np.bool_]:
     """Which cells are empty, or spell out that they are."""
     return mask_of(pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING), cells.type)))

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading import neurons
+from pyro_excursions.events.reading import neo_objects, pynapple_objects
 from pyro_excursions.events.reading.layouts import table_of_matrix
 from pyro_excursions.events.reading.limits import LIMITS, check_size
-from pyro_excursions.events.reading.names import best_named, distinct, kind_of
+from pyro_excursions.events.reading.names import best_named, distinct, kind_of, pick
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
-from pyro_excursions.events.reading.wording import quoted
+from pyro_excursions.events.reading.wording import listed, quoted
 
 
 def comes_from(source: Any, library: str) -> bool:
@@ -65,16 +65,15 @@ def vector_of(values: Any) -> Any:
 def table_of_object(source: Any, options: Options) -> Table:
     """The table in a list, a mapping, or an object of NumPy, torch, pandas, Neo or pynapple."""
     if comes_from(source, "pynapple"):
-        return neurons.table_of_pynapple(source, options)
+        return pynapple_objects.table_of_pynapple(source, options)
     if comes_from(source, "quantities"):
-        if comes_from(source, "neo") and source.ndim == 2:
-            return neurons.table_of_analog_signal(source)
-        return neurons.table_of_quantities([source])
+        return neo_objects.table_of_quantity(source, options)
     if comes_from(source, "neo"):
-        segments = getattr(source, "segments", [source])
-        source = [train for part in segments for train in getattr(part, "spiketrains", part)]
+        source = [source] if neo_objects.is_container(source) else source
     if isinstance(source, pd.Series) and (_has_time_index(source) or kind_of(str(source.name))):
-        table = table_of_frame(source.to_frame("value" if source.name is None else source.name))
+        table = table_of_frame(
+            source.to_frame("value" if source.name is None else source.name), options
+        )
         table.bare = not _has_time_index(source)
         return table
     if isinstance(source, np.ndarray) and source.dtype.names:
@@ -82,7 +81,7 @@ def table_of_object(source: Any, options: Options) -> Table:
     if isinstance(source, Mapping):
         return _table_of_mapping(source, options)
     if isinstance(source, pd.DataFrame):
-        return table_of_frame(source)
+        return table_of_frame(source, options)
     table = _table_of_arrays(source, options)
     table.kind, table.bare = "times", True
     return table
@@ -96,7 +95,7 @@ def _is_sequence(item: Any) -> bool:
     return isinstance(item, list | tuple | range) or getattr(item, "ndim", 0) > 0
 
 
-def table_of_frame(frame: pd.DataFrame) -> Table:
+def table_of_frame(frame: pd.DataFrame, options: Options) -> Table:
     """The table in a DataFrame, whose index counts as columns if it is named or holds times."""
     check_size(frame.shape[1], "columns")
     named = not isinstance(frame.columns, pd.RangeIndex)
@@ -107,30 +106,81 @@ def table_of_frame(frame: pd.DataFrame) -> Table:
     elif _has_time_index(frame) and not any(map(kind_of, names)):
         frame, names = frame.reset_index(allow_duplicates=True), ["time", *names]
     frame = frame.set_axis(distinct(names), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
-    for name in best_named(frame.columns, "times"):
-        if len(frame) and _is_sequence(frame[name].iloc[0]):
-            trains = [vector_of([] if train is None else train) for train in frame[name]]
-            table = table_of_trains(trains, kind="times")
-            table.frame.columns, table.named = [name], True
-            for other in frame.columns.drop(name):
-                if not _is_sequence(frame[other].iloc[0]):
-                    table.frame[other] = frame[other].repeat(table.sizes).array
-            table.notes.append(f"Each row's list in {quoted(name)} was read as one trial.")
-            return table
+    lists = [name for name in frame.columns if _holds_lists(frame[name])]
+    asked = [pick(list(frame), options.column, "column")] if options.column and lists else []
+    named_so = [*best_named(frame.columns, "times"), *best_named(frame.columns, "intervals")]
+    for name in asked or named_so or lists:
+        if name in lists:
+            return _table_of_lists(frame, name, lists)
     return Table(frame, named=any(names))
 
 
+def _holds_lists(column: pd.Series) -> bool:
+    if column.dtype != object and not isinstance(column.dtype, pd.ArrowDtype):
+        return False
+    filled = column.iloc[:100].dropna()
+    return len(filled) > 0 and _is_sequence(filled.iloc[0])
+
+
+def _table_of_lists(frame: pd.DataFrame, main: str, lists: list[str]) -> Table:
+    """A trial from each row, with every column whose lists are as long as those of `main`."""
+    check_size(len(frame), "trials")
+    cells: dict[str, list[Any]] = {
+        name: [cell if _is_sequence(cell) else [] for cell in frame[name]] for name in lists
+    }
+    table = table_of_trains([vector_of(train) for train in cells[main]])
+    check_size(len(table.frame) * frame.shape[1], "cells")
+    columns, unused = {}, []
+    for name in frame.columns:
+        if name == main:
+            columns[name] = table.frame.iloc[:, 0].array
+        elif name not in lists:
+            columns[name] = frame[name].repeat(table.sizes).array
+        elif list(map(len, cells[name])) == table.sizes and not _is_nested(cells[name]):
+            columns[name] = table_of_trains([*map(vector_of, cells[name])]).frame.iloc[:, 0].array
+        else:
+            unused.append(name)
+    table.frame, table.named = pd.DataFrame(columns, table.frame.index), True
+    table.notes.append(f"Each row's list in {quoted(main)} was read as one trial.")
+    if unused:
+        table.notes.append(f"Did not use the lists in {listed(unused)}, which have other shapes.")
+    return table
+
+
+def _is_nested(cells: list[Any]) -> bool:
+    return any(len(cell) and _is_sequence(cell[0]) for cell in cells)
+
+
+def _all_from(items: Iterable[Any], library: str) -> bool:
+    """Whether the items are of a library whose times have units. A mixture is refused."""
+    found = {comes_from(item, library) for item in items}
+    if len(found) > 1:
+        raise InputError("Either all times have units, or none.")
+    return found == {True}
+
+
 def _table_of_mapping(source: Mapping[Any, Any], options: Options) -> Table:
-    """Columns by name if one is named like times, and otherwise trials by label."""
-    vectors = {str(name): vector_of(values) for name, values in source.items()}
+    """Columns by name if one is named like times, and otherwise trials or cells by label."""
+    source = {str(name): values for name, values in source.items()}
+    as_columns = options.column or any(map(kind_of, source))
+    if _all_from(source.values(), "pynapple"):
+        return pynapple_objects.table_of_series(source, options)
+    trains = source and all(hasattr(values, "t_stop") for values in source.values())
+    if (trains or not as_columns) and _all_from(source.values(), "quantities"):
+        return neo_objects.table_of_quantities(source, options)
+    vectors = {name: vector_of(values) for name, values in source.items()}
     if not vectors:
         raise InputError("The mapping holds no events.")
-    if not (options.column or any(map(kind_of, vectors))):
+    if not as_columns:
         trials = [empty_trial(label=label) for label in vectors]
         return table_of_trains(list(vectors.values()), trials, kind="times", bare=True)
     if len({len(vector) for vector in vectors.values()}) > 1:
         raise InputError("The columns must all have the same length.")
-    return table_of_frame(pd.DataFrame(vectors))
+    table = table_of_frame(pd.DataFrame(vectors), options)
+    for name, values in zip(distinct(source), source.values(), strict=True):
+        if comes_from(values, "quantities") and (unit := neo_objects.unit_of(values)):
+            table.units[name] = unit
+    return table
 
 
 def _table_of_arrays(source: Any, options: Options) -> Table:
@@ -146,25 +196,19 @@ def _table_of_arrays(source: Any, options: Options) -> Table:
         raise InputError(f"Cannot read a {type(source).__name__}; give a path or an array.")
     check_size(len(source) if isinstance(source, Sized) else 0, "rows")
     items = list(islice(source, LIMITS["rows"] + 1))
-    if items and comes_from(items[0], "quantities"):
-        if not all(comes_from(item, "quantities") for item in items):
-            raise InputError("Either all times have units, or none.")
-        if not items[0].ndim:
+    if items and comes_from(items[0], "neo") and all(map(neo_objects.is_container, items)):
+        return neo_objects.table_of_containers(items, options)
+    first = items[0] if items else None
+    several = _is_sequence(first) or comes_from(first, "pynapple")
+    if (several or comes_from(first, "quantities")) and _all_from(items, "quantities"):
+        if not several:
             unit = items[0].units
             items = [np.array([item.rescale(unit).magnitude for item in items]) * unit]
-        return neurons.table_of_quantities(items)
-    if not items or not (_is_sequence(items[0]) or comes_from(items[0], "pynapple")):
+        return neo_objects.table_of_quantities(items, options)
+    if not several:
         return table_of_trains([vector_of(items)])
-    if all(comes_from(item, "pynapple") for item in items):
-        tables = [neurons.table_of_pynapple(item, options) for item in items]
-        trains = [
-            train
-            for table in tables
-            for train in np.split(table.frame["time"].to_numpy(), np.cumsum(table.sizes)[:-1])
-        ]
-        windows = enumerate((trial for table in tables for trial in table.trials), 1)
-        trials = [empty_trial(start=one.start, end=one.end, label=str(n)) for n, one in windows]
-        return table_of_trains(trains, trials, unit="s")
+    if _all_from(items, "pynapple"):
+        return pynapple_objects.table_of_trials(items, options)
     if not all(map(_is_sequence, items)):
         raise InputError("Give either numbers or one sequence per trial, not a mixture.")
     return table_of_trains([vector_of(item) for item in items])

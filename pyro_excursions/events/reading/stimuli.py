@@ -1,15 +1,18 @@
 """Build a stimulus from a table."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError
-from pyro_excursions.events.reading.columns import Roles, find_roles, holds_numbers
+from pyro_excursions.events.reading import neo_objects
+from pyro_excursions.events.reading.columns import Roles, find_roles
+from pyro_excursions.events.reading.moments import columns_of
 from pyro_excursions.events.reading.names import pick, stem
-from pyro_excursions.events.reading.numbers import read_numbers
+from pyro_excursions.events.reading.numbers import holds_numbers, read_numbers
 from pyro_excursions.events.reading.objects import comes_from, table_of_object, vector_of
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table
@@ -29,7 +32,37 @@ def _is_pair(source: Any) -> bool:
     )
 
 
-def is_whole_stimulus(item: Any) -> bool:
+def stimuli_in(source: Any, options: Options) -> list[tuple[Any, Options]]:
+    """The source of each trial's stimulus, with the options that remain for it."""
+    parts = [source]
+    if isinstance(source, list | tuple | Mapping) or _is_neo_list(source):
+        items = list(source.values() if isinstance(source, Mapping) else source)
+        # Among trains, the options choose a cell. Signals are one for each trial.
+        trains = (options.cell or options.sheet) and not any(map(_is_sampled, items))
+        if items and not trains and all(map(_is_whole_stimulus, items)):
+            parts = items
+    found = []
+    for part in parts:
+        if comes_from(part, "neo") and neo_objects.is_container(part):
+            found += [
+                neo_objects.signal_in(one, options) for one in neo_objects.segments_in([part])
+            ]
+        else:
+            found.append((part, options))
+    return found
+
+
+def _is_neo_list(source: Any) -> bool:
+    return comes_from(source, "neo") and hasattr(source, "append")
+
+
+def _is_sampled(item: Any) -> bool:
+    if comes_from(item, "quantities"):
+        return neo_objects.is_signal(item)
+    return not comes_from(item, "pynapple") or hasattr(item, "d")
+
+
+def _is_whole_stimulus(item: Any) -> bool:
     """Whether a list's item is one trial's stimulus, rather than a time or a train of them."""
     return (
         isinstance(item, Signal | os.PathLike | pd.DataFrame)
@@ -53,12 +86,10 @@ def table_of_samples(source: Any, options: Options) -> Table | None:
     return Table(pd.DataFrame(columns), "sample", unit=times.unit, bare=True)
 
 
-def signals_of(
-    table: Table, options: Options, column: str | None, origin: str | None
-) -> list[Signal]:
-    """A stimulus for each trial of a table, with the values in `column`."""
-    chosen = pick(table.names, column, "column") if column else None
-    roles = find_roles(table, options, sampled=True)
+def signals_of(table: Table, options: Options, origin: str | None) -> list[Signal]:
+    """A stimulus for each trial of a table."""
+    chosen = pick(table.names, options.values, "column") if options.values else None
+    roles = find_roles(table, options)
     zero = None
     if origin is not None:
         if not is_stamp(str(origin)):
@@ -66,7 +97,9 @@ def signals_of(
         cell = pd.DataFrame({"origin": [str(origin)]}, index=[1])
         zero = read_stamps(Table(cell), cell["origin"], None)
     value = chosen or _value_column(table, roles)
-    if value not in (None, roles.time):
+    if value in columns_of(roles.time):
+        value = None
+    if value is not None:
         table.kind = "times"
     timeline = read_timeline(table, roles, options, zero)
     if timeline.origin and zero is None:
@@ -74,7 +107,7 @@ def signals_of(
             "The stimulus has timestamps, so the events need them too, to share a clock "
             "(in Python, pass origin=events.origin)."
         )
-    if value is None or value == roles.time:
+    if value is None:
         return [Signal(times) for times in timeline.times]
     numbers = read_numbers(table, value, options).values
     if not np.isfinite(numbers).all():
@@ -89,7 +122,7 @@ def _value_column(table: Table, roles: Roles) -> str | None:
     numeric = [name for name in roles.others if holds_numbers(table.frame[name])]
     if table.named:
         numeric = [name for name in numeric if name != "column 1"]  # An index that pandas wrote.
-    found = named or numeric
+    found = named or [name for name in numeric if name not in roles.grouping.pooled]
     if len(found) > 1:
         raise InputError(
             f"Any of the columns {listed(found)} could hold the stimulus; choose one with "

@@ -1,7 +1,8 @@
 """The one shape that every source takes before its columns are interpreted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.names import unit_in
+from pyro_excursions.events.reading.units import unit_named
 from pyro_excursions.events.recording import Trial
 
 TEXT = pd.StringDtype("pyarrow")
@@ -31,6 +34,10 @@ class Table:
         bare: Whether this is an array in memory, whose order is never changed.
         trials: If the source is already split, its trials without their events.
         sizes: How many consecutive rows belong to each of `trials`.
+        resumed: The positions of the `trials` that continue the one before, after a gap.
+        time: The column of times, if the source's format fixes it.
+        cells: Likewise the column that names cells.
+        settled: The names of the options that were used up in making the table.
         notes: What was assumed or skipped so far.
     """
 
@@ -44,6 +51,10 @@ class Table:
     bare: bool = False
     trials: Sequence[Trial] = ()
     sizes: Sequence[int] = ()
+    resumed: frozenset[int] = frozenset()
+    time: str | None = None
+    cells: str | None = None
+    settled: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -54,6 +65,10 @@ class Table:
     def names(self) -> list[str]:
         return list(self.frame.columns)
 
+    def unit_of(self, name: str) -> str | None:
+        """The unit of time that the source declares for a column."""
+        return self.unit or unit_named(self.units.get(name, "")) or unit_in(name)
+
     def where(self, row: int) -> str:
         """A row's place, as the user would look it up."""
         place = f"{self.place} {self.frame.index[row]}"
@@ -61,6 +76,21 @@ class Table:
             return place
         trial = self.trials[int(np.searchsorted(np.cumsum(self.sizes), row, side="right"))]
         return f"{place} of trial {trial.label[:40]!r}"
+
+    def select(self, keep: NDArray[np.bool_]) -> "Table":
+        """The rows that a mask picks, and the trials that have any of them."""
+        if not self.trials:
+            return replace(self, frame=self.frame[keep])
+        owners = np.repeat(np.arange(len(self.trials)), self.sizes)
+        places, sizes = np.unique(owners[keep], return_counts=True)
+        trials = [self.trials[place] for place in places]
+        return replace(self, frame=self.frame[keep], trials=trials, sizes=sizes.tolist())
+
+    def select_trials(self, keep: NDArray[np.bool_]) -> "Table":
+        """The trials that a mask picks, even if they are empty."""
+        trials, sizes = list(compress(self.trials, keep)), list(compress(self.sizes, keep))
+        frame = self.frame[np.repeat(keep, self.sizes)]
+        return replace(self, frame=frame, trials=trials, sizes=sizes)
 
 
 def table_of_trains(trains: Sequence[Any], trials: Sequence[Trial] = (), **facts: Any) -> Table:

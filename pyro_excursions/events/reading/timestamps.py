@@ -28,7 +28,7 @@ _DATE = (
 _STAMP = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
     rf"(?:(?P<date>{_DATE}|[0-9]{{8}})(?:$|t|_|,? +(?:at )?))?"
-    r"(?:(?P<hour>[0-9]{1,3}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9]|60))?"
+    r"(?:(?P<minus>-)?(?P<hour>[0-9]{1,6}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9]|60))?"
     r"(?:[.,](?P<fraction>[0-9]{1,9})[0-9]*)?(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?P<zone>z|[a-z]{2,4}t|utc|(?:utc|gmt)?[-+][0-9]{1,2}(?::?[0-9]{2})?)?)?$"
 )
@@ -60,6 +60,11 @@ class Stamps:
         """Seconds since `origin`, rounded only after the subtraction."""
         seconds, nanoseconds = (origin.seconds, origin.nanoseconds) if origin else (0, 0)
         return ((self.seconds - seconds) * 1e9 + (self.nanoseconds - nanoseconds)) / 1e9
+
+    def shifted(self, seconds: float) -> "Stamps":
+        """These moments, `seconds` later."""
+        carry, nanoseconds = np.divmod(self.nanoseconds + round(seconds * 1e9), _BILLION)
+        return Stamps(self.seconds + carry, nanoseconds, self.zoned, self.dated)
 
     def iso(self) -> str:
         """The first moment as ISO 8601 text."""
@@ -137,7 +142,7 @@ def _read_spellings(table: Table, column: pd.Series, cells: pa.Array, order: str
     hour = np.where(has("half"), hour % 12 + 12 * afternoon, hour)
     seconds = 3600 * hour + 60 * minute + second
     if dated:
-        fine = (seconds <= 86_400) & (has("second") | ~has("fraction"))
+        fine = (seconds <= 86_400) & (has("second") | ~has("fraction")) & ~has("minus")
         _require(table, column, fine, "is not a valid time of day")
         seconds = seconds + 86_400 * _days(table, column, parts.field("date"), order)
     elif not has("second").all():
@@ -146,10 +151,15 @@ def _read_spellings(table: Table, column: pd.Series, cells: pa.Array, order: str
             seconds = np.where(has("second") | has("half"), seconds, seconds // 60)
         meaning = "minutes and seconds" if stopwatch else "hours and minutes"
         table.notes.append(f"Times such as 12:30 were read as {meaning}.")
+    sign = np.where(has("minus"), -1, 1)
+    seconds, nanoseconds = (
+        sign * seconds,
+        sign * whole(pc.utf8_rpad(parts.field("fraction"), 9, "0")),
+    )
     if zoned:
         offsets, zoned = _zone_offsets(parts.field("zone"))
         seconds = seconds - offsets
-    return Stamps(seconds, whole(pc.utf8_rpad(parts.field("fraction"), 9, "0")), zoned, dated)
+    return Stamps(seconds, nanoseconds, zoned, dated)
 
 
 def _zone_offsets(zones: pa.Array) -> tuple[Any, bool]:

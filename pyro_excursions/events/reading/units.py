@@ -24,6 +24,17 @@ def unit_named(text: str) -> str | None:
     return _NAMES.get(text.strip("()[] ").lower())
 
 
+def is_longer(unit: str | None, other: str) -> bool:
+    """Whether `unit` is a known one, and longer than `other`."""
+    return unit in _UNITS and _UNITS[unit][0] > _UNITS[other][0]
+
+
+def parts_of_a_second(text: str) -> int | None:
+    """How many of the unit that `text` spells make a second, if it is a shorter one."""
+    unit = unit_named(text)
+    return _UNITS["s"][0] // _UNITS[unit][0] if unit and is_longer("s", unit) else None
+
+
 def unit_ratio(declared: str, wanted: str) -> tuple[float, float]:
     """The factor and the divisor that convert between two units. One of them is 1."""
     if declared not in _UNITS or wanted not in _UNITS:

@@ -1,6 +1,7 @@
 """Files of named arrays: NumPy's npy and npz, and what MATLAB files hold."""
 
 import re
+from dataclasses import dataclass, replace
 from math import prod
 from typing import IO, Any
 from zipfile import ZipFile
@@ -9,13 +10,41 @@ import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError, option
+from pyro_excursions.events.reading import shapes
+from pyro_excursions.events.reading.bins import is_raster, table_of_raster
 from pyro_excursions.events.reading.layouts import table_of_matrix
 from pyro_excursions.events.reading.limits import check_size
-from pyro_excursions.events.reading.names import best_named, kind_of, matching, pick, unit_in
-from pyro_excursions.events.reading.objects import native, table_of_frame
+from pyro_excursions.events.reading.names import (
+    best_named,
+    cell_rank,
+    kind_of,
+    matching,
+    names_marks,
+    names_trials,
+    pick,
+    plainness,
+    unit_in,
+)
+from pyro_excursions.events.reading.objects import comes_from, native, table_of_frame
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.reading.wording import listed, quoted
+
+# What wave_clus saves: a row of cluster and time in ms for each spike.
+_WAVE_CLUS = "cluster_class"
+_HOLD_NO_EVENTS = ("function_handle", "complex number", "string", "cell array with text")
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A variable that is there, but of a `kind` that cannot be read."""
+
+    kind: str
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether a variable is one of SciPy's sparse arrays."""
+    return comes_from(value, "scipy") and hasattr(value, "nnz")
 
 
 def load_npy(stream: IO[bytes]) -> np.ndarray:
@@ -50,10 +79,12 @@ def table_of_array(array: Any, options: Options) -> Table:
     """The table in one stored array, or in a list with an array for each trial."""
     if isinstance(array, list):
         return table_of_trains([native(train) for train in array])
+    if is_sparse(array):
+        check_size(prod(array.shape), "cells")
+        array = array.toarray()
     if array.dtype.names:
-        return table_of_frame(
-            pd.DataFrame({n: native(array[n].ravel()) for n in array.dtype.names})
-        )
+        columns = {name: native(array[name].ravel()) for name in array.dtype.names}
+        return table_of_frame(pd.DataFrame(columns), options)
     array = native(array.squeeze() if array.ndim > 2 else array)
     if array.ndim > 2:
         raise InputError(f"The array has shape {array.shape}, but at most two dimensions are read.")
@@ -73,21 +104,15 @@ def table_of_variables(variables: dict[str, Any], options: Options) -> Table:
             [empty_trial(label=name) for name in vectors],
             notes=["Each array was read as one trial."],
         )
-    chosen = _choose_variable(variables, options)
-    used = [chosen]
-    if chosen in vectors:
-        if not options.sheet:
-            used = [name for name in vectors if vectors[name].size == vectors[chosen].size]
-        table = table_of_frame(pd.DataFrame({name: native(vectors[name]) for name in used}))
-    else:
-        table = table_of_array(variables[chosen], options)
-        if not table.named:
-            table.kind, table.unit = kind_of(chosen), unit_in(chosen)
-        if table.trials:
-            table.frame.columns = [chosen]
-        table.notes.insert(0, f"Read the variable {quoted(chosen)}.")
-    if unused := [name for name in variables if name not in used]:
+    table, used = _binned(variables, vectors, options) or _listed(variables, vectors, options)
+    unused = [name for name in variables if name not in used]
+    unreadable = [name for name in unused if isinstance(variables[name], Unreadable)]
+    for name in unreadable:
+        _check_aside(name, variables[name], options)
+        table.notes.append(f"Could not read {quoted(name)}, a MATLAB {variables[name].kind}.")
+    if unused := [name for name in unused if name not in unreadable]:
         table.notes.append(f"Did not use the variables {listed(unused)}.")
+    table.settled.add("sheet")
     return table
 
 
@@ -96,20 +121,158 @@ def _is_vector(value: Any) -> bool:
     return plain and sum(size > 1 for size in value.shape) <= 1
 
 
-def _choose_variable(variables: dict[str, Any], options: Options) -> str:
-    names = list(variables)
+def _is_axis(value: Any) -> bool:
+    if not _is_vector(value) or value.dtype.kind not in "iuf":
+        return False
+    times = native(value).ravel().astype(np.float64)
+    return bool(np.isfinite(times).all() and (np.diff(times) > 0).all() and shapes.is_axis(times))
+
+
+def _asked(variables: dict[str, Any], options: Options) -> str | None:
     if options.sheet:
-        return pick(names, options.sheet, "sheet")
-    if options.column and (asked := matching(names, options.column)):
-        return asked[0]
-    arrays = [n for n, value in variables.items() if isinstance(value, list) or value.size > 1]
-    arrays = (
-        [n for n in arrays if np.asarray(variables[n][:1]).dtype.kind != "U"] or arrays or names
-    )
-    found = best_named(arrays, options.kind or "times") or best_named(arrays, "intervals") or arrays
+        return pick(list(variables), options.sheet, "sheet")
+    for wanted in (options.column, options.column.split(",")[0]) if options.column else ():
+        if found := matching(list(variables), wanted):
+            return found[0]
+    return None
+
+
+def _binned(
+    variables: dict[str, Any], vectors: dict[str, Any], options: Options
+) -> tuple[Table, list[str]] | None:
+    """The events of a raster that was asked for, or that has a time axis, and the names used."""
+    if options.stimulus or options.trial_column or options.mark_column:
+        return None
+    asked = _asked(variables, options)
+    axes = [name for name in vectors if kind_of(name) == "times" and _is_axis(vectors[name])]
+    timed = [name for name in variables if kind_of(name) == "times" and name not in axes]
+    found = {}
+    for name in [asked] if asked else variables:
+        value = variables[name]
+        fitting = [a for a in axes if a != name and vectors[a].size in getattr(value, "shape", ())]
+        if (fitting or is_sparse(value)) and is_raster(value, options, timed=bool(fitting)):
+            found[name] = best_named(fitting, "times")
+    # Event times with a name of their own outrank the same events in bins.
+    if not found or (not asked and any(name not in found for name in timed)):
+        return None
+    if not asked and not any(found.values()) and len(_candidates(variables)) > 1:
+        return None
     if len(found) > 1:
-        raise InputError(
-            f"Any of the variables {listed(found)} could hold the events; "
-            f"choose one with {option('column')}."
-        )
+        raise _undecided(list(found))
+    ((name, fitting),) = found.items()
+    axis = native(vectors[fitting[0]]).astype(np.float64) if fitting else None
+    value = variables[name]
+    table = table_of_raster(
+        value if is_sparse(value) else np.atleast_2d(native(value)), axis, options
+    )
+    beside = f", with the times in {quoted(fitting[0])}" if fitting else ""
+    table.notes.insert(0, f"Read the variable {quoted(name)}{beside}.")
+    table.unit = unit_in(fitting[0]) if fitting else table.unit
+    table.settled.add("column")
+    return table, [name, *fitting[:1]]
+
+
+def _listed(
+    variables: dict[str, Any], vectors: dict[str, Any], options: Options
+) -> tuple[Table, list[str]]:
+    """The table of the variable that lists the events, and the names used."""
+    asked = _asked(variables, options)
+    chosen = asked or _choose_variable(variables, options)
+    if isinstance(variables[chosen], Unreadable):
+        raise _cannot_read(chosen, variables[chosen], "choose another", "column")
+    if chosen in vectors:
+        alike = [name for name in vectors if vectors[name].size == vectors[chosen].size]
+        used = [chosen] if options.sheet else alike
+        frame = pd.DataFrame({name: native(vectors[name]) for name in used})
+        if not (asked or options.stimulus) and _is_axis(vectors[chosen]):
+            others = [name for name in _candidates(variables) if name not in used]
+            _check_no_samples(chosen, [name for name in others if name not in vectors])
+        return table_of_frame(frame, options), used
+    by_column = asked and not options.sheet
+    table = table_of_array(
+        variables[chosen], replace(options, column=None) if by_column else options
+    )
+    if by_column:
+        table.settled.add("column")
+    if chosen == _WAVE_CLUS and len(table.names) == 2:
+        table.cells, table.time, table.kind, table.unit = *table.names, "times", "ms"
+        table.notes.append("Cluster 0 of wave_clus, if there is one, holds the unsorted spikes.")
+    elif not table.named and "kind" not in table.settled:
+        table.kind, table.unit = kind_of(chosen), unit_in(chosen)
+        if table.trials:
+            table.frame.columns = [chosen]
+    table.notes.insert(0, f"Read the variable {quoted(chosen)}.")
+    return table, [chosen]
+
+
+def _candidates(variables: dict[str, Any]) -> list[str]:
+    """The variables that could hold events, whether or not they can be read."""
+
+    def could(name: str, value: Any) -> bool:
+        if isinstance(value, Unreadable):
+            return value.kind not in _HOLD_NO_EVENTS or kind_of(name) is not None
+        if isinstance(value, list) or is_sparse(value):
+            return True
+        return value.size > 1 and (value.dtype.kind != "U" or kind_of(name) == "times")
+
+    return [name for name, value in variables.items() if could(name, value)]
+
+
+def _choose_variable(variables: dict[str, Any], options: Options) -> str:
+    names = _candidates(variables)
+    names = names or [n for n, v in variables.items() if getattr(v, "size", 0) > 1] or [*variables]
+    if _WAVE_CLUS in names and getattr(variables[_WAVE_CLUS], "shape", ())[1:] == (2,):
+        return _WAVE_CLUS
+    kind = "intervals" if options.kind == "intervals" else "times"
+    found = best_named(names, kind) or best_named(names, "intervals")
+    alike = all(_is_vector(variables[name]) for name in names) and (
+        len({variables[name].size for name in names}) == 1
+    )
+    # Vectors of one length are a table, whose content may show which holds the events.
+    found = found or (names[:1] if alike else names)
+    if len(found) > 1:
+        raise _undecided(found)
     return found[0]
+
+
+def _undecided(names: list[str]) -> InputError:
+    return InputError(
+        f"Any of the variables {listed(names)} could hold the events; "
+        f"choose one with {option('column')}."
+    )
+
+
+def _check_no_samples(axis: str, others: list[str]) -> None:
+    if others:
+        raise InputError(
+            f"The times in {quoted(axis)} are evenly spaced, like the axis of {listed(others)}; "
+            f"name the variable that holds the events with {option('column')}."
+        )
+
+
+def _check_aside(name: str, value: Unreadable, options: Options) -> None:
+    """A variable that parts the events, or may be their times, must not be passed over."""
+    if options.sheet:
+        return
+    if (names_trials(name) or cell_rank(name)) and options.trial_column is None:
+        if value.kind not in ("string", "function_handle"):
+            raise _cannot_read(name, value, "give '' to do without it", "trial_column")
+    elif names_marks(name) and options.mark_column is None:
+        raise _cannot_read(name, value, "give '' to do without it", "mark_column")
+    elif value.kind in ("datetime", "duration") and plainness(name) and not options.column:
+        raise _cannot_read(name, value, "choose another", "column")
+
+
+def _cannot_read(name: str, value: Unreadable, otherwise: str, setting: str) -> InputError:
+    ways = {
+        "datetime": "posixtime(x)",
+        "duration": "seconds(x)",
+        "string": "cellstr(x)",
+        "categorical": "cellstr(x)",
+        "table": "CSV with writetable",
+        "timetable": "CSV with writetimetable",
+    }
+    return InputError(
+        f"The variable {quoted(name)} is a MATLAB {value.kind}, which cannot be read; save it as "
+        f"{ways.get(value.kind, 'real vectors')}, or {otherwise} with {option(setting)}."
+    )

@@ -9,10 +9,10 @@ def quoted(text: object, width: int = 40) -> str:
     return repr(text if len(text) <= width else text[: width - 1] + "…")
 
 
-def listed(names: Iterable[object], most: int = 8) -> str:
+def listed(names: Iterable[object], most: int = 8, width: int = 40) -> str:
     """The first few names, quoted."""
     names = list(names)
-    shown = ", ".join(map(quoted, names[:most]))
+    shown = ", ".join(quoted(name, width) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 

@@ -1,0 +1,171 @@
+"""WFDB annotation files: the beats, their channels, and the stretches where none were marked."""
+
+import re
+import tempfile
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pyro_excursions.errors import InputError, option
+from pyro_excursions.events.reading.cells import Train, table_of_cells
+from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.options import Options
+from pyro_excursions.events.reading.table import Table
+from pyro_excursions.events.reading.wording import counted, listed, quoted
+
+_SUFFIXES = frozenset({".atr", ".qrs", ".wqrs", ".gqrs", ".sqrs", ".ecg", ".ari", ".ann"})
+_OTHER_SUFFIXES = ("", ".dat", ".mat", ".npy", ".npz", ".xlsx", ".zip", ".gz", ".csv", ".txt")
+# A note at sample 0 whose text gives the sampling rate.
+_OWN_RATE = re.compile(rb"\x00\x58.\xfc## time resolution: ", re.DOTALL)
+_NOTE = 22
+_BEAT_LABELS = list("NLRBAaJSVrFejnE/fQ?")
+# The bits of a noise annotation's subtype that say that no signal can be read.
+_UNREADABLE = 0x30
+_RHYTHMS_WITHOUT_BEATS = ("(VF", "(VFL", "(VFIB", "(NOISE")
+# An interval of this many usual ones has room for a beat that was not marked.
+_ROOM_FOR_A_BEAT = 1.5
+
+
+def is_wfdb(path: Path, file: IO[bytes]) -> bool:
+    """Most annotation files have no signature, but all end in two zero bytes, unlike text."""
+    suffix = path.suffix.lower()
+    beside_header = suffix not in _OTHER_SUFFIXES and path.with_suffix(".hea").is_file()
+    file.seek(0)
+    expected = suffix in _SUFFIXES or beside_header or _OWN_RATE.match(file.read(32))
+    file.seek(max(0, path.stat().st_size - 2))
+    return bool(expected) and file.read() == b"\0\0"
+
+
+def read_wfdb(path: Path, options: Options) -> Table:
+    """The beats in an annotation file, marked with their labels."""
+    annotations, rate = _load(path)
+    labels, notes = np.array(annotations.symbol, dtype=str), list[str]()
+    wanted = _wanted(labels, options, notes)
+    if not rate:
+        header = quoted(path.with_suffix(".hea").name)
+        notes.append(f"Times are sample numbers, because no {header} gives the sampling rate.")
+    times, unit = annotations.sample / (rate or 1), "s" if rate else "samples"
+    channels, trains = annotations.chan, []
+    apart = options.cell or _marked_twice(times[wanted], channels[wanted])
+    for channel in np.unique(channels[wanted]) if apart else [None]:
+        rows = np.flatnonzero(wanted & (channels == channel) if apart else wanted)
+        train = Train(times[rows], str(channel) if apart else "", columns={"mark": labels[rows]})
+        whole = options.sheet or options.trial_column is not None
+        gaps = np.empty(0, int) if whole else _gaps(annotations, labels, rows)
+        edges = [0, *gaps.tolist(), rows.size]
+        check_size(len(edges), "trials")
+        trains += [
+            train.part(slice(first, last), trial=str(at + 1) * bool(gaps.size), resumed=at > 0)
+            for at, (first, last) in enumerate(zip(edges, edges[1:], strict=False))
+        ]
+    if gap_count := sum(train.resumed for train in trains):
+        notes.append(
+            f"Split the beats at {counted(gap_count, 'gap')} of noise or flutter without "
+            f"marked beats; '' as {option('trial_column')} keeps them together."
+        )
+    if apart or len(trains) > 1:
+        return table_of_cells(trains, unit, replace(options, sheet=None), notes)
+    frame = pd.DataFrame({"time": times, "mark": labels}, pd.RangeIndex(1, times.size + 1))
+    return Table(frame[wanted], "annotation", unit=unit, notes=notes, settled={"sheet"})
+
+
+def _load(path: Path) -> tuple[Any, float | None]:
+    """The annotations and their sampling rate."""
+    try:
+        import wfdb
+    except ImportError as error:
+        raise InputError(
+            "WFDB annotations need an extra: pip install 'pyro-excursions[wfdb]'."
+        ) from error
+
+    check_size(path.stat().st_size // 2, "rows")
+    data = path.read_bytes()
+    _check_definitions(data)
+    # The library needs a name with an extension, and takes some names for addresses.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "record.atr").write_bytes(data)
+        annotations = wfdb.rdann(str(Path(folder, "record")), "atr")
+    if not annotations.fs and path.with_suffix(".hea").is_file():
+        with suppress(ValueError, IndexError):
+            return annotations, wfdb.rdheader(str(path.absolute().with_suffix(""))).fs
+    return annotations, annotations.fs
+
+
+def _check_definitions(data: bytes) -> None:
+    """The library never returns from a "## " note at sample 0 that it does not know."""
+    from wfdb.io.annotation import proc_ann_bytes
+
+    if data.count(b"## ") <= bool(re.match(_OWN_RATE.pattern + rb"[1-9]", data, re.DOTALL)):
+        return
+    samples, codes, *_, texts = proc_ann_bytes(np.frombuffer(data, "u1").reshape(-1, 2), None)
+    count = int(((np.array(samples) == 0) & (np.array(codes) == _NOTE)).sum())
+    leading = "".join(f"{text!r}\n" for text in texts[:count])
+    leading = re.sub(r"(?m)^'## time resolution: \d.*\n", "", leading, count=1)
+    block = r"(?ms)^'## annotation type definitions'\n.*?^'## end of definitions'\n"
+    if re.search(r"(?m)^.## ", re.sub(block, "", leading)):
+        raise ValueError("it has an unknown definition")
+
+
+def _wanted(labels: NDArray[np.str_], options: Options, notes: list[str]) -> NDArray[np.bool_]:
+    """Which annotations are events: the beats, or those whose label `sheet` gives."""
+    wanted = np.isin(labels, [options.sheet] if options.sheet else _BEAT_LABELS)
+    if labels.size and not wanted.any():
+        missing = f"annotation {quoted(options.sheet)}" if options.sheet else "beats"
+        raise InputError(
+            f"The file has no {missing}, only {listed(np.unique(labels))}; "
+            f"to take one of those for the events, give it as {option('sheet')}."
+        )
+    if not wanted.all():
+        others = counted(int((~wanted).sum()), "annotation")
+        kept = quoted(options.sheet) if options.sheet else "beats"
+        notes.append(
+            f"Left out {others} of other things than {kept}: {listed(np.unique(labels[~wanted]))}."
+        )
+    return wanted
+
+
+def _marked_twice(times: NDArray[np.float64], channels: NDArray[np.int_]) -> bool:
+    """Whether channels mark the same beats. Some annotators just name the clearest channel."""
+    different, counts = np.unique(channels, return_counts=True)
+    if different.size < 2:
+        return False
+    main = channels == different[np.argmax(counts)]
+    lengths = np.diff(times[main])
+    if not lengths.size:
+        return True
+    usual, others = np.median(lengths), times[~main]
+    after = np.searchsorted(times[main], others)
+    around = np.concatenate([[np.inf], lengths, [np.inf]])[after]
+    nearest = np.abs(others - times[main][np.clip([after - 1, after], 0, lengths.size)]).min(axis=0)
+    extra = (around < _ROOM_FOR_A_BEAT * usual) | (nearest < usual / 4)
+    overlap = np.isfinite(around) | extra
+    return bool(2 * extra.sum() > overlap.sum())
+
+
+def _gaps(annotations: Any, labels: NDArray[np.str_], beats: NDArray[np.intp]) -> NDArray[np.intp]:
+    """The positions among `beats` that follow a stretch in which beats were not marked."""
+    if beats.size < 2:
+        return np.empty(0, np.intp)
+    noise, subtypes = labels == "~", np.asarray(annotations.subtype)
+    rhythms = np.array(
+        [note.strip("\0 ") in _RHYTHMS_WITHOUT_BEATS for note in annotations.aux_note]
+    )
+    certain = np.isin(labels, list("[!]")) | (noise & (subtypes & _UNREADABLE == _UNREADABLE))
+    doubtful = noise | ((labels == "+") & rhythms)
+    # Noise lasts until the next such annotation, and beats are often marked right through it.
+    latest = np.maximum.accumulate(np.where(noise, np.arange(labels.size), -1))
+    in_noise = ((latest >= 0) & (subtypes[latest] != 0))[beats[:-1]]
+    lengths = np.diff(annotations.sample[beats])
+    roomy = lengths > (_ROOM_FOR_A_BEAT + 0.5) * np.median(lengths)
+
+    def between_beats(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return np.diff(np.cumsum(flags)[beats]) > 0
+
+    return (
+        np.flatnonzero(between_beats(certain) | (roomy & (in_noise | between_beats(doubtful)))) + 1
+    )
