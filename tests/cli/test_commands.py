@@ -70,6 +70,13 @@ assert "torch" not in sys.modules
     assert f"pyro-excursions {px.__version__}" in done.stdout
 
 
+def test_inspect_reads_a_folder_a_cell_and_bins(capsys):
+    exports = Path(__file__).parents[1] / "data" / "exports"
+    assert "phy: 27 events in 1 sequence" in run(capsys, "inspect", exports / "phy", "--cell", 1)[1]
+    width = "--bin-width", 0.01, "--unit", "s"
+    assert "0.854545 s" in run(capsys, "inspect", exports / "neurokit_peaks.csv", *width)[1]
+
+
 def test_inspect_takes_the_readers_options(tmp_path, capsys):
     (tmp_path / "b.txt").write_text("800\n810\n820\n")
     _, out, _ = run(capsys, "inspect", tmp_path / "b.txt", "--kind", "intervals", "--json")

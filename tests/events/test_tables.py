@@ -45,12 +45,27 @@ def catalogue(header, form):
         ("n,year,month,day,time,M", "%Y,%m,%d,%H:%M:%S"),
         ("n,date,hour,minute,second,M", "%Y-%m-%d,%H,%M,%S"),
         ("n,date,time,M", "%Y%m%d,%H%M%S"),
+        ("n,Anno,Mese,Giorno,Ora,Minuti,Secondi,M", "%Y,%m,%d,%H,%M,%S"),
+        ("n,year,month,day,time,M", "%Y,%b,%d,%H.%M.%S"),
+        ("n,date,heure,M", "%Y-%m-%d,%Hh%Mm%Ss"),
+        ("n,date,time,sec,M", "%Y-%m-%d,%H:%M,%S"),
+        ("n,date,origin,sec,M", "%Y-%m-%d,%H%M,%S"),
+        ("n,date,time,half,M", "%Y-%m-%d,%I:%M:%S,%p"),
+        ("n,date,time,M", "%Y%m%d,%H%M%S000"),
+        ("", "%Y%m%d%H%M%S"),
         ("", "%Y%m%d,%H:%M:%S"),
         ("", "%Y,%m,%d,%H,%M,%S"),
     ],
 )
 def test_a_timestamp_in_pieces(read, header, form):
     assert read(catalogue(header, form)).intervals.tolist() == np.diff(SECONDS).tolist()
+
+
+def test_dates_of_six_digits_need_their_order(read):
+    text = catalogue("n,date,time,M", "%y%m%d,%H:%M:%S")
+    with pytest.raises(InputError, match="--date-order"):
+        read(text)
+    assert read(text, date_order="ymd").intervals.tolist() == np.diff(SECONDS).tolist()
 
 
 def test_milliseconds_in_a_column_of_their_own(read):
@@ -102,9 +117,17 @@ def test_bins_with_a_width_or_a_time_axis(read):
         read(one, unit="s", bin_width=0.25),
         read(csv(time_s=axis, spike=SPIKES[0], voltage=MAGNITUDES[:40])),
         read(csv(time_s=axis, a=SPIKES[0], b=SPIKES[2], c=MAGNITUDES[:40]), column="a"),
+        read(csv(spikes=SPIKES[0] > 0, time_s=axis)),
         read_events(SPIKES[0] > 0, unit="s", bin_width=0.25),
     ):
         assert (trains(events), events.unit, events.trials[0].end) == ([[0.5, 2.25, 7.5]], "s", 10)
+
+
+def test_ones_as_common_as_zeros_may_be_marks(read):
+    text = csv(time=range(20), side=[0, 1] * 10)
+    with pytest.raises(InputError, match="'side', 'time'.*--column"):
+        read(text)
+    assert (len(read(text, column="time")), len(read(text, column="side"))) == (20, 10)
 
 
 def test_rasters_in_every_layout(read, tmp_path):
@@ -217,6 +240,33 @@ def test_a_footer_is_skipped_but_rows_after_a_remark_are_not(read):
 def test_a_header_that_comes_again(read):
     assert trains(read("time,x\n1,5\n2,3\ntime,x\n3,4\n")) == [[1, 2, 3]]
     assert trains(read("time,x\n1,5\n2,3\ntime,x\n1,4\n", trial_column="block")) == [[1, 2], [1]]
+
+
+def test_spike2_channels(read):
+    sections = ((3, "Evt+", "1\n2"), (4, "Waveform", "7\n-7"), (5, "Evt-", "1.5"))
+    text = '"INFORMATION"\n"a.smr"\n' + "".join(
+        f'\n"CHANNEL"\t"{number}"\n"{kind}"\n"No comment"\n\n{rows}\n'
+        for number, kind, rows in sections
+    )
+    assert (trains(read(text)), trains(read(text, cell=5))) == ([[1, 2], [1.5]], [[1.5]])
+    assert "'4 (Waveform)'" in " ".join(read(text).notes)
+
+
+def test_a_listing_of_annotations_gives_only_its_beats(read):
+    rows = [
+        (0, "+", 0, "\t(N"),
+        (1, "N", 0, ""),
+        (2, "V", 0, ""),
+        (3, "~", -1, ""),
+        (9, "N", 0, ""),
+    ]
+    text = "".join(
+        f"    0:0{at}.500 {at * 360:8} {label:>5} {subtype:4}    0    0{note}\n"
+        for at, label, subtype, note in rows
+    )
+    for header in ("", "      Time   Sample #  Type  Sub Chan  Num\tAux\n"):
+        events = read(header + text)
+        assert (trains(events), events.mark_names) == ([[1.5, 2.5], [9.5]], ("N", "V"))
 
 
 def test_json(read, monkeypatch):

@@ -1,4 +1,4 @@
-"""WFDB annotation files: the beats, their channels, and the stretches where none were marked."""
+"""WFDB annotations: the beats, their channels, and the stretches where none were marked."""
 
 import re
 import tempfile
@@ -9,13 +9,15 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.cells import Train, table_of_cells
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.table import Table
+from pyro_excursions.events.reading.table import TEXT, Table, mask_of
 from pyro_excursions.events.reading.wording import counted, listed, quoted
 
 _SUFFIXES = frozenset({".atr", ".qrs", ".wqrs", ".gqrs", ".sqrs", ".ecg", ".ari", ".ann"})
@@ -23,6 +25,11 @@ _OTHER_SUFFIXES = ("", ".dat", ".mat", ".npy", ".npz", ".xlsx", ".zip", ".gz", "
 # A note at sample 0 whose text gives the sampling rate.
 _OWN_RATE = re.compile(rb"\x00\x58.\xfc## time resolution: ", re.DOTALL)
 _NOTE = 22
+_LISTING_HEADER = r" *Time +Sample # +Type +Sub +Chan +Num"
+_LISTED = (
+    r" *(?:(?P<hour>\d{1,6}):)?(?P<minute>\d\d?):(?P<second>\d\d)\.(?P<ms>\d{3}) +\d+ +"
+    r"(?P<mark>[^\s\d]) +(?P<subtype>-?\d{1,3}) +(?P<channel>\d{1,3}) +-?\d+(?P<text>(?:[ \t].*)?)"
+)
 _BEAT_LABELS = list("NLRBAaJSVrFejnE/fQ?")
 # The bits of a noise annotation's subtype that say that no signal can be read.
 _UNREADABLE = 0x30
@@ -43,20 +50,60 @@ def is_wfdb(path: Path, file: IO[bytes]) -> bool:
 
 def read_wfdb(path: Path, options: Options) -> Table:
     """The beats in an annotation file, marked with their labels."""
-    annotations, rate = _load(path)
-    labels, notes = np.array(annotations.symbol, dtype=str), list[str]()
-    wanted = _wanted(labels, options, notes)
+    (found, rate), notes = _load(path), []
     if not rate:
         header = quoted(path.with_suffix(".hea").name)
         notes.append(f"Times are sample numbers, because no {header} gives the sampling rate.")
-    times, unit = annotations.sample / (rate or 1), "s" if rate else "samples"
-    channels, trains = annotations.chan, []
+    columns = {"time": found.sample / (rate or 1), "mark": np.array(found.symbol, dtype=str)}
+    columns |= {"subtype": found.subtype, "channel": found.chan, "text": found.aux_note}
+    frame = pd.DataFrame(columns, pd.RangeIndex(1, found.sample.size + 1))
+    return _beats(frame, "s" if rate else "samples", options, notes)
+
+
+def is_listing(text: str, options: Options) -> bool:
+    """Whether text is what `rdann` prints, and no option picks a column of it by hand."""
+    by_hand = options.column or options.kind or options.trial_column or options.layout
+    listing = re.match(rf"({_LISTING_HEADER}.*\n)?{_LISTED}\n", text[:500])
+    return bool(listing) and not by_hand and options.mark_column in (None, "", "mark", "Type")
+
+
+def read_listing(text: str, options: Options, notes: list[str]) -> Table:
+    """The beats that `rdann` printed."""
+    check_size(text.count("\n"), "rows")
+    lines = pa.array(text.split("\n"), pa.large_string())
+    skipped = mask_of(pc.match_substring_regex(lines, rf"^({_LISTING_HEADER}|\s*$)"))
+    parts = pc.extract_regex(lines.filter(~skipped), f"^{_LISTED}$")
+    places = np.flatnonzero(~skipped) + 1
+    if parts.null_count:
+        line = places[np.argmin(mask_of(parts.is_valid()))]
+        raise InputError(f"The text is a list of WFDB annotations, but line {line} is none.")
+
+    def numbers(name: str) -> Any:
+        return pc.cast(pc.utf8_lpad(parts.field(name), 1, "0"), pa.int64()).to_numpy()
+
+    lengths = {"hour": 3600, "minute": 60, "second": 1}
+    seconds = sum(length * numbers(name) for name, length in lengths.items())
+    columns = {name: numbers(name) for name in ("subtype", "channel")}
+    columns |= {name: parts.field(name).to_numpy(False) for name in ("mark", "text")}
+    frame = pd.DataFrame({"time": (1000 * seconds + numbers("ms")) / 1000, **columns})
+    table = _beats(frame.set_axis(places), "s", options, [*notes, "Read a listing of rdann."])
+    table.place = table.place if table.trials else "line"
+    if options.mark_column == "Type":
+        table.settled.add("mark_column")
+    return table
+
+
+def _beats(frame: pd.DataFrame, unit: str, options: Options, notes: list[str]) -> Table:
+    """The beats among annotations, parted by channel and at gaps."""
+    times, channels = frame["time"].to_numpy(), frame["channel"].to_numpy()
+    labels, trains = frame["mark"].to_numpy(str), []
+    wanted = _wanted(labels, options, notes)
     apart = options.cell or _marked_twice(times[wanted], channels[wanted])
     for channel in np.unique(channels[wanted]) if apart else [None]:
         rows = np.flatnonzero(wanted & (channels == channel) if apart else wanted)
         train = Train(times[rows], str(channel) if apart else "", columns={"mark": labels[rows]})
         whole = options.sheet or options.trial_column is not None
-        gaps = np.empty(0, int) if whole else _gaps(annotations, labels, rows)
+        gaps = np.empty(0, int) if whole else _gaps(frame, labels, rows)
         edges = [0, *gaps.tolist(), rows.size]
         check_size(len(edges), "trials")
         trains += [
@@ -70,8 +117,8 @@ def read_wfdb(path: Path, options: Options) -> Table:
         )
     if apart or len(trains) > 1:
         return table_of_cells(trains, unit, replace(options, sheet=None), notes)
-    frame = pd.DataFrame({"time": times, "mark": labels}, pd.RangeIndex(1, times.size + 1))
-    return Table(frame[wanted], "annotation", unit=unit, notes=notes, settled={"sheet"})
+    beats = frame.loc[wanted, ["time", "mark"]]
+    return Table(beats, "annotation", unit=unit, notes=notes, settled={"sheet"})
 
 
 def _load(path: Path) -> tuple[Any, float | None]:
@@ -147,21 +194,21 @@ def _marked_twice(times: NDArray[np.float64], channels: NDArray[np.int_]) -> boo
     return bool(2 * extra.sum() > overlap.sum())
 
 
-def _gaps(annotations: Any, labels: NDArray[np.str_], beats: NDArray[np.intp]) -> NDArray[np.intp]:
+def _gaps(
+    frame: pd.DataFrame, labels: NDArray[np.str_], beats: NDArray[np.intp]
+) -> NDArray[np.intp]:
     """The positions among `beats` that follow a stretch in which beats were not marked."""
     if beats.size < 2:
         return np.empty(0, np.intp)
-    noise, subtypes = labels == "~", np.asarray(annotations.subtype)
-    rhythms = np.array(
-        [note.strip("\0 ") in _RHYTHMS_WITHOUT_BEATS for note in annotations.aux_note]
-    )
+    noise, subtypes = labels == "~", frame["subtype"].to_numpy()
+    rhythms = frame["text"].astype(TEXT).str.strip("\0 \t").isin(_RHYTHMS_WITHOUT_BEATS).to_numpy()
     certain = np.isin(labels, list("[!]")) | (noise & (subtypes & _UNREADABLE == _UNREADABLE))
     doubtful = noise | ((labels == "+") & rhythms)
     # Noise lasts until the next such annotation, and beats are often marked right through it.
     latest = np.maximum.accumulate(np.where(noise, np.arange(labels.size), -1))
     in_noise = ((latest >= 0) & (subtypes[latest] != 0))[beats[:-1]]
-    lengths = np.diff(annotations.sample[beats])
-    roomy = lengths > (_ROOM_FOR_A_BEAT + 0.5) * np.median(lengths)
+    lengths = np.diff(frame["time"].to_numpy()[beats])
+    roomy = lengths > _ROOM_FOR_A_BEAT * np.median(lengths)
 
     def between_beats(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         return np.diff(np.cumsum(flags)[beats]) > 0

@@ -1,5 +1,6 @@
 """The one decision on which columns hold the events: by positive evidence, or else by asking."""
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -8,7 +9,7 @@ import numpy as np
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading import names, shapes
 from pyro_excursions.events.reading.dropouts import agreement
-from pyro_excursions.events.reading.moments import Pieces, Source, columns_of
+from pyro_excursions.events.reading.moments import COMPACT_STAMP, Pieces, Source, columns_of
 from pyro_excursions.events.reading.pieces import find_pieces, holds_dates, pieces_asked
 from pyro_excursions.events.reading.survey import Survey
 from pyro_excursions.events.reading.wording import listed, quoted
@@ -17,6 +18,8 @@ from pyro_excursions.events.reading.wording import listed, quoted
 _MOSTLY_RISING = 0.75
 # Ones that are rarer than this among zeros look like events in bins, rather than like marks.
 _RARE = 0.1
+# Beside evenly spaced times, commoner ones than this may still be a mark, such as a side.
+_AS_COMMON_AS_A_MARK = 0.4
 
 
 class Evidence(IntEnum):
@@ -103,9 +106,15 @@ def _candidates(survey: Survey, free: list[str], pieces: list[Pieces]) -> list[_
             found.append(_Candidate(one, *max(parts, default=(evidence, 0))))
     # A constant, such as the date of a session, is no rival to a column that changes.
     changing = [one for one in found if any(map(survey.varies, columns_of(one.source)))]
-    constant_only = not any(survey.varies(name) for name in free if name in survey.numbers)
-    named = [one for one in found if one.evidence >= Evidence.INTERVAL_NAME]
-    return changing or (found if constant_only else named)
+    if any(one.evidence > Evidence.ORDER for one in changing):
+        return changing
+    named = [one for one in found if one.evidence >= Evidence.TIMESTAMPS]
+    # Order alone does not outweigh a name or a timestamp, so the two tie.
+    return (
+        [*changing, *(_Candidate(one.source, Evidence.ORDER) for one in named)]
+        if changing
+        else named or found
+    )
 
 
 def _is_universal(pieces: Pieces) -> int:
@@ -126,6 +135,8 @@ def _weigh(survey: Survey, name: str) -> _Candidate | None:
         evidence = Evidence.VAGUE_NAME if vague else Evidence.INTERVAL_NAME
         return _Candidate(name, evidence, plainness, intervals=True)
     values = survey.finite(name) if numbers else np.empty(0)
+    if not survey.options.stimulus and shapes.is_binary(values):
+        return None
     if kind == "times" and (stamps or numbers or plainness):
         unordered = shapes.share_in_order(values) < _MOSTLY_RISING and not shapes.epoch_unit(values)
         vague = unordered and not plainness
@@ -140,7 +151,8 @@ def _weigh(survey: Survey, name: str) -> _Candidate | None:
     if names.names_other_things(name) or shapes.is_counter(survey.leading(name)):
         return None
     epoch = shapes.epoch_unit(values) or shapes.epoch_unit(values / 1e9)
-    if epoch and shapes.share_in_order(values) >= _MOSTLY_RISING:
+    compact = values.size and values.min() > 1e13 and re.match(COMPACT_STAMP, survey.texts(name)[0])
+    if (epoch or compact) and shapes.share_in_order(values) >= _MOSTLY_RISING:
         return _Candidate(name, Evidence.CALENDAR)
     if not ordered:
         return None
@@ -173,6 +185,8 @@ def _strongest(survey: Survey, free: list[str], candidates: list[_Candidate]) ->
     rivals: list[Source] = [one.source for one in best]
     if len(best) == 1 and best[0].evidence in (Evidence.ORDER, Evidence.CALENDAR):
         rivals += [] if survey.options.stimulus else _rivals(survey, free, best[0])
+    if best[0].intervals and names.names_response_times(str(best[0].source)) and not kind:
+        rivals += [one.source for one in candidates if one.evidence == Evidence.ORDER]
     if len(rivals) > 1:
         raise _undecided(survey, rivals)
     intervals = [one for one in candidates if one.evidence == Evidence.INTERVAL_NAME]
@@ -190,16 +204,17 @@ def _best(candidates: list[_Candidate]) -> list[_Candidate]:
 def _rivals(survey: Survey, free: list[str], best: _Candidate) -> list[Source]:
     """The other columns that could be the events, where only its numbers speak for `best`."""
     rivals: list[Source] = []
-    for name in _informative(survey, free):
-        if name == best.source or names.names_other_things(name):
+    others = [name for name in _informative(survey, free) if name != best.source]
+    for name in others:
+        if names.names_other_things(name):
             continue
         values = survey.finite(name)
         rising = values.size >= shapes.ENOUGH and shapes.share_in_order(values) >= _MOSTLY_RISING
         if not shapes.is_whole(values) and (rising or shapes.is_ordered(values)):
             rivals.append(name)
         elif best.evidence == Evidence.ORDER:
-            # Times come first by custom, so a column before them may be the real events.
-            earlier = free.index(name) < free.index(str(best.source))
+            # Times come first by custom, so a lone column before them may be the real events.
+            earlier = len(others) == 1 and free.index(name) < free.index(str(best.source))
             lengths = values.size >= shapes.ENOUGH and values.min() >= 0
             peaks = shapes.is_binary(values) and values.mean() < _RARE
             if shapes.is_ordered(values) or peaks or (earlier and lengths):
@@ -262,14 +277,17 @@ def _bins_beside_axis(
     lengths = [name for name in beside if names.kind_of(name) == "intervals"]
     columns = {name: survey.whole_column(name) for name in beside if name not in lengths}
     counts = [n for n, v in columns.items() if shapes.is_binary(v) or shapes.could_be_counts(v)]
-    counts = counts or (beside if survey.options.kind == "counts" else [])
+    counts = [name for name in columns if names.names_counts(name)] or counts
+    counts = counts or (list(columns) if survey.options.kind == "counts" else [])
     if not counts:
         survey.table.notes.append(
             "The times are evenly spaced, like the samples of a signal rather than events; "
             f"if another column counts events, name it with {option('column')}."
         )
         return None
-    if best[0].evidence == Evidence.ORDER and (survey.table.named or axis != free[0]):
+    unnamed_axis = best[0].evidence == Evidence.ORDER and (survey.table.named or axis != free[0])
+    called_so = survey.options.kind or names.names_counts(counts[0])
+    if unnamed_axis or not (called_so or columns[counts[0]].mean() < _AS_COMMON_AS_A_MARK):
         raise _undecided(survey, [*counts, axis])
     if len(counts) > 1:
         raise _undecided(survey, list(counts))
@@ -305,14 +323,24 @@ def _partner(
         times = _best([one for one in others if not one.intervals])
         if len(times) == 1 and times[0].evidence > Evidence.VAGUE_NAME:
             return times[0].source
+        axes = [str(one.source) for one in times if one.evidence == Evidence.ORDER]
+        if survey.options.column and len(axes) == 1 and shapes.is_axis(survey.leading(axes[0])):
+            return axes[0]
         ordered = [name for name in _informative(survey, free) if name != source]
         ordered = [name for name in ordered if shapes.is_ordered(survey.finite(name))]
         return next((name for name in ordered if _agree(survey, name, source)), None)
     lengths = [str(one.source) for one in others if one.intervals]
     lengths = [name for name in lengths if not names.names_response_times(name)]
     if not survey.table.named:
-        lengths = [name for name in _informative(survey, free) if name not in columns_of(source)]
+        others_vary = [
+            name for name in _informative(survey, free) if name not in columns_of(source)
+        ]
+        lengths = [name for name in others_vary if _could_be_intervals(survey.finite(name))]
     return next((name for name in lengths if _agree(survey, source, name)), None)
+
+
+def _could_be_intervals(values: shapes.Values) -> bool:
+    return bool(np.unique(values).size >= shapes.ENOUGH and values.min() > 0)
 
 
 def _could_be_times(survey: Survey, name: str) -> bool:

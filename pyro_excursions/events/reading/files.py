@@ -15,7 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyro_excursions.errors import InputError, option
-from pyro_excursions.events.reading import annotations, matlab, phy, polar, records, variables
+from pyro_excursions.events.reading import (
+    annotations,
+    matlab,
+    phy,
+    polar,
+    records,
+    spike2,
+    variables,
+)
 from pyro_excursions.events.reading.decoding import decode
 from pyro_excursions.events.reading.delimited import read_delimited
 from pyro_excursions.events.reading.limits import check_size
@@ -122,6 +130,10 @@ def _table_of_stream(stream: IO[bytes], options: Options, *, unpacked: bool = Fa
     text = decode(stream.read(), options.encoding, notes)
     if polar.is_polar(text):
         return polar.read_polar(text, notes)
+    if annotations.is_listing(text, options):
+        return annotations.read_listing(text, options, notes)
+    if spike2.has_channels(text):
+        return spike2.read_channels(text, options, notes)
     if records.is_json(text):
         with _reading("JSON"):
             return records.read_json(text, options, notes)

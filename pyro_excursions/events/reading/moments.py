@@ -1,5 +1,6 @@
 """Read the times in one column, or in the pieces of a timestamp."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyro_excursions.errors import InputError, option
-from pyro_excursions.events.reading.names import piece_named, stem, unit_in
-from pyro_excursions.events.reading.numbers import read_numbers
+from pyro_excursions.events.reading.names import names_dates, piece_named, unit_in
+from pyro_excursions.events.reading.numbers import holds_numbers, read_numbers
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.shapes import Values, epoch_unit, packed_clock_digits
+from pyro_excursions.events.reading.shapes import Values, epoch_unit, packed_clock
 from pyro_excursions.events.reading.table import TEXT, Table, text_of
 from pyro_excursions.events.reading.timestamps import (
     Stamps,
@@ -31,6 +32,14 @@ from pyro_excursions.events.reading.wording import listed, quoted
 
 # Sums and squares of times below this stay finite.
 LARGEST = 1e100
+_MONTH_AND_DAY = "(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])"
+COMPACT_DATE = f"[12][0-9]{{3}}{_MONTH_AND_DAY}"
+COMPACT_STAMP = rf"^({COMPACT_DATE})([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9])\.?([0-9]*)$"
+SHORT_DATE = "^([0-9]{2})([0-3][0-9])([0-9]{2})$"
+# Such as 23.39.11 and 23h39m11s.
+ODD_CLOCK = (
+    r"^([01]?[0-9]|2[0-4])[^0-9:]{1,2}([0-5][0-9])[^0-9:]{1,4}([0-5][0-9](?:[.,][0-9]+)?)[^0-9]?$"
+)
 
 
 @dataclass(frozen=True)
@@ -39,8 +48,8 @@ class Pieces:
 
     Attributes:
         date: One column of dates; or the year and its day; or the year, month and day.
-        clock: One column with the time of day; or the hour, minute and second.
-        fraction: A column of whole milliseconds, or of finer parts of a second.
+        clock: The time of day, and perhaps AM or PM; or the hour, minute and second.
+        fraction: The seconds or milliseconds that the clock lacks.
         certain: False if the clock could as well be plain numbers.
     """
 
@@ -117,18 +126,29 @@ def _plain(table: Table, name: str, options: Options) -> Moments:
 
 def _stamps_in(table: Table, name: str, options: Options) -> Stamps | None:
     column = table.frame[name]
-    if len(column) and (holds_stamps(column) or _holds_compact_dates(name, column)):
+    if not len(column):
+        return None
+    if holds_stamps(column):
         return read_stamps(table, column, options.date_order)
+    if names_dates(name) and (
+        _all_match(column, "^[12][0-9]{7}$") or _all_match(column, SHORT_DATE)
+    ):
+        dates = pd.Series(_date_text(table, (name,), options), dtype=TEXT)
+        return read_stamps(table, dates, options.date_order)
+    if not table.bare and options.kind != "intervals" and _all_match(column, COMPACT_STAMP, 17):
+        cells = pc.replace_substring_regex(text_of(column), COMPACT_STAMP, r"\1 \2:\3:\4.\50")
+        return read_stamps(table, pd.Series(cells, dtype=TEXT), None)
     if (stamps := _epoch_nanoseconds(column)) is not None:
         table.notes.append("Whole numbers this large were read as nanoseconds since 1970.")
     return stamps
 
 
-def _holds_compact_dates(name: str, column: pd.Series) -> bool:
-    """Only its name tells a lone column of dates such as 20240131 from one of numbers."""
-    if not {"date", "datum", "fecha"}.intersection(stem(name).split()):
+def _all_match(column: pd.Series, pattern: str, most_digits: int = 8) -> bool:
+    """Whether every cell has a form. The first settles it for most columns."""
+    first = text_of(column.iloc[:1])[0].as_py()
+    if len(first.partition(".")[0]) > most_digits or not re.match(pattern, first):
         return False
-    return bool(pc.all(pc.match_substring_regex(text_of(column), r"^[12][0-9]{7}$")).as_py())
+    return bool(pc.all(pc.match_substring_regex(text_of(column), pattern)).as_py())
 
 
 def _epoch_nanoseconds(column: pd.Series) -> Stamps | None:
@@ -164,8 +184,10 @@ def _joined(table: Table, pieces: Pieces, options: Options) -> Stamps:
     stamps = read_stamps(table, column, options.date_order)
     for name in pieces.fraction:
         count = parts_of_a_second(name) or 1
-        extra = _piece(table, name, options, count).astype(np.int64) * (10**9 // count)
-        stamps = replace(stamps, nanoseconds=stamps.nanoseconds + extra)
+        values = _piece(table, name, options, max(count, 61), whole=False)
+        extra = np.rint(values * (10**9 // count)).astype(np.int64)
+        carry, rest = np.divmod(stamps.nanoseconds + extra, 10**9)
+        stamps = replace(stamps, seconds=stamps.seconds + carry, nanoseconds=rest)
     return stamps
 
 
@@ -190,6 +212,13 @@ def _piece(table: Table, name: str, options: Options, top: float, *, whole: bool
 
 
 def _date_text(table: Table, columns: tuple[str, ...], options: Options) -> pa.Array:
+    if len(columns) == 1 and _all_match(table.frame[columns[0]], SHORT_DATE):
+        if not options.date_order:
+            raise InputError(
+                f"The dates in {quoted(columns[0])} have six digits; "
+                f"say 'ymd', 'dmy' or 'mdy' with {option('date_order')}."
+            )
+        return pc.replace_substring_regex(text_of(table.frame[columns[0]]), SHORT_DATE, r"\1/\2/\3")
     if len(columns) == 1:
         return pc.replace_substring_regex(text_of(table.frame[columns[0]]), "[ T]00:00:00$", "")
     years = _piece(table, columns[0], options, 9999)
@@ -199,18 +228,24 @@ def _date_text(table: Table, columns: tuple[str, ...], options: Options) -> pa.A
         days = _piece(table, columns[1], options, 366).astype(np.int64) - 1
         new_year = (years.astype(np.int64) - 1970).astype("M8[Y]").astype("M8[D]")
         return pc.cast(pa.array(new_year + days.astype("m8[D]")), pa.string())
-    month, day = (_piece(table, name, options, 31) for name in columns[1:])
-    return _glued([_digits(years, 4), _digits(month, 2), _digits(day, 2)], "-")
+    month = text_of(table.frame[columns[1]])
+    if holds_numbers(table.frame[columns[1]]):
+        month = _digits(_piece(table, columns[1], options, 12), 2)
+    return _glued(
+        [_digits(years, 4), month, _digits(_piece(table, columns[2], options, 31), 2)], "-"
+    )
 
 
 def _clock_text(table: Table, columns: tuple[str, ...], options: Options) -> pa.Array:
+    if not holds_numbers(table.frame[columns[0]]):
+        clock, *halves = (text_of(table.frame[name]) for name in columns)
+        clock = pc.replace_substring_regex(clock, "^0 days ", "")
+        return _glued([pc.replace_substring_regex(clock, ODD_CLOCK, r"\1:\2:\3"), *halves], " ")
     if len(columns) > 1:
         seconds = sum(
             length * _piece(table, name, options, top, whole=name != columns[-1])
             for name, length, top in zip(columns, (3600, 60, 1), (24, 60, 61), strict=False)
         )
-    elif holds_stamps(table.frame[columns[0]]):
-        return pc.replace_substring_regex(text_of(table.frame[columns[0]]), "^0 days ", "")
     else:
         seconds = _seconds_of_day(table, columns[0], options)
     whole, nanoseconds = np.divmod(np.rint(seconds * 1e9).astype(np.int64), 10**9)
@@ -221,11 +256,11 @@ def _clock_text(table: Table, columns: tuple[str, ...], options: Options) -> pa.
 def _seconds_of_day(table: Table, name: str, options: Options) -> Values:
     """Numbers such as 93005 for 09:30:05, or else times since midnight."""
     values = _piece(table, name, options, 86_400e9, whole=False)
-    digits = packed_clock_digits(values)
-    unit = "h" if piece_named(name) == "hour" and not digits else unit_in(name)
-    if digits and unit in (None, "h"):
-        table.notes.append(f"The numbers in {quoted(name)} were read as {'HHMMSS'[:digits]}.")
-        values = values * (100 if digits == 4 else 1)
+    form = packed_clock(values)
+    unit = "h" if piece_named(name) == "hour" and not form else unit_in(name)
+    if form and unit in (None, "h"):
+        table.notes.append(f"The numbers in {quoted(name)} were read as {form}.")
+        values = values * 10.0 ** (len("HHMMSS") - len(form))
         return 3600 * (values // 10_000) + 60 * (values // 100 % 100) + values % 100
     factor, divisor = unit_ratio(unit or "s", "s")
     table.notes.append(f"The numbers in {quoted(name)} were read as {unit or 's'} since midnight.")

@@ -21,14 +21,14 @@ _INTERVAL_WORDS = frozenset(
 _VAGUE_NAMES = frozenset({"nn", "dt", "gap", "gaps"})
 _INTERVAL_NAMES = _INTERVAL_WORDS | _VAGUE_NAMES | {"nni", "r r", "inter arrival time"}
 _SINCE_LAST = re.compile(r"\bsince (last|prev|previous)\b")
-_RESPONSE_TIME = re.compile(r"(.* )?(rts?|(reaction|response) ?times?)")
+_RESPONSE_TIME = re.compile(r"(.* )?(rts?|latency|(reaction|response) ?times?)")
 _LENGTH_WORDS = frozenset({"duration", "dur", "elapsed", "length", "dauer", "durée", "duración"})
 _NUMBER = r"( ?(id|ids|no|nr|num|number|index|idx|label|name))?"
 _TRIAL = re.compile(r"(trial|sweep)s?( ?(id|no|nr|num|number|index|idx))?")
 # From the finest to the coarsest.
 _CELLS = (
-    re.compile(rf"(spike )?(unit|cell|neuron|cluster)s?{_NUMBER}"),
-    re.compile(rf"(channel|chan|electrode|tetrode){_NUMBER}"),
+    re.compile(rf"(spike )?(unit|cell|neuron|cluster|clust|clu)s?{_NUMBER}"),
+    re.compile(rf"(channel|chan|ch|electrode|tetrode){_NUMBER}"),
     re.compile(rf"(subject|subj|participant|patient|animal){_NUMBER}"),
 )
 _IDS = re.compile(
@@ -49,7 +49,7 @@ _PIECES = {
         "day of year": "day of year,doy,jday,julian day,julday",
         "hour": "hour,hours,hr,hh,hora,ora,heure,stunde",
         "minute": "minute,minutes,min,mi,mn,minuto",
-        "second": "second,seconds,sec,ss,segundo,secondo,seconde,sekunde",
+        "second": "second,seconds,sec,secs,ss,segundo,secondo,seconde,sekunde",
     }.items()
     for spelling in spellings.split(",")
 }
@@ -124,6 +124,20 @@ def names_lengths(name: str) -> bool:
     """Whether a name says how long something took, rather than when it happened."""
     lengths = bool(_LENGTH_WORDS.intersection(_words(name)))
     return lengths or names_response_times(name) or kind_of(name) == "intervals"
+
+
+def names_dates(name: str) -> bool:
+    """Whether a name speaks of dates."""
+    return bool({"date", "datum", "fecha"}.intersection(_words(name)))
+
+
+def names_counts(name: str) -> bool:
+    """Whether a name is one for numbers of events."""
+    return bool(
+        re.fullmatch(
+            r"(spike |event )?counts?|((n|num) ?)?spikes|(n|num) ?events|spike", stem(name)
+        )
+    )
 
 
 def names_a_unit(name: str) -> bool:

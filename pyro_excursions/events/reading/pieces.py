@@ -8,14 +8,14 @@ import numpy as np
 
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading import names
-from pyro_excursions.events.reading.moments import Pieces
+from pyro_excursions.events.reading.moments import COMPACT_DATE, ODD_CLOCK, SHORT_DATE, Pieces
 from pyro_excursions.events.reading.shapes import (
     ENOUGH,
     Values,
     are_years,
     is_constant,
     is_whole,
-    packed_clock_digits,
+    packed_clock,
     share_in_order,
 )
 from pyro_excursions.events.reading.survey import Survey
@@ -24,7 +24,6 @@ from pyro_excursions.events.reading.units import parts_of_a_second
 from pyro_excursions.events.reading.wording import listed
 
 _DATE = re.compile(r"[^:]+([ T]00:00:00)?")
-_COMPACT_DATE = re.compile(r"[12][0-9]{3}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])")
 _CLOCK = re.compile(r"(0 days )?([01]?[0-9]|2[0-4]):.*")
 # Catalogues that were merged have a few rows out of place.
 _MOSTLY = 0.9
@@ -39,14 +38,19 @@ def find_pieces(survey: Survey, free: list[str]) -> list[Pieces]:
     if len(free) < 2:
         return []
     numeric = [name for name in free if name in survey.numbers]
-    named = {piece: name for name in numeric[::-1] if (piece := names.piece_named(name))}
-    dates: list[Names] = [(name,) for name in free if holds_dates(survey, name)]
-    clocks: list[Names] = [(name,) for name in free if _holds_clocks(survey, name)]
+    worded = [name for name in free if name in numeric or names.piece_named(name) == "month"]
+    named = {piece: name for name in worded[::-1] if (piece := names.piece_named(name))}
+    odd = [name for name in free if _holds_odd_clocks(survey, name)]
+    dates: list[Names] = [(n,) for n in free if n not in odd and holds_dates(survey, n)]
     if not dates and (date := _named_date(survey, named) or _date_by_content(survey, numeric)):
         dates = [date]
+    clocks: list[Names] = [
+        (name, *_halves_of_the_day(survey, name))
+        for name in free
+        if _holds_clocks(survey, name) or (dates and name in odd)
+    ]
     if not clocks and "hour" in named and (dates or "minute" in named):
-        wanted = ["hour", "minute", "second"] if "minute" in named else ["hour"]
-        clocks = [tuple(named[piece] for piece in wanted if piece in named)]
+        clocks = _named_clock(survey, dates[0] if dates else (), named)
     if dates and clocks:
         pairs = zip(dates, clocks, strict=True) if len(dates) == len(clocks) else None
         found = [Pieces(*pair) for pair in pairs or product(dates, clocks)]
@@ -62,8 +66,9 @@ def find_pieces(survey: Survey, free: list[str]) -> list[Pieces]:
 
 def pieces_asked(survey: Survey, columns: Names, setting: str) -> Pieces:
     """The timestamp in columns that the user listed, from the year down."""
-    fraction = columns[-1:] if len(columns) > 2 and parts_of_a_second(columns[-1]) else ()
-    rest = columns[: len(columns) - len(fraction)]
+    rest, fraction = columns, columns[:0]
+    if len(columns) > 2 and parts_of_a_second(columns[-1]):
+        rest, fraction = columns[:-1], columns[-1:]
     if rest[0] in survey.stamps or holds_dates(survey, rest[0]):
         size = 1
     elif rest[0] in survey.numbers and are_years(survey.finite(rest[0])):
@@ -75,16 +80,19 @@ def pieces_asked(survey: Survey, columns: Names, setting: str) -> Pieces:
             f"The columns {listed(columns)} make no timestamp; in {option(setting)}, list a date "
             "or the year in full, month and day, and then a time or the hour, minute and second."
         )
-    return Pieces(rest[:size], rest[size:], fraction)
+    date, clock = rest[:size], rest[size:]
+    if len(clock) == 2 and clock[1] in survey.numbers and _has_minutes(survey, clock[0]):
+        clock, fraction = clock[:1], clock[1:] + fraction
+    return Pieces(date, clock, fraction)
 
 
 def holds_dates(survey: Survey, name: str) -> bool:
     """Whether a column holds dates without times of day."""
     cells = survey.texts(name) if name in survey.stamps or name in survey.numbers else []
     if name in survey.numbers:
-        return (
-            bool(cells) and not names.names_ids(name) and all(map(_COMPACT_DATE.fullmatch, cells))
-        )
+        forms = [COMPACT_DATE, SHORT_DATE] if names.names_dates(name) else [COMPACT_DATE]
+        fits = any(all(re.fullmatch(form, cell) for cell in cells) for form in forms)
+        return bool(cells) and fits and not names.names_ids(name)
     return bool(cells) and all(_DATE.fullmatch(cell) for cell in cells if is_stamp(cell))
 
 
@@ -93,6 +101,58 @@ def _holds_clocks(survey: Survey, name: str) -> bool:
         return False
     cells = survey.texts(name)
     return 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _holds_odd_clocks(survey: Survey, name: str) -> bool:
+    """Whether a column holds times such as 23.39.11, which could not all be dates."""
+    if name in survey.numbers or names.names_lengths(name) or names.names_dates(name):
+        return False
+    found = [re.match(ODD_CLOCK, cell) for cell in survey.texts(name)]
+    return all(found) and any(one and (int(one[2]) > 31 or not is_stamp(one[0])) for one in found)
+
+
+def _following(survey: Survey, columns: Names) -> list[str]:
+    """The column right after some others, if there is one."""
+    return survey.table.names[max(map(survey.table.names.index, columns)) + 1 :][:1]
+
+
+def _halves_of_the_day(survey: Survey, clock: str) -> list[str]:
+    following = _following(survey, (clock,))
+    cells = {cell.lower() for name in following for cell in survey.texts(name)}
+    return following if cells and cells <= {"am", "pm"} else []
+
+
+def _has_minutes(survey: Survey, name: str) -> bool:
+    """Whether one column holds both hours and minutes, and no seconds."""
+    if name in survey.numbers:
+        return packed_clock(survey.finite(name)) == "HHMM"
+    return all(re.fullmatch(r"(.*[ T])?\d\d?:\d\d", cell) for cell in survey.texts(name))
+
+
+def _refines(survey: Survey, coarser: Names, name: str) -> bool:
+    """Whether a column's content is that of the minutes or seconds after `coarser` pieces."""
+    if name not in survey.numbers or names.names_other_things(name):
+        return False
+    values = survey.finite(name)
+    restarts = share_in_order(values) < 1 or is_constant(_combined(survey, coarser))
+    return (
+        restarts
+        and _within(np.floor(values), 0, 60)
+        and (_is_evenly_spread(values, 60) or _orders_ties(survey, coarser, name))
+    )
+
+
+def _named_clock(survey: Survey, date: Names, named: dict[str, str]) -> list[Names]:
+    """The hour by its name, then the minute and second by theirs or else by their content."""
+    clock: Names = (named["hour"],)
+    if not _within(np.floor(survey.finite(clock[0])), 0, 24):
+        return []
+    for piece in ("minute", "second"):
+        unnamed = [n for n in _following(survey, clock) if _refines(survey, date + clock, n)]
+        if not (found := [named[piece]] if piece in named else unnamed):
+            break
+        clock += (found[0],)
+    return [clock]
 
 
 def _within(values: Values, low: int, high: int) -> bool:
@@ -124,7 +184,7 @@ def _date_by_content(survey: Survey, numeric: list[str]) -> Names:
 
 
 def _is_month_and_day(survey: Survey, year: str, pair: list[str]) -> bool:
-    if len(pair) < 2:
+    if len(pair) < 2 or len(survey.sample.frame) < ENOUGH / 2:
         return False
     month, day = map(survey.finite, pair)
     if not (_within(month, 1, 12) and _within(day, 1, 31)):
@@ -176,14 +236,15 @@ def _clock_by_content(survey: Survey, date: Names, numeric: list[str]) -> Names:
         if one_day or share_in_order(survey.finite(name)) < 1
     ]
 
-    def refines(coarser: Names, name: str) -> bool:
-        return _is_evenly_spread(survey.finite(name), 60) or _orders_ties(survey, coarser, name)
-
     for at, (hour, minute) in enumerate(zip(row, row[1:], strict=False)):
         ranges = _within(survey.finite(hour), 0, 24) and _within(survey.finite(minute), 0, 59)
-        if ranges and (is_constant(survey.finite(minute)) or refines((*date, hour), minute)):
+        if ranges and (
+            is_constant(survey.finite(minute)) or _refines(survey, (*date, hour), minute)
+        ):
             seconds = [
-                name for name in row[at + 2 : at + 3] if refines((*date, hour, minute), name)
+                name
+                for name in row[at + 2 : at + 3]
+                if _refines(survey, (*date, hour, minute), name)
             ]
             return (hour, minute, *seconds)
     return ()
@@ -194,14 +255,15 @@ def _with_numeric_clock(survey: Survey, date: Names, numeric: list[str]) -> Piec
     if clock := _clock_by_content(survey, date, numeric):
         return Pieces(date, clock)
     several_days = not is_constant(_combined(survey, date))
-    following = survey.table.names[max(map(survey.table.names.index, date)) + 1 :][:1]
     for name in numeric:
         if name in date or names.names_other_things(name) or names.names_lengths(name):
             continue
         values, as_time = survey.finite(name), names.kind_of(name) == "times"
-        if (as_time or name in following) and packed_clock_digits(values):
-            certain = np.unique(values // 10).size >= _TENS_OF_A_CLOCK
-            if certain or (as_time and several_days):
+        as_time = as_time or names.piece_named(name) == "hour"
+        if (as_time or name in _following(survey, date)) and (form := packed_clock(values)):
+            tens = values // (10_000 if form == "HHMMSSmmm" else 10)
+            certain = np.unique(tens).size >= _TENS_OF_A_CLOCK
+            if certain or (as_time and (several_days or values.min() >= 10_000)):
                 return Pieces(date, (name,), certain=certain)
         restarts = share_in_order(values) < 1
         if several_days and restarts and _orders_ties(survey, date, name):
@@ -210,8 +272,15 @@ def _with_numeric_clock(survey: Survey, date: Names, numeric: list[str]) -> Piec
 
 
 def _with_fraction(survey: Survey, pieces: Pieces, free: list[str]) -> Pieces:
-    """The pieces, with the milliseconds that follow whole seconds in a column of their own."""
+    """The pieces, with the seconds or milliseconds that follow in a column of their own."""
     last = pieces.columns[-1]
+    if len(pieces.clock) < 2 and _has_minutes(survey, last):
+        for name in (name for name in _following(survey, (last,)) if name in free):
+            named = names.piece_named(name) == "second" and name in survey.numbers
+            named = named and _within(np.floor(survey.finite(name)), 0, 60)
+            enough = len(survey.sample.frame) >= 3 * ENOUGH and pieces.clock
+            if pieces.date and (named or (enough and _refines(survey, pieces.columns, name))):
+                return replace(pieces, fraction=(name,))
     whole_seconds = all(re.search(r":\d\d:\d\d$", cell) for cell in survey.texts(last))
     if whole_seconds or (len(pieces.clock) == 3 and is_whole(survey.finite(last))):
         for name in free[free.index(last) + 1 :]:

@@ -43,11 +43,11 @@ def is_ordered(values: Values) -> bool:
     return share_in_order(values) == 1 and bool(2 * changes >= max(values.size, 1))
 
 
-def is_axis(values: Values) -> bool:
+def is_axis(values: Values, fewest: int = ENOUGH) -> bool:
     """Whether numbers rise evenly, as the times of samples do. They may restart in each trial."""
     steps = np.diff(values)
     rises = steps[steps > 0]
-    if rises.size < ENOUGH - 1 or (steps == 0).any() or 4 * rises.size < 3 * steps.size:
+    if rises.size < fewest - 1 or (steps == 0).any() or 4 * rises.size < 3 * steps.size:
         return False
     short, long = rises.min(), rises.max()
     slack = _AXIS_JITTER * short
@@ -83,10 +83,15 @@ def epoch_unit(values: Values) -> str | None:
     return next((unit for unit, n in units if first * n <= low and high <= last * n), None)
 
 
-def packed_clock_digits(values: Values) -> int | None:
-    """4 if the numbers could be times of day written as HHMM, and 6 if as HHMMSS."""
-    if not values.size or values.min() < 0 or values.max() < 100 or (values % 100 >= 60).any():
+def packed_clock(values: Values) -> str | None:
+    """The form in which the numbers could be times of day, such as "HHMMSS"."""
+    if not values.size or values.min() < 0 or values.max() < 100:
+        return None
+    if values.max() > 240_000:
+        fits = values.max() <= 240_000_000 and is_whole(values)
+        return "HHMMSSmmm" if fits and packed_clock(values / 1000) == "HHMMSS" else None
+    if (values % 100 >= 60).any():
         return None
     if values.max() <= 2400 and is_whole(values):
-        return 4
-    return 6 if values.max() <= 240_000 and (values // 100 % 100 < 60).all() else None
+        return "HHMM"
+    return "HHMMSS" if (values // 100 % 100 < 60).all() else None

@@ -68,7 +68,8 @@ def read_timeline(
     columns = columns_of(roles.time)
     what = f"the column{'s' * (len(columns) > 1)} {listed(columns)}"
     what = what if table.named or len(table.names) > 1 else "the values"
-    table.notes.append(f"Read {what} as {_MEANINGS[kind]}{doubt}.")
+    if "kind" not in table.settled:
+        table.notes.append(f"Read {what} as {_MEANINGS[kind]}{doubt}.")
     if options.bin_width and kind != "counts":
         raise InputError(f"The data are {kind}, not bins; leave out {option('bin_width')}.")
     if kind == "counts":

@@ -32,6 +32,8 @@ from pyro_excursions.events.reading.wording import listed, quoted
 
 # What wave_clus saves: a row of cluster and time in ms for each spike.
 _WAVE_CLUS = "cluster_class"
+# Beside a matrix of the same length, even a few even steps are an axis.
+_SHORTEST_AXIS = 3
 _HOLD_NO_EVENTS = ("function_handle", "complex number", "string", "cell array with text")
 
 
@@ -121,11 +123,19 @@ def _is_vector(value: Any) -> bool:
     return plain and sum(size > 1 for size in value.shape) <= 1
 
 
-def _is_axis(value: Any) -> bool:
+def _is_axis(value: Any, fewest: int = shapes.ENOUGH) -> bool:
     if not _is_vector(value) or value.dtype.kind not in "iuf":
         return False
     times = native(value).ravel().astype(np.float64)
-    return bool(np.isfinite(times).all() and (np.diff(times) > 0).all() and shapes.is_axis(times))
+    return bool(
+        np.isfinite(times).all() and (np.diff(times) > 0).all() and shapes.is_axis(times, fewest)
+    )
+
+
+def _spans(axis: Any, raster: Any) -> bool:
+    """Whether a vector holds the times or the edges of a raster's bins."""
+    fits = axis.size in raster.shape or axis.size - 1 == max(raster.shape)
+    return fits and _is_axis(axis, shapes.ENOUGH if _is_vector(raster) else _SHORTEST_AXIS)
 
 
 def _asked(variables: dict[str, Any], options: Options) -> str | None:
@@ -144,14 +154,19 @@ def _binned(
     if options.stimulus or options.trial_column or options.mark_column:
         return None
     asked = _asked(variables, options)
-    axes = [name for name in vectors if kind_of(name) == "times" and _is_axis(vectors[name])]
-    timed = [name for name in variables if kind_of(name) == "times" and name not in axes]
+    named = [name for name in variables if kind_of(name) == "times"]
     found = {}
     for name in [asked] if asked else variables:
         value = variables[name]
-        fitting = [a for a in axes if a != name and vectors[a].size in getattr(value, "shape", ())]
-        if (fitting or is_sparse(value)) and is_raster(value, options, timed=bool(fitting)):
-            found[name] = best_named(fitting, "times")
+        if isinstance(value, list | Unreadable):
+            continue
+        if is_raster(value, options, timed=True):
+            # Without a name, an axis counts only beside a raster that was asked for.
+            fitting = [axis for axis in vectors if axis != name and _spans(vectors[axis], value)]
+            fitting = best_named(fitting, "times") or (fitting if asked else [])
+            if fitting or (is_sparse(value) and is_raster(value, options)):
+                found[name] = fitting
+    timed = [name for name in named if not _is_axis(variables[name], _SHORTEST_AXIS)]
     # Event times with a name of their own outrank the same events in bins.
     if not found or (not asked and any(name not in found for name in timed)):
         return None
@@ -162,6 +177,10 @@ def _binned(
     ((name, fitting),) = found.items()
     axis = native(vectors[fitting[0]]).astype(np.float64) if fitting else None
     value = variables[name]
+    if len(fitting) > 1:
+        raise InputError(f"Any of {listed(fitting)} could time the bins; save the raster with one.")
+    if axis is not None and axis.size not in value.shape:
+        axis = axis[:-1]
     table = table_of_raster(
         value if is_sparse(value) else np.atleast_2d(native(value)), axis, options
     )
@@ -184,9 +203,8 @@ def _listed(
         alike = [name for name in vectors if vectors[name].size == vectors[chosen].size]
         used = [chosen] if options.sheet else alike
         frame = pd.DataFrame({name: native(vectors[name]) for name in used})
-        if not (asked or options.stimulus) and _is_axis(vectors[chosen]):
-            others = [name for name in _candidates(variables) if name not in used]
-            _check_no_samples(chosen, [name for name in others if name not in vectors])
+        if not (asked or options.stimulus):
+            _check_no_samples(chosen, variables)
         return table_of_frame(frame, options), used
     by_column = asked and not options.sheet
     table = table_of_array(
@@ -242,7 +260,16 @@ def _undecided(names: list[str]) -> InputError:
     )
 
 
-def _check_no_samples(axis: str, others: list[str]) -> None:
+def _check_no_samples(axis: str, variables: dict[str, Any]) -> None:
+    """Even times beside a matrix of their length, or beside what cannot be read, are no events."""
+    times = variables[axis]
+    others = [
+        name
+        for name in _candidates(variables)
+        if not _is_vector(value := variables[name])
+        if _is_axis(times, _SHORTEST_AXIS if isinstance(value, Unreadable) else shapes.ENOUGH)
+        if not hasattr(value, "shape") or times.size in value.shape
+    ]
     if others:
         raise InputError(
             f"The times in {quoted(axis)} are evenly spaced, like the axis of {listed(others)}; "

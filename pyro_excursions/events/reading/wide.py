@@ -12,7 +12,7 @@ from pyro_excursions.events.reading.moments import finite_numbers
 from pyro_excursions.events.reading.numbers import is_missing
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.survey import Survey
-from pyro_excursions.events.reading.table import Table, text_of
+from pyro_excursions.events.reading.table import TEXT, Table, text_of
 from pyro_excursions.events.reading.wording import listed
 
 
@@ -20,12 +20,36 @@ def arranged(table: Table, options: Options) -> Table:
     """The table with its trains one below the other, if they stood side by side."""
     if table.trials:
         return table
+    table = _with_truths(table, options)
     keyed = options.trial_column or any(map(names.names_trials, table.names))
     if len(table.names) > 1 and not keyed and not table.cells and options.layout != "table":
         survey = Survey(table, options)
         if found := _raster(survey) or (None if options.layout else _padded_trains(survey)):
             return found
     return table_of_columns(table) if options.layout == "columns" else table
+
+
+def _with_truths(table: Table, options: Options) -> Table:
+    """Beside evenly spaced times, the words true and false are ones and zeros."""
+    first = table.frame.iloc[:1].to_numpy(object).ravel()
+    spelled = [
+        name
+        for name, cell in zip(table.names, first, strict=False)
+        if isinstance(cell, str) and cell.strip().lower() in ("true", "false")
+    ]
+    if not spelled or options.stimulus or options.mark_column:
+        return table
+    survey = Survey(table, options)
+    clocks = (survey.leading_times(name) for name in names.best_named(table.names, "times"))
+    if not any(times is not None and shapes.is_axis(times) for times in clocks):
+        return table
+    words = {name: table.frame[name].astype(TEXT).str.strip().str.lower() for name in spelled}
+    truths = {
+        name: (cells == "true").to_numpy(bool)
+        for name, cells in words.items()
+        if cells.isin(["true", "false"]).all()
+    }
+    return replace(table, frame=table.frame.assign(**truths))
 
 
 def _raster(survey: Survey) -> Table | None:
@@ -38,7 +62,8 @@ def _raster(survey: Survey) -> Table | None:
     timed = names.kind_of(first) == "times" or not table.named
     timed = timed and shapes.is_axis(survey.leading(first))
     columns = others if timed else table.names
-    if len(columns) < 2 or any(map(names.names_marks, columns)):
+    labelled = any(names.names_marks(name) or names.cell_rank(name) for name in columns)
+    if len(columns) < 2 or len(table.frame) < 2 or labelled or any(map(names.names_ids, columns)):
         return None
     if options.kind != "counts" and not all(
         np.isin(survey.finite(n), (0, 1)).all() for n in columns
