@@ -1,24 +1,33 @@
 """What the distributions share: shapes, types, and the way to an engine."""
 
 import copy
+import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
+from pyro_excursions.borrowing import untraced
+from pyro_excursions.distributions.curvature import with_curvature_of
+from pyro_excursions.distributions.numerics import Numerics, Tuning
+from pyro_excursions.distributions.reading import tensors_read
+from pyro_excursions.distributions.tracing import traceable
 from pyro_excursions.drifts.base import broadcast_shapes, check_positive
+from pyro_excursions.drifts.breakpoints import Breakpoints
 from pyro_excursions.drifts.callables import as_drift
 from pyro_excursions.drifts.law import Geometry, Law, NanDriftError
 from pyro_excursions.drifts.past import Now, Past
-from pyro_excursions.engines.choice import METHODS, choose
-from pyro_excursions.engines.grid import GridEngine
-from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Accuracy
+from pyro_excursions.engines.summaries import quantiles
 from pyro_excursions.engines.ticks import log_tick_probability
-from pyro_excursions.errors import InputError, check_choice, warn
+from pyro_excursions.errors import InputError, warn
 from pyro_excursions.simulation.cycles import Cycles, draw_cycles
 
 # What a sampler's impossible proposal gets, in place of an error that would end its run.
@@ -32,43 +41,55 @@ class IntervalLaw(TorchDistribution):
         self,
         drift: Any,
         delta: Any,
-        *,
-        start: Any = 0.0,
-        method: str = "importance",
-        num_paths: int | None = None,
-        num_steps: int | None = None,
-        seed: int = 0,
-        estimator: str = "weighted",
-        tolerance: float = 0.005,
-        tuning: Any = None,
-        geometry: Geometry = "cycle",
-        validate_args: bool | None = None,
+        start: Any,
+        geometry: Geometry,
+        numerics: Numerics | Tuning,
+        breakpoints: Any,
+        validate_args: bool | None,
     ) -> None:
-        check_choice("method", method, METHODS)
-        if estimator != "weighted" and method != "importance":
-            raise InputError(f"estimator={estimator!r} needs method='importance'.")
-        sizes = {"num_paths": num_paths, "num_steps": num_steps, "tolerance": tolerance}
-        for name, size in sizes.items():
-            if size is not None and not size > 0:
-                raise InputError(f"{name} must be positive, not {size}.")
         if isinstance(delta, torch.distributions.Distribution):
             raise InputError("delta is a prior: draw it with pyro.sample, and pass the value.")
-        self.drift, self.method, self.geometry = as_drift(drift), method, geometry
-        self.delta, self.start = _tensor(delta), _tensor(start)
-        check_positive("delta", self.delta)
-        if not self.start.isfinite().all():
-            raise InputError("start must be finite.")
+        self._tuning = numerics if isinstance(numerics, Tuning) else None
+        self._numerics = numerics.numerics if isinstance(numerics, Tuning) else numerics
+        self.method, self.geometry = self._numerics.method, geometry
+        # A trace must see the drift draw its priors, and need not mind what else it sees.
+        quietly = warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning)
+        with quietly if (tracing := torch.jit.is_tracing()) else nullcontext():
+            self.delta, self.start = _tensor(delta), _tensor(start)
+            self.drift = as_drift(drift)._bound()
         given = [v.dtype for v in (delta, start) if isinstance(v, Tensor) and v.is_floating_point()]
         self._dtype = given[0] if given else torch.get_default_dtype()
-        self._importance = ImportanceEngine(num_paths, num_steps, seed, estimator)  # type: ignore[arg-type]
-        self._grid, self._tuning = GridEngine(tolerance), tuning
-        shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape, self.start.shape)
+        with untraced():
+            if breakpoints is not None:
+                self.drift += Breakpoints(breakpoints)
+            check_positive("delta", self.delta)
+            if not self.start.isfinite().all():
+                raise InputError("start must be finite.")
+            shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape, self.start.shape)
+            # Pyro scores a traced site later, when the drift may have become another.
+            later = any(isinstance(handler, TraceMessenger) for handler in _PYRO_STACK)
+            self._as_made = self._witness() if later and not tracing else None
         event_shape = torch.Size([2] if geometry == "signed" else [])
         super().__init__(shape, event_shape, validate_args=False)
         self._validate_args = type(self)._validate_args if validate_args is None else validate_args
 
+    @torch.no_grad()
+    def _witness(self) -> Tensor:
+        """A few numbers that depend on every tensor of this law."""
+        return self.drift._trial_value() + 0 * (self.delta.sum() + self.start.sum())
+
+    def _warn_if_changed(self) -> None:
+        if self._as_made is None or not self.drift._black_box:
+            return
+        if not self._witness().allclose(self._as_made, equal_nan=True):
+            warn(
+                "The drift has changed since its distribution was made, so Pyro scores another "
+                "law. Do not change what it reads in place; bind it, as in `lambda x, t, r=r:`."
+            )
+
+    @untraced()
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        shape = torch.Size(batch_shape)
+        shape = torch.Size(map(int, batch_shape))
         if broadcast_shapes(self.batch_shape, shape) != shape:
             raise InputError(
                 f"Cannot expand a batch of {tuple(self.batch_shape)} to {tuple(shape)}."
@@ -82,13 +103,13 @@ class IntervalLaw(TorchDistribution):
         delta = self.delta.double().nan_to_num(1.0).clamp(1e-30, 1e30)
         return Law.flatten(self.drift, delta, Past.alone(self.start.double()), self.geometry)
 
-    def _engine(self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Any:
-        if self._tuning is not None:
-            return self._tuning
-        if self.method == "auto":
-            engines: dict = {"importance": self._importance, "grid": self._grid}
-            return choose("auto", law, lengths, which, signs, **engines).engine
-        return self._importance if self.method == "importance" else self._grid
+    def _engine(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
+    ) -> tuple[Any, bool]:
+        """The engine, and whether it was checked when it was tuned."""
+        if self._tuning is not None and self._tuning.suits(law, lengths, which):
+            return self._tuning.engine, True
+        return self._numerics.engine(law, lengths, which, signs), False
 
     def _split(self, value: Any) -> tuple[Tensor, Tensor | None]:
         """Lengths, and signs if there are any."""
@@ -112,7 +133,18 @@ class IntervalLaw(TorchDistribution):
         inside = (values > 0) & values.isfinite()
         return shape, inside, (law, *(v if v is None else v[inside] for v in flat))
 
-    def _evaluate(
+    def _evaluate(self, *arguments: Any) -> Tensor:
+        self._warn_if_changed()
+        result = self._estimate(*arguments)
+        walled = self.geometry in ("signed", "reflected")
+        if walled and result.requires_grad and self.method != "grid":
+            grid = copy.copy(self)
+            grid._tuning, grid._numerics = None, replace(self._numerics, method="grid")
+            read = tensors_read(self._witness, arguments[1])
+            result = with_curvature_of(lambda: grid._estimate(*arguments), result, read)
+        return result
+
+    def _estimate(
         self,
         value: Any,
         lengths: Tensor,
@@ -122,9 +154,9 @@ class IntervalLaw(TorchDistribution):
     ) -> Tensor:
         shape, inside, arguments = self._flat(lengths, signs)
         try:
-            result = (
-                compute(self._engine(*arguments), *arguments) if len(arguments[1]) else arguments[1]
-            )
+            result = arguments[1]
+            if len(result):
+                result = compute(*self._engine(*arguments), *arguments)
         except NanDriftError as error:
             result = self._rejected(arguments[0], error).expand(len(arguments[1]))
         if inside is not None:
@@ -134,12 +166,14 @@ class IntervalLaw(TorchDistribution):
         possible = (self.delta > 0) & self.delta.isfinite()
         if not possible.all():
             result = torch.where(possible, result, _VERY_LOW)
-        dtype = (
-            value.dtype if isinstance(value, Tensor) and value.is_floating_point() else self._dtype
-        )
+        dtype = self._dtype_for(value)
         if dtype != torch.float64:
             result = torch.where(result.isinf(), result, result.clamp(min=_VERY_LOW))
         return result.to(dtype)
+
+    def _dtype_for(self, value: Any) -> torch.dtype:
+        floating = isinstance(value, Tensor) and value.is_floating_point()
+        return value.dtype if floating else self._dtype
 
     def _rejected(self, law: Law, error: NanDriftError) -> Tensor:
         """A very low density if a sampler's proposal made the drift NaN; else the error."""
@@ -149,26 +183,14 @@ class IntervalLaw(TorchDistribution):
         warn(f"{error} These parameters were given a very low density.")
         return torch.tensor(_VERY_LOW, dtype=torch.float64, requires_grad=True)
 
-    def _checked(self, engine: Any, name: str, *arguments: Any) -> Tensor:
-        # A tuned engine was checked when it was tuned, and is passed in for speed.
-        if self._tuning is not None or not hasattr(engine, f"{name}_and_accuracy"):
+    def _checked(self, name: str, engine: Any, tuned: bool, *arguments: Any) -> Tensor:
+        if tuned or not hasattr(engine, f"{name}_and_accuracy"):
             return getattr(engine, name)(*arguments)
         result, accuracy = getattr(engine, f"{name}_and_accuracy")(*arguments)
-        self._warn_unless_trusted(engine, accuracy)
+        self._numerics.warn_unless_trusted(accuracy)
         return result
 
-    def _warn_unless_trusted(self, engine: Any, accuracy: Accuracy) -> None:
-        doubtful = ~accuracy.trusted
-        if not doubtful.any() or self._importance.estimator != "weighted":
-            return
-        if isinstance(engine, GridEngine):
-            cause = "the grid is too coarse for the drift. Lower `tolerance`"
-        elif (accuracy.step_error > accuracy.monte_carlo_error)[doubtful].all():
-            cause = "the paths' steps are too long. Raise `num_steps` or use method='grid'"
-        else:
-            cause = "too few paths carry the weight. Raise `num_paths` or use method='grid'"
-        warn(f"Some log-probabilities cannot be trusted: {cause}; `diagnostics` shows which.")
-
+    @traceable
     def log_prob(self, value: Any) -> Tensor:
         lengths, signs = self._split(value)
         if self._validate_args and not (lengths > 0).all():
@@ -177,9 +199,10 @@ class IntervalLaw(TorchDistribution):
                 "times sorted and free of ties?"
             )
         return self._evaluate(
-            value, lengths, signs, -torch.inf, lambda e, *a: self._checked(e, "log_density", *a)
+            value, lengths, signs, -torch.inf, lambda *a: self._checked("log_density", *a)
         )
 
+    @traceable
     def log_survival(self, lengths: Any) -> Tensor:
         """The log-probability of an interval longer than `lengths`."""
         return self._evaluate(
@@ -187,24 +210,44 @@ class IntervalLaw(TorchDistribution):
             _tensor(lengths),
             None,
             0.0,
-            lambda e, *a: self._checked(e, "log_survival", *a[:3]),
+            lambda *a: self._checked("log_survival", *a[:-1]),
         )
 
     def cdf(self, value: Any) -> Tensor:
         """The probability of an interval no longer than `value`."""
         return -torch.expm1(self.log_survival(value).clamp(max=0))
 
+    @traceable
+    def icdf(self, value: Any) -> Tensor:
+        """The length at which `cdf` reaches `value`, from the grid; inf if it never does."""
+        levels = _tensor(value).double()
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError("icdf takes probabilities, from 0 to 1.")
+        law, which = self._law()
+        shape, numerics = broadcast_shapes(levels.shape, self.batch_shape), self._numerics
+        levels, which = (one.expand(shape).reshape(-1) for one in (levels, which))
+        lengths = quantiles(numerics.grid, law, levels, which, numerics.warn_unless_trusted)
+        return lengths.reshape(shape).to(self._dtype_for(value))
+
+    def _summary(self, of_laws: Callable[..., Tensor]) -> Tensor:
+        """`of_laws(grid, law, judge)`, which has the laws first, in this batch's shape."""
+        law, which = self._law()
+        values = of_laws(self._numerics.grid, law, self._numerics.warn_unless_trusted)
+        return values[which].expand(self.batch_shape + self.event_shape).to(self._dtype)
+
+    @traceable
     def log_tick_prob(self, value: Any, tick: float) -> Tensor:
         """The log-probability of a length that rounds to `value` on a clock of step `tick`."""
         if not 0 < tick < np.inf:
             raise InputError(f"tick must be a positive number, not {tick}.")
         lengths, signs = self._split(value)
 
-        def compute(engine: Any, law: Law, flat: Tensor, which: Tensor, sides: Any) -> Tensor:
-            if self._tuning is None:
-                self._warn_unless_trusted(
-                    engine, engine.accuracy(law, flat + tick / 4, which, sides)
-                )
+        def compute(
+            engine: Any, tuned: bool, law: Law, flat: Tensor, which: Tensor, sides: Any
+        ) -> Tensor:
+            if not tuned:
+                accuracy = engine.accuracy(law, flat + tick / 4, which, sides)
+                self._numerics.warn_unless_trusted(accuracy)
             return log_tick_probability(engine, law, flat, which, tick, sides)
 
         ties_inside = torch.where(lengths == 0, 1e-12 * tick, lengths.double())
@@ -220,18 +263,16 @@ class IntervalLaw(TorchDistribution):
     def diagnostics(self, value: Any) -> Accuracy:
         """Each interval's `ess`, `monte_carlo_error`, `step_error`, and if it is `trusted`."""
         shape, arguments = self._inside(value)
-        accuracy = self._engine(*arguments).accuracy(*arguments)
+        accuracy = self._engine(*arguments)[0].accuracy(*arguments)
         return Accuracy(*(part.reshape(shape) for part in vars(accuracy).values()))
 
     @torch.no_grad()
-    def tune(self, value: Any) -> Any:
-        """A proposal or grid frozen for these intervals, to pass as `tuning=` to laws near this."""
-        _, arguments = self._inside(value)
-        engine = choose(
-            self.method, *arguments, importance=self._importance, grid=self._grid
-        ).engine
-        self._warn_unless_trusted(engine, engine.accuracy(*arguments))
-        return engine
+    def tune(self, value: Any) -> Tuning:
+        """A proposal or grid frozen for these intervals, to pass as `tuning=` to laws near this.
+
+        A law or a length that is not near is solved as if there were no tuning.
+        """
+        return Tuning.of(self._numerics, *self._inside(value)[1])
 
     def _cycles(self, sample_shape: Any, horizon: float, step: float | None) -> tuple[Any, Cycles]:
         shape = torch.Size(sample_shape) + self.batch_shape

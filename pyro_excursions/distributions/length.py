@@ -8,6 +8,10 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from pyro_excursions.distributions.base import IntervalLaw
+from pyro_excursions.distributions.numerics import numerics_of
+from pyro_excursions.distributions.tracing import traceable
+from pyro_excursions.drifts.law import Geometry
+from pyro_excursions.engines.summaries import length_moments, mean_sign
 from pyro_excursions.errors import InputError
 
 
@@ -19,21 +23,54 @@ class ExcursionLength(IntervalLaw):
             parameters may have batch dimensions, which line up with the last ones of `x`.
         delta: The height to reach.
         start: The time at which the interval begins.
-        method: "importance", "grid" or "auto".
+        method: "importance", "grid" or "auto". A drift with a jump or a narrow feature always goes
+            to the grid.
         num_paths, num_steps, seed: For importance sampling. One seed gives one smooth function.
         estimator: "weighted", or for comparison "jensen" (a bound) or "vervaat" (not a density).
         tolerance: For the grid, the error to aim for, in nats.
         tuning: The result of `tune`, which then replaces all the settings above.
         geometry: "cycle"; "reflected" for a path held above 0; "passage" for the rise alone.
+        breakpoints: Times at which the drift jumps. Only those of a pulse narrower than a
+            thousandth of the longest length need be given; the rest are found.
     """
 
     support = constraints.positive
 
-    def __init__(self, drift: Any, delta: Any, start: Any = 0.0, **options: Any) -> None:
-        if options.get("geometry", "cycle") not in ("cycle", "reflected", "passage"):
+    def __init__(
+        self,
+        drift: Any,
+        delta: Any,
+        start: Any = 0.0,
+        *,
+        method: str = "importance",
+        num_paths: int | None = None,
+        num_steps: int | None = None,
+        seed: int = 0,
+        estimator: str = "weighted",
+        tolerance: float = 0.005,
+        tuning: Any = None,
+        geometry: Geometry = "cycle",
+        breakpoints: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if geometry not in ("cycle", "reflected", "passage"):
             raise InputError("geometry must be cycle, reflected or passage.")
-        super().__init__(drift, delta, start=start, **options)
+        numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
+        super().__init__(drift, delta, start, geometry, numerics, breakpoints, validate_args)
 
+    @property
+    @traceable
+    def mean(self) -> Tensor:
+        """From the grid, whatever the `method`; inf where it does not exist."""
+        return self._summary(lambda *given: length_moments(*given)[0])
+
+    @property
+    @traceable
+    def variance(self) -> Tensor:
+        """As `mean`."""
+        return self._summary(lambda *given: length_moments(*given)[1])
+
+    @traceable
     def sample(
         self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
     ) -> Tensor:
@@ -52,14 +89,46 @@ class _LengthAndSign(constraints.Constraint):
 class SignedExcursion(IntervalLaw):
     """The time from 0 out to `+delta` or `-delta` and back, with the side as a mark.
 
-    `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival` and `cdf` take
-    lengths alone. The arguments are those of `ExcursionLength`.
+    `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival`, `cdf` and
+    `icdf` are of lengths alone. The arguments are those of `ExcursionLength`.
     """
 
     support = _LengthAndSign()
 
-    def __init__(self, drift: Any, delta: Any, start: Any = 0.0, **options: Any) -> None:
-        super().__init__(drift, delta, start=start, geometry="signed", **options)
+    def __init__(
+        self,
+        drift: Any,
+        delta: Any,
+        start: Any = 0.0,
+        *,
+        method: str = "importance",
+        num_paths: int | None = None,
+        num_steps: int | None = None,
+        seed: int = 0,
+        estimator: str = "weighted",
+        tolerance: float = 0.005,
+        tuning: Any = None,
+        breakpoints: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
+        super().__init__(drift, delta, start, "signed", numerics, breakpoints, validate_args)
+
+    @property
+    @traceable
+    def mean(self) -> Tensor:
+        """The length's, inf where it does not exist, and the sign's; from the grid."""
+        return self._summary(
+            lambda *given: torch.stack([length_moments(*given)[0], mean_sign(*given)], -1)
+        )
+
+    @property
+    @traceable
+    def variance(self) -> Tensor:
+        """As `mean`."""
+        return self._summary(
+            lambda *given: torch.stack([length_moments(*given)[1], 1 - mean_sign(*given) ** 2], -1)
+        )
 
     def _split(self, value: Any) -> tuple[Tensor, Tensor | None]:
         pairs, _ = super()._split(value)
@@ -67,6 +136,7 @@ class SignedExcursion(IntervalLaw):
             raise InputError("Each value must be a pair: a length, and a sign of +1 or -1.")
         return pairs[..., 0], pairs[..., 1].double()
 
+    @traceable
     def sample(
         self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
     ) -> Tensor:

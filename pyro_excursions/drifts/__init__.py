@@ -11,6 +11,7 @@ from pyro_excursions.drifts.basic import (
     Polynomial,
     Tanh,
 )
+from pyro_excursions.drifts.breakpoints import Breakpoints
 from pyro_excursions.drifts.callables import Custom
 from pyro_excursions.drifts.history import History, HistoryFilter, PreviousIntervals, PreviousSigns
 from pyro_excursions.drifts.inputs import Covariate, Pulses, StimulusFilter
@@ -22,6 +23,7 @@ from pyro_excursions.drifts.transforms import Lamperti, Product
 __all__ = [
     "GRU",
     "MLP",
+    "Breakpoints",
     "ByLeg",
     "Constant",
     "Covariate",

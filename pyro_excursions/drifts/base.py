@@ -1,8 +1,12 @@
 """Drifts as parts that add up, with parameters that are numbers or priors."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import wraps
+from types import MethodType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,19 +15,24 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_excursions.drifts.past import Now, pick
+from pyro_excursions.borrowing import untraced
+from pyro_excursions.drifts.binding import Binding
+from pyro_excursions.drifts.declared import EVERYTHING, check_uses, checked_forward
+from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
 
 Parameter = float | Sequence[float] | Tensor | Distribution
-
-# What a drift may depend on. "age" and "leg" keep all intervals on one law; the rest do not.
-EVERYTHING = frozenset({"x", "age", "leg", "time", "past", "trial"})
+# For each breakpoint, its law's place in the batch, and its age.
+Breaks = tuple[np.ndarray, np.ndarray]
 
 
 def as_parameter(name: str, value: Any) -> Tensor | Distribution:
     """A prior as it is, or a float64 tensor."""
     if isinstance(value, Distribution):
         return value
+    if isinstance(value, Tensor):
+        # Unlike `as_tensor`, this keeps the marks by which Pyro traces a value's parents.
+        return value.double()
     try:
         return torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -38,6 +47,7 @@ def draw_parameter(name: str, value: Any, event_dim: int = 0) -> Tensor:
     return pyro.sample(name, prior.to_event(max(event_dim - prior.event_dim, 0))).double()
 
 
+@untraced()
 def check_positive(name: str, value: Tensor | Distribution) -> None:
     """Raise unless `value` is positive. A sampler's proposal passes, since raising ends its run."""
     if isinstance(value, Distribution):
@@ -46,6 +56,28 @@ def check_positive(name: str, value: Tensor | Distribution) -> None:
             raise InputError(f"{name} must be positive, but its prior allows negative values.")
     elif value.grad_fn is None and not bool(((value > 0) & value.isfinite()).all()):
         raise InputError(f"{name} must be positive and finite, but is {value.min().item():g}.")
+
+
+@untraced()
+def check_repeatable(evaluate: Callable[[], Tensor]) -> Tensor:
+    """The value of a drift, or an error if a second call could give another."""
+    first, state = evaluate(), torch.get_rng_state()
+    second = evaluate()
+    if not (state.equal(torch.get_rng_state()) and first.allclose(second, equal_nan=True)):
+        raise InputError(
+            "The drift is random, and must be one fixed function. Put a net with dropout in "
+            "eval() mode, and read a PyroSample only within its module's forward or pyro_method."
+        )
+    return first
+
+
+def _supervised(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    @wraps(forward)
+    def supervised(self: "Drift", x: Tensor, now: Now) -> Tensor:
+        with self._binding.active() if self._binding else nullcontext():
+            return checked_forward(forward, self, x, now)
+
+    return supervised
 
 
 class Drift(ABC):
@@ -59,6 +91,14 @@ class Drift(ABC):
     # Parameters whose last dimensions belong to the value, not to the batch.
     event_dims: ClassVar[Mapping[str, int]] = {}
     positive: ClassVar[tuple[str, ...]] = ()
+    _users_own: ClassVar[bool] = False
+    _binding: Binding | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not cls.forward.__module__.startswith("pyro_excursions."):
+            cls._users_own = True
+            cls.forward = _supervised(inspect.unwrap(cls.forward))  # type: ignore[method-assign]
 
     def __init__(self, *, name: str | None = None, **parameters: Any) -> None:
         self.name = name
@@ -108,6 +148,40 @@ class Drift(ABC):
         changed.parameters = parameters
         return changed
 
+    @property
+    def _black_box(self) -> bool:
+        """Whether a user's code gives the values, so that only a scan can find narrow features."""
+        return self._users_own
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        """The known ages, up to each law's horizon, at which the drift jumps."""
+        return []
+
+    def _bound(self) -> "Drift":
+        """This drift, with any code of a user's tied to the values that it reads now."""
+        if not self._users_own:
+            return self
+        check_uses(self)
+        bound = copy.copy(self)
+        bound._binding = None
+        forward = MethodType(inspect.unwrap(type(self).forward), self)
+        try:
+            bound._binding = Binding(forward, bound._trial_value)
+        except (InputError, LookupError):
+            # It may need a recording. Any other fault shows again at the first real call.
+            return self
+        check_repeatable(bound._trial_value)
+        return bound
+
+    def _trial_value(self) -> Tensor:
+        """The drift at a few states and ages, on both legs, after one event at time 0."""
+        points = torch.tensor([0.3, 0.2, 0.1], dtype=torch.float64)
+        points = points.reshape(-1, *(1,) * max(len(self.batch_shape), 1))
+        past = Past.alone(points.new_zeros(()))
+        return self.forward(points, Now(2 * points, True, past)) + 2 * self.forward(
+            points, Now(2 * points, False, past)
+        )
+
     def draw(self) -> "Drift":
         """Sample each prior at a Pyro site named after its parameter, prefixed by `name`."""
         prefix = f"{self.name}_" if self.name else ""
@@ -144,6 +218,16 @@ class Composite(Drift):
     @property
     def batch_shape(self) -> torch.Size:
         return broadcast_shapes(*(part.batch_shape for part in self.parts))
+
+    @property
+    def _black_box(self) -> bool:
+        return any(part._black_box for part in self.parts)
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        return [found for part in self.parts for found in part._breakpoints(past, horizons)]
+
+    def _bound(self) -> Drift:
+        return self._over([part._bound() for part in self.parts]) if self._black_box else self
 
     def draw(self) -> Drift:
         return self._over([part.draw() for part in self.parts])

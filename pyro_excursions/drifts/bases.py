@@ -1,6 +1,7 @@
 """Basis functions, and tables read between their entries."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,3 +40,27 @@ def chebyshev_weights(value: Tensor, count: int) -> Tensor:
     at_nodes = torch.cos(orders[:, None] * chebyshev_nodes(count).acos()) * (2 / count)
     at_nodes[0] /= 2
     return torch.cos(value.clamp(-1 + 1e-12, 1 - 1e-12).acos()[..., None] * orders) @ at_nodes
+
+
+class _RunningLogSum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, dim: int) -> Tensor:
+        sums = values.logcumsumexp(dim)
+        ctx.dim = dim
+        ctx.save_for_backward(values, sums)
+        return sums
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None]:
+        (values, sums), dim = ctx.saved_tensors, ctx.dim
+
+        def spread(logs: Tensor) -> Tensor:
+            return (values + running_log_sum((logs - sums).flip(dim), dim).flip(dim)).exp()
+
+        lift = 2 * pull.detach().abs().amax(dim, keepdim=True) + 1e-100
+        return spread((pull + lift).log()) - spread(lift.log()), None
+
+
+def running_log_sum(values: Tensor, dim: int) -> Tensor:
+    """`logcumsumexp`. Torch's own has NaN second derivatives wherever a gradient is 0."""
+    return _RunningLogSum.apply(values, dim)

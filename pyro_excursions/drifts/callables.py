@@ -1,14 +1,16 @@
 """Drifts from a user's own function."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Drift, broadcast_shapes
+from pyro_excursions.drifts.base import Drift, broadcast_shapes, check_repeatable
 from pyro_excursions.drifts.basic import Constant
+from pyro_excursions.drifts.binding import Binding
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
 
@@ -40,14 +42,32 @@ class Custom(Drift):
         super().__init__(name=name, **parameters)
         self.function = function
 
+    _black_box = True
+
+    def _bound(self) -> Drift:
+        bound = self._with(self.parameters)
+        bound._binding = None
+        # With gradients, since Pyro's sites keep the values that this first call gives them.
+        bound._binding = Binding(self.function, bound._rehearse)
+        return bound
+
+    def _rehearse(self) -> None:
+        state = torch.tensor(0.3, dtype=torch.float64)
+        for rising in (True, False):
+            self._try(state, Now(state, rising, Past.alone(0 * state)))
+
+    def draw(self) -> Drift:
+        return super().draw()._bound()
+
     def _call(self, x: Tensor, now: Any) -> Any:
         return self.function(x, now, **{key: self[key] for key in self.parameters})
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        value = self._call(x, now)
+        with self._binding.active() if self._binding else nullcontext():
+            value = self._call(x, now)
         if not isinstance(value, Tensor | int | float):
             raise InputError(f"The drift must return a torch tensor, not {type(value).__name__}.")
-        return torch.as_tensor(value, dtype=x.dtype)
+        return value.to(x.dtype) if isinstance(value, Tensor) else x.new_tensor(value)
 
     def _try(self, x: Tensor, now: Any) -> Tensor:
         try:
@@ -64,7 +84,7 @@ class Custom(Drift):
         states = torch.tensor([0.3, 0.2, 0.1], dtype=torch.float64)
         ages = torch.tensor([0.5, 0.4, 0.3, 0.2, 0.1], dtype=torch.float64)
         with torch.no_grad():
-            one = self._try(states[0], Now(ages[0], True, past))
+            one = check_repeatable(lambda: self._try(states[0], Now(ages[0], True, past)))
             ones = (1,) * one.dim()
             x, age = states.reshape(1, 3, *ones), ages.reshape(5, 1, *ones)
             full = torch.Size((5, 3, *one.shape))
@@ -90,7 +110,7 @@ class Custom(Drift):
                     uses -= {"age"}
                 if shape[1] > 1:
                     uses.add("x")
-        return one.shape, frozenset(uses | ({"trial"} if "past" in uses else set()))
+        return torch.Size(one.shape), frozenset(uses | ({"trial"} if "past" in uses else set()))
 
     @property
     def uses(self) -> frozenset[str]:  # type: ignore[override]
@@ -111,7 +131,8 @@ class Custom(Drift):
         return Gathered([self], pick(_positions(self.batch_shape), shape, index))
 
     def stack(self, drifts: Sequence[Any]) -> Drift:
-        if all(one.function is self.function for one in drifts) and not self.parameters:
+        same = (one.function is self.function and one._binding == self._binding for one in drifts)
+        if all(same) and not self.parameters:
             return self
         return Gathered(drifts, torch.arange(len(drifts)))
 
@@ -123,20 +144,17 @@ class _OfTime(Custom):
         t = now.t
         if isinstance(self.function, torch.nn.Module):
             dtype = next((weight.dtype for weight in self.function.parameters()), x.dtype)
-            return self.function(*torch.broadcast_tensors(x.to(dtype), t.to(dtype)))
-        return self.function(x, t)
-
-    def forward(self, x: Tensor, now: Now) -> Tensor:
+            x, t = torch.broadcast_tensors(x.to(dtype), t.to(dtype))
         try:
-            return super().forward(x, now)
+            return self.function(x, t)
         except RuntimeError:
             # A function that stacks x and t needs them in one shape; one that closes over a
             # float32 network needs that type too.
-            x_full, age = torch.broadcast_tensors(x, now.age + torch.zeros_like(now.t))
+            x, t = torch.broadcast_tensors(x, t)
             try:
-                return super().forward(x_full, Now(age, now.rising, now.past))
+                return self.function(x, t)
             except RuntimeError:
-                return self.function(x_full.float(), (now.past.start + age).float()).to(x.dtype)
+                return self.function(x.float(), t.float())
 
     @cached_property
     def _probe(self) -> tuple[torch.Size, frozenset[str]]:
@@ -164,6 +182,10 @@ class Gathered(Drift):
         super().__init__()
         self.members, self.chosen = members, chosen
         self.uses = members[0].uses
+
+    @property
+    def _black_box(self) -> bool:
+        return self.members[0]._black_box
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.compiling import kernel
-from pyro_excursions.drifts.base import Drift, Parameter, check_positive
+from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines
-from pyro_excursions.drifts.past import Now
+from pyro_excursions.drifts.breakpoints import ages_of_times
+from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Signal
 
 _MOST_SAMPLES = 20_000_000
+# An interval with more pulses than this is better served by their mean over each step.
+_MOST_PULSES = 64
 
 
 class _Driven(Drift):
@@ -24,23 +27,26 @@ class _Driven(Drift):
     uses = frozenset({"time", "trial"})
     stimulus: Signal | None
 
-    def _by_stimulus(self, now: Now, evaluate: Callable[[Signal], Tensor]) -> Tensor:
-        if self.stimulus is not None:
-            return evaluate(self.stimulus)
-        trials, groups = now.past.trials, dict[Signal | None, list[int]]()
-        for trial in now.past.trial.unique().tolist() if len(trials) > 1 else range(len(trials)):
+    def _trials_by_stimulus(self, past: Past) -> dict[Signal, list[int]]:
+        trials, groups = past.trials, dict[Any, list[int]]()
+        for trial in past.trial.unique().tolist() if len(trials) > 1 else range(len(trials)):
             groups.setdefault(trials[trial].stimulus, []).append(trial)
         if not groups or None in groups:
             raise InputError(
                 f"The drift's {type(self).__name__} needs a stimulus: give --stimulus "
                 "(stimulus= in Python)."
             )
+        return groups
+
+    def _by_stimulus(self, now: Now, evaluate: Callable[[Signal], Tensor]) -> Tensor:
+        if self.stimulus is not None:
+            return evaluate(self.stimulus)
         total: Any = None
-        for stimulus, members in groups.items():
-            assert stimulus is not None
+        for stimulus, members in self._trials_by_stimulus(now.past).items():
             value = evaluate(stimulus)
-            inside = torch.isin(now.past.trial, torch.tensor(members))
-            total = value if total is None else torch.where(inside, value, total)
+            if total is not None:
+                value = torch.where(torch.isin(now.past.trial, torch.tensor(members)), value, total)
+            total = value
         return total
 
 
@@ -86,6 +92,19 @@ class Pulses(_Driven):
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
         return self["w"] * self._by_stimulus(now, lambda signal: self._kernel(signal, now))
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        if self.stimulus is not None:
+            watched = {self.stimulus: horizons}
+        else:
+            trials, groups = past.trial.numpy(), self._trials_by_stimulus(past)
+            watched = {key: horizons * np.isin(trials, members) for key, members in groups.items()}
+        found = []
+        for signal, spans in watched.items():
+            owners, ages = ages_of_times(signal.times, past, spans)
+            apart = np.bincount(owners)[owners] <= _MOST_PULSES
+            found.append((owners[apart], ages[apart]))
+        return found
 
     def _kernel(self, signal: Signal, now: Now) -> Tensor:
         if signal.values is not None:

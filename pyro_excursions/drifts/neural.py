@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu, linear, softplus
 
-from pyro_excursions.drifts.base import Drift, check_positive
+from pyro_excursions.drifts.base import Drift, check_positive, check_repeatable
 from pyro_excursions.drifts.bases import chebyshev_nodes, chebyshev_weights, interpolate
 from pyro_excursions.drifts.callables import Gathered
 from pyro_excursions.drifts.past import Now
@@ -228,7 +228,10 @@ class Module(_Network):
 
     The module maps `inputs` (any of "x", "age" and "t"), stacked in the last dimension, to one
     value. Keeping it recurrent is up to the user: bound it, and add an `OrnsteinUhlenbeck` term.
+    It runs as in `eval()` mode.
     """
+
+    _black_box = True
 
     def __init__(
         self,
@@ -248,6 +251,8 @@ class Module(_Network):
         )
         self.module, self.keys, self.inputs = module, list(own), tuple(inputs)
         self.uses = frozenset("time" if one == "t" else one for one in inputs)
+        with torch.no_grad():
+            check_repeatable(self._with({"weights": centre})._trial_value)
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
         columns = torch.broadcast_tensors(
@@ -258,7 +263,15 @@ class Module(_Network):
         }
         state.update(zip(self.keys, self._unpacked(), strict=True))
         rows = torch.stack(columns, -1).reshape(-1, len(columns))
-        values = torch.func.functional_call(self.module, state, (rows,))
+        # Dropout and batch statistics would make the drift another function at each call.
+        training = [layer for layer in self.module.modules() if layer.training]
+        try:
+            for layer in training:
+                layer.training = False
+            values = torch.func.functional_call(self.module, state, (rows,))
+        finally:
+            for layer in training:
+                layer.training = True
         if values.numel() != len(rows):
             raise InputError(
                 f"The module returned the wrong shape, {tuple(values.shape)}, for inputs of shape "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.features import features_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
@@ -28,6 +29,11 @@ class Choice:
     reason: str
 
 
+def paths_can_follow(engine: ImportanceEngine, law: Law, lengths: Tensor, which: Tensor) -> bool:
+    """Paths take even steps, and would miss a jump or a narrow feature between two of them."""
+    return engine.estimator != "weighted" or not any(features_of(law, lengths, which))
+
+
 @torch.no_grad()
 def choose(
     method: str,
@@ -43,13 +49,15 @@ def choose(
     """An engine frozen for these lengths, tuned from `importance` or `grid`."""
     check_choice("method", method, METHODS)
     reason = f"method={method!r} was asked for."
-    if method == "importance":
-        return Choice(importance.tuned(law, lengths, which), method, reason)
-    if method == "auto":
-        if ClosedFormEngine.applies(law):
-            return Choice(ClosedFormEngine(), "exact", "The intervals are inverse Gaussian.")
-        if law.size > _MOST_LAWS:
-            reason = "Intervals have laws of their own, which makes importance sampling costly."
+    if method == "auto" and ClosedFormEngine.applies(law):
+        return Choice(ClosedFormEngine(), "exact", "The intervals are inverse Gaussian.")
+    if method == "auto" and law.size > _MOST_LAWS:
+        reason = "Intervals have laws of their own, which makes importance sampling costly."
+    elif method != "grid":
+        if not paths_can_follow(importance, law, lengths, which):
+            reason = "The drift has a jump or a narrow feature, which sampled paths would miss."
+        elif method == "importance":
+            return Choice(importance.tuned(law, lengths, which), method, reason)
         else:
             engine = importance.tuned(law, lengths, which)
             accuracy = engine.accuracy(law, lengths, which, signs)

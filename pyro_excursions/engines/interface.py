@@ -33,6 +33,9 @@ class Engine(Protocol):
     Results are differentiable in the drift's parameters and delta, and are never NaN or -inf.
     """
 
+    def applies(self, law: Law) -> bool:
+        """Whether this engine can solve `law` at all."""
+
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor: ...

@@ -138,13 +138,14 @@ def sample_paths(
         batch = used[first : first + LANES]
         members = np.flatnonzero(np.isin(owners, batch)).tolist()
         part = law.take(torch.from_numpy(batch))
-        steps = int(plan.steps_to(max(stretches[i].length for i in members)))
-        space, ages, drift, masses, hazard = masses_of(part, plan, steps)
-        spent = np.cumsum(hazard * np.diff(ages, prepend=0)[:, None], 0)
+        horizons = np.full(len(batch), max(stretches[i].length for i in members))
+        space, all_ages, drift, masses, hazard = masses_of(part, plan, horizons)
+        spent = np.cumsum(hazard * np.diff(all_ages, axis=0, prepend=0), 0)
         deltas = np.broadcast_to(part.delta.numpy(), len(batch))
         inflows, exits = _inflows(space)
         for lane, which in enumerate(batch):
             roots, delta = np.sqrt(masses[..., lane]), float(deltas[lane])
+            ages = np.array(all_ages[:, lane])
             tables = space.gaps, ages, np.array(drift[..., lane]), roots, delta
             for i in np.flatnonzero(owners == which).tolist():
                 _, length, sign, wanted = stretches[i]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Composite, Drift
+from pyro_excursions.drifts.base import Breaks, Composite, Drift
 from pyro_excursions.drifts.callables import Gathered
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
@@ -31,6 +31,9 @@ class _FromFixedStart(Composite):
     def forward(self, x: Tensor, now: Now) -> Tensor:
         return self.parts[0].forward(x, Now(now.age, now.rising, self.past, now.step))
 
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        return self.parts[0]._breakpoints(self.past, horizons)
+
 
 class _ByPosition(Composite):
     """A batch of drifts with one member for each interval of the fitted recording, in order."""
@@ -52,17 +55,24 @@ class _ByPosition(Composite):
     def stack(self, drifts: Any) -> Drift:
         return Gathered(drifts, torch.arange(len(drifts)))
 
-    def forward(self, x: Tensor, now: Now) -> Tensor:
-        trial, count, sizes = now.past.trial, now.past.count, self.sizes
-        if len(now.past.trials) != len(sizes) or (count > sizes[trial]).any():
+    def _members(self, past: Past) -> tuple[Drift, Past]:
+        trial, count, sizes = past.trial, past.count, self.sizes
+        if len(past.trials) != len(sizes) or (count > sizes[trial]).any():
             raise InputError(
                 "This Pyro model gives each interval parameters of its own, so it says nothing "
                 "about other intervals. To score or forecast, return an ExcursionProcess instead."
             )
         shape = torch.Size([int(sizes.sum())])
         index = (sizes.cumsum(0) - sizes)[trial] + count - 1
-        past = Past.alone(pick(self.start, shape, index))
-        return self.parts[0].take(shape, index).forward(x, Now(now.age, now.rising, past, now.step))
+        return self.parts[0].take(shape, index), Past.alone(pick(self.start, shape, index))
+
+    def forward(self, x: Tensor, now: Now) -> Tensor:
+        drift, past = self._members(now.past)
+        return drift.forward(x, Now(now.age, now.rising, past, now.step))
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        drift, own = self._members(past)
+        return drift._breakpoints(own, horizons)
 
 
 def process_of(site: Any, events: Events) -> ExcursionProcess:

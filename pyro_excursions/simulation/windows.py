@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.features import breakpoints
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.errors import warn
 
 # The step times the drift's slope. The variance of a path is then off by half of this.
 STEP_STIFFNESS = 0.008
 # Interpolation errors, relative to the drift's own size or to that of diffusion.
 _TOLERANCE = 0.004
 _AGES = 65
+# Up to this many laws, each breakpoint of each is worth a window.
+_FEW_LAWS = 8
 
 
 class Window(NamedTuple):
@@ -48,13 +52,16 @@ class Tabulator:
             self.length = float(np.median(deltas)) ** 2
         floor = max(shortest, 1e-3 * begin, 1e-6 * self.length)
         length = max(self.length if begin == 0 else min(4 * self.length, 8 * begin), floor)
+        # A window ends at a breakpoint, so that no table is interpolated across one.
+        stop = _next_breakpoint(law, begin, begin + length)
         while True:
-            window = self._tabulate(law, deltas, begin, begin + length, farthest)
+            end = min(begin + length, stop)
+            window = self._tabulate(law, deltas, begin, end, farthest)
             across, along = _roughness(window, farthest)
             if across > _TOLERANCE and self.cells < (512 if law.separable else 64):
                 self.cells *= 2
-            elif along > _TOLERANCE and length > floor:
-                length = max(length / max(2, min(math.sqrt(along / _TOLERANCE), 8)), floor)
+            elif along > _TOLERANCE and min(length, stop - begin) > floor:
+                length = max((end - begin) / max(2, min(math.sqrt(along / _TOLERANCE), 8)), floor)
             else:
                 self.length = length * (1 if along < _TOLERANCE / 4 else 0.5)
                 self.length *= 2 if begin == 0 and along < _TOLERANCE / 4 else 1
@@ -70,7 +77,10 @@ class Tabulator:
         nodes = np.sign(roots) * ((1 + abs(roots)) ** 4 - 1)
         x = torch.from_numpy((nodes[None, :, None] + 0.5) * deltas)
         age = torch.linspace(begin, end, _AGES, dtype=torch.float64).reshape(-1, 1, 1)
-        step = age[1:2] - age[:1]
+        step = (age[1:2] - age[:1]).repeat(_AGES, 1, 1)
+        # The ends are read just inside the window, since the drift may jump there.
+        step[[0, -1]] *= 1e-3
+        age[0], age[-1] = age[0] + step[0], age[-1] - step[-1]
         legs = (True, False) if "leg" in law.uses else (True,)
         state = _laws_first([law.state_part(x, age, leg, step) for leg in legs], len(nodes))
         signal = _laws_first([law.input_part(age, leg, step) for leg in legs], 1)[..., 0]
@@ -89,6 +99,30 @@ class Tabulator:
         return Window(
             begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas, linear
         )
+
+
+def _next_breakpoint(law: Law, begin: float, end: float) -> float:
+    """The first of these laws' breakpoints, or inf.
+
+    Among many laws, only those that a sample has in common count. Parts average over the rest.
+    """
+    many = law.size > _FEW_LAWS
+    if many:
+        law = law.take(torch.linspace(0, law.size - 1, _FEW_LAWS).long())
+    owners, ages = breakpoints(law, np.full(law.size, end), begin=begin)
+    # The one at which the last window ended is found again, a little to either side.
+    later = ages > begin + 1e-6 * (end - begin)
+    owners, ages = owners[later], ages[later]
+    if many and len(ages):
+        common = np.unique(ages, return_counts=True)
+        narrow = (np.diff(owners) == 0) & (np.diff(ages) < 2 * (end - begin) / _AGES)
+        if law.drift._black_box and narrow.any() and (common[1] < law.size).any():
+            warn(
+                "The drift has pulses that are narrower than the simulator's table, at ages that "
+                "differ between paths. Simulate fewer at once, or write them with drifts.Pulses."
+            )
+        ages = common[0][common[1] == law.size]
+    return float(ages.min(initial=np.inf))
 
 
 def _laws_first(legs: list[Tensor], nodes: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from pyro_excursions.drifts.features import horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.mesh import Plan, space_of
 from pyro_excursions.engines.grid.solver import LANES, solve
@@ -21,31 +22,28 @@ _SLACK = 20_000
 
 def solve_all(
     law: Law, plan: Plan, lengths: Tensor, which: Tensor, **options: Any
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """Log-hazards [lengths, outputs] and log-survival; `which` gives each length's law."""
-    values = np.ascontiguousarray(lengths.detach().numpy())
+    horizons = horizons_of(law, lengths, which)
     if law.size == 1:
-        steps = plan.steps_to(values.max(keepdims=True))
-        return solve(law, plan, steps, np.array([0, len(values)]), values, **options)
+        return solve(law, plan, horizons, np.array([0, len(lengths)]), lengths, **options)
     owners = which.numpy()
-    horizons = np.zeros(law.size)
-    np.maximum.at(horizons, owners, values)
     counts = np.bincount(owners, minlength=law.size)
     order = np.flatnonzero(counts)
     order = order[np.argsort(-horizons[order], kind="stable")]
     rank = np.empty(law.size, np.int64)
     rank[order] = np.arange(len(order))
     by_law = np.argsort(rank[owners], kind="stable")
-    values, steps = values[by_law], plan.steps_to(horizons[order])
+    values, steps = lengths[torch.from_numpy(by_law)], plan.steps_to(horizons[order])
     bounds = np.concatenate([[0], np.cumsum(counts[order])])
     per_step = 1 if law.separable else len(space_of(plan, law.geometry, 1).faces)
     rebuild = torch.is_grad_enabled() and steps.sum() * per_step > _HELD
 
-    def run(first: int, stop: int) -> tuple[Tensor, Tensor]:
+    def run(first: int, stop: int) -> tuple[Tensor, ...]:
         edges = bounds[first : stop + 1]
         part = law.take(torch.from_numpy(order[first:stop]))
         own = values[edges[0] : edges[-1]]
-        return solve(part, plan, steps[first:stop], edges - edges[0], own, **options)
+        return solve(part, plan, horizons[order[first:stop]], edges - edges[0], own, **options)
 
     results = []
     for first, stop in _chunks(steps * per_step):

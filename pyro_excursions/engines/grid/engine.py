@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.features import features_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.batches import solve_all
 from pyro_excursions.engines.grid.mesh import Plan
@@ -35,6 +36,9 @@ class GridEngine:
     extrapolate: bool = True
     lanes: int = LANES
 
+    def applies(self, law: Law) -> bool:
+        return True
+
     @torch.no_grad()
     def tuned(
         self,
@@ -48,6 +52,7 @@ class GridEngine:
         """Freeze a plan that meets the tolerance at the worst length, or at a `typical` one."""
         if self.plan is not None:
             return self
+        features = features_of(law, lengths, which)
         fineness = min(max((0.01 / self.tolerance) ** (1 / 3), 0.4), 4)
         if len(lengths) > _TUNING_LENGTHS:
             ends = torch.stack([lengths.argmin(), lengths.argmax()])
@@ -71,7 +76,7 @@ class GridEngine:
             return float(over.clamp(max=10).square().mean().sqrt() if typical else over.max())
 
         # The first plan suits the worst length, so for a typical one the search starts lower.
-        plan = first_plan(law, lengths, which, fineness * (0.4 if typical else 1))
+        plan = first_plan(law, lengths, which, fineness * (0.4 if typical else 1), features)
         most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
         # A rough search meets wild parameters, where more work would be wasted.
         overdraft = 32 if typical and self.tolerance < 0.1 else 1
@@ -92,7 +97,7 @@ class GridEngine:
 
     def _solve(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, ...]:
         plan = self.tuned(law, lengths, which, signs).plan
         assert plan is not None
         return solve_all(

@@ -25,6 +25,8 @@ class Plan:
         spreads: For each, the distance beyond delta at which its cells begin to grow.
         steps_per_fold: Steps for each factor of e in age.
         busy_steps: About how many extra steps there are.
+        abrupt: Whether to scan a user's function for breakpoints, at which the steps restart.
+        rough: Whether to average the drift over each cell, since it has narrow features in x.
     """
 
     cells: float
@@ -34,6 +36,8 @@ class Plan:
     steps_per_fold: float
     busy_until: float
     busy_steps: float
+    abrupt: bool = False
+    rough: bool = False
 
     def scaled(self, space: float, time: float) -> Self:
         """This plan with `space` times the cells and `time` times the steps."""
@@ -55,8 +59,8 @@ class Plan:
         return gradual + self.busy_steps / np.hypot(age, self.busy_until)
 
     def steps_to(self, age: Any) -> Any:
-        """A multiple of 4 steps that passes `age`."""
-        return 4 * (np.floor(self.position(age) / 4 + 1e-6).astype(np.int64) + 1)
+        """A multiple of 4 steps that passes `age`, with one to spare for the hazard's slope."""
+        return 4 * (np.floor((self.position(age) + 1) / 4 + 1e-6).astype(np.int64) + 1)
 
     def outer_cells(self, leg: int) -> int:
         spread = self.spreads[leg]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.grid.mesh import Plan, Space, ages_of, space_of
+from pyro_excursions.engines.adjoint import Arrays, Pullback, Solver
+from pyro_excursions.engines.grid.ages import Ages, ages_for
+from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back
 from pyro_excursions.engines.grid.stepping import march, march_back
 from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
@@ -18,6 +21,8 @@ LANES = 16
 # Up to this many values, the masses are kept for the adjoint. Beyond, solving again is cheaper.
 _KEPT_MASSES = 2_000_000
 _WORTH_A_THREAD = 2_000_000
+# The relative step of the differences that give second derivatives.
+_NUDGE = 1e-5
 
 
 def _padded(table: np.ndarray, width: int) -> np.ndarray:
@@ -34,13 +39,14 @@ class Level:
     def __init__(
         self,
         space: Space,
-        ages: np.ndarray,
+        ages: Ages,
         state: np.ndarray,
         signal: np.ndarray,
         delta: np.ndarray,
         width: int,
     ) -> None:
-        self.mesh = (ages, space.layers, space.gaps, space.lifts, space.drops, space.source)
+        times = _padded(ages.steps_and_ratios(), width)
+        self.mesh = (times, space.layers, space.gaps, space.lifts, space.drops, space.source)
         self.tables = tuple(_padded(table, width) for table in (state, signal, delta))
         self.lanes = (0,) * width
         self.nodes, self.outputs = len(space.nodes), int(-1 - space.layers[:, 3].min())
@@ -61,27 +67,25 @@ class _Batch:
     def __init__(
         self,
         spaces: Sequence[Space],
-        ages: Sequence[np.ndarray],
-        steps: np.ndarray,
+        ages: Sequence[Ages],
         bounds: np.ndarray,
-        lengths: np.ndarray,
         blend: float,
         width: int,
         threads: int,
     ) -> None:
-        self.spaces, self.ages, self.steps = spaces, ages, steps
+        self.spaces, self.ages, self.steps = spaces, ages, ages[0].steps
+        self.by_law = [np.ascontiguousarray(table.T) for table in ages[0][:2]]
         self.bounds = bounds
-        self.lengths = lengths
         self.blend = blend
         self.width = width
-        self.blocks = -(-len(steps) // width)
-        work = int(steps.sum()) * len(spaces[0].nodes)
+        self.blocks = -(-len(self.steps) // width)
+        work = int(self.steps.sum()) * len(spaces[0].nodes)
         self.threads = max(1, min(threads, self.blocks, work // _WORTH_A_THREAD + 1))
         self.keep = work <= _KEPT_MASSES
         self.solved: dict[int, Any] = {}
 
     def _slices(self, state: np.ndarray, signal: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        faces, times = len(self.spaces[0].faces), len(self.ages[0])
+        faces, times = len(self.spaces[0].faces), len(self.ages[0].values)
         signals = (signal[:times], signal[times:]) if len(signal) > 1 else (signal, signal)
         return [(state[:, :faces], signals[0]), (state[::2, faces:], signals[1])]
 
@@ -98,37 +102,49 @@ class _Batch:
         last = int(steps.max())
         fine, coarse = (level.march(block, last >> i, keep) for i, level in enumerate(self.levels))
         bounds = self.bounds[first : first + len(steps) + 1]
-        shared = self.ages[0], fine[2], coarse[2], self.blend, steps, bounds, self.lengths
-        return [fine, coarse], (*shared, self.places, self.log_hazards)
+        own = slice(first, first + self.width) if len(self.by_law[0]) > 1 else slice(None)
+        ages, restarts = (table[own] for table in self.by_law)
+        readable = ages, restarts, fine[2], coarse[2], self.blend, steps, bounds, self.lengths
+        return [fine, coarse], (readable, self.places)
 
-    def forward(self, state: np.ndarray, signal: np.ndarray, delta: np.ndarray, again: bool) -> Any:
+    def forward(
+        self,
+        again: bool,
+        state: np.ndarray,
+        signal: np.ndarray,
+        delta: np.ndarray,
+        lengths: np.ndarray,
+    ) -> tuple[Arrays, Pullback]:
+        self.lengths = lengths
         self.shapes = state.shape, signal.shape, delta.shape
         delta = np.broadcast_to(delta, len(self.steps)).copy()
         parts = zip(self.spaces, self.ages, self._slices(state, signal), strict=True)
         self.levels = [Level(s, a, *tables, delta, self.width) for s, a, tables in parts]
         count = len(self.lengths)
         self.places = np.empty(count, np.int32)
-        self.log_hazards = np.empty((count, self.levels[0].outputs))
+        log_hazards = np.empty((count, self.levels[0].outputs))
         log_survival = np.zeros(count)
         keep = self.keep and again
 
         def job(blocks: range) -> None:
             for block in blocks:
                 solved = self._march(block, keep)
-                read(*solved[1], log_survival)
+                read(*solved[1], log_hazards, log_survival)
                 if keep:
                     self.solved[block] = solved
 
         self._spread(job)
-        return self.log_hazards, log_survival
+        return (log_hazards, log_survival), self.backward
 
     def backward(self, by_log_hazards: np.ndarray, by_log_survival: np.ndarray) -> list[np.ndarray]:
+        by_lengths = np.zeros(len(self.lengths))
+
         def job(blocks: range) -> list[list[np.ndarray]]:
             grads = [[np.zeros(table.shape) for table in level.tables] for level in self.levels]
             for block in blocks:
                 solves, arguments = self.solved.get(block) or self._march(block, True)
                 pulls = [np.zeros(solve[2].shape) for solve in solves]
-                read_back(*arguments, by_log_hazards, by_log_survival, *pulls)
+                read_back(*arguments, by_log_hazards, by_log_survival, by_lengths, *pulls)
                 for level, solve, pull, grad in zip(self.levels, solves, pulls, grads, strict=True):
                     where = level.mesh, *level.tables, block, len(pull) - 1
                     march_back(*where, *solve, pull, *grad, level.lanes)
@@ -144,65 +160,62 @@ class _Batch:
             # Only absurd parameters overflow, and a sampler rejects those by their density.
             return [
                 grad if np.isfinite(grad.sum()) else np.zeros_like(grad)
-                for grad in (state, signal, delta)
+                for grad in (state, signal, delta, by_lengths)
             ]
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, batch: _Batch, state: Tensor, signal: Tensor, delta: Tensor) -> Any:
-        ctx.batch = batch
-        tables = state.detach().numpy(), signal.detach().numpy(), delta.detach().numpy()
-        return tuple(map(torch.from_numpy, batch.forward(*tables, any(ctx.needs_input_grad))))
+def _run(settings: tuple[Any, ...], *arguments: Any) -> tuple[Arrays, Pullback]:
+    return _Batch(*settings).forward(*arguments)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *pulls: Tensor) -> Any:
-        grads = ctx.batch.backward(*(pull.contiguous().numpy() for pull in pulls))
-        return None, *map(torch.from_numpy, grads)
+
+def _nudges(state: Tensor, signal: Tensor, delta: Tensor, lengths: Tensor) -> list[Tensor]:
+    weak = 1 / max(float(delta.max()), float(lengths.max().sqrt()))
+    return [_NUDGE * size for size in (state.abs() + weak, signal.abs() + weak, delta, lengths)]
 
 
 def solve(
     law: Law,
     plan: Plan,
-    steps: np.ndarray,
+    horizons: np.ndarray,
     bounds: np.ndarray,
-    lengths: np.ndarray,
+    lengths: Tensor,
     *,
     coarsening: int = 1,
     extrapolate: bool = True,
     lanes: int = LANES,
     threads: int = 1,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """Log-hazards [lengths, outputs] and log-survival, for lengths grouped by law.
 
-    Law i takes `steps[i]` steps of `plan`, and has `lengths[bounds[i]:bounds[i + 1]]`.
+    Law i has `lengths[bounds[i]:bounds[i + 1]]`, of which the longest is `horizons[i]`.
     """
     spaces = [space_of(plan, law.geometry, coarsening * factor) for factor in (1, 2)]
-    all_ages = ages_of(plan, int(steps.max()))
-    ages = [np.ascontiguousarray(all_ages[:: coarsening * factor]) for factor in (1, 2)]
-    width = lanes if law.size > 2 else 1
-    batch = _Batch(
-        spaces, ages, steps // coarsening, bounds, lengths, float(extrapolate), width, threads
-    )
-    tables = state_table(law, spaces, ages[0]), signal_table(law, ages), safe_delta(law)
-    return _Solve.apply(batch, *tables)
+    finest = ages_for(law, plan, horizons)
+    ages = [finest.coarser(coarsening * factor) for factor in (1, 2)]
+    settings = spaces, ages, bounds, float(extrapolate), lanes if law.size > 2 else 1, threads
+    tables = state_table(law, spaces, ages[0], plan.rough), signal_table(law, ages)
+    return Solver(partial(_run, settings), _nudges)(*tables, safe_delta(law), lengths)
 
 
-def masses_of(law: Law, plan: Plan, steps: int) -> tuple[Space, np.ndarray, np.ndarray, Any, Any]:
+@torch.no_grad()
+def masses_of(
+    law: Law, plan: Plan, horizons: np.ndarray
+) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """A plain solve of at most `LANES` laws that keeps every step.
 
-    Returns the space, the ages, the drift [ages, faces, laws], the masses given survival
-    [ages, nodes, laws] and the total hazard [ages, laws].
+    Returns the space, the ages [ages, laws], the drift [ages, faces, laws], the masses given
+    survival [ages, nodes, laws] and the total hazard [ages, laws].
     """
-    space = space_of(plan, law.geometry, 1)
-    ages = np.ascontiguousarray(ages_of(plan, steps))
-    with torch.no_grad():
-        state = state_table(law, [space], ages).numpy()
-        signal = signal_table(law, [ages]).numpy()
+    space, ages = space_of(plan, law.geometry, 1), ages_for(law, plan, horizons)
+    state = state_table(law, [space], ages, plan.rough).numpy()
+    signal = signal_table(law, [ages]).numpy()
     delta = np.broadcast_to(safe_delta(law).detach().numpy(), law.size).copy()
-    level = Level(space, ages, state, signal, delta, LANES if law.size > 1 else 1)
-    masses, _, hazards = level.march(0, steps, True)
+    level, count = (
+        Level(space, ages, state, signal, delta, LANES if law.size > 1 else 1),
+        len(ages.values),
+    )
+    masses, _, hazards = level.march(0, count - 1, True)
     legs = (np.arange(len(space.faces)) >= space.rising_faces) * (signal.shape[1] - 1)
-    drift = np.broadcast_to(state + signal[:, legs], (steps + 1, len(legs), law.size))
-    return space, ages, drift, masses[..., : law.size], hazards.sum(1)[:, : law.size]
+    drift = np.broadcast_to(state + signal[:, legs], (count, len(legs), law.size))
+    times = np.broadcast_to(ages.values, (count, law.size))
+    return space, times, drift, masses[..., : law.size], hazards.sum(1)[:, : law.size]

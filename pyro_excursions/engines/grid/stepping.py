@@ -1,7 +1,7 @@
 """Time steps of the forward equation, and their adjoint.
 
 Mass sits on the nodes of a few layers and hops across the faces between them. Each step is BDF2,
-with its right side kept positive, so that every mass stays positive whatever the drift. The
+exponentially fitted where mass decays, so that every mass stays positive whatever the drift. The
 kernels return hazards (outflow over remaining mass), which rescaling does not change: the mass is
 reset to 1 at each step, and far tails cannot underflow.
 
@@ -17,8 +17,6 @@ from pyro_excursions.engines.grid.packs import if_above, load, splat, store
 
 # Added to every mass: hazards stay positive, and no slow denormal number arises.
 TINY = 1e-200
-# BDF2 stops decaying monotonically just where its right side falls below this share of the mass.
-GUARD = 2 / 3
 
 
 @inlined
@@ -35,11 +33,28 @@ def _hops(peclet: Any) -> tuple[Any, Any, Any]:
 
 
 @inlined
-def _coefficients(ages: Any, n: int) -> tuple[float, float, float]:
-    step = ages[n + 1] - ages[n]
-    ratio = step / (ages[n] - ages[n - 1]) if n else 0.0
-    norm = 1 + 2 * ratio
-    return (1 + ratio) ** 2 / norm, ratio**2 / norm, step * (1 + ratio) / norm
+def _right_side(mass: Any, loss: Any) -> tuple[Any, Any, Any]:
+    """BDF2's `mass - loss`, where `loss` extrapolates the last step; and its slopes in both.
+
+    Plain BDF2 makes a mass that halves in a step fall a fifth too fast, and a faster one negative.
+    In a tail that is being swept away, those errors multiply. This curve agrees with it to second
+    order, and follows an exponential decay to within 4% until the mass falls sevenfold in a step.
+    """
+    share = loss / mass
+    share = if_above(loss, 0.0, if_above(share, 1e100, 1e100, share), 0.0)
+    inverse = 1.0 / (1.0 + share * (5.4 + 6.0 * share))
+    kept = 1.0 - share * (1.0 + 5.4 * share) * inverse
+    slope = (1.0 + share * (10.8 + 23.16 * share)) * inverse * inverse
+    return if_above(loss, 0.0, mass * kept, mass - loss), kept + share * slope, 0.0 - slope
+
+
+@inlined
+def _coefficients(times: Any, n: int, block: int, lanes: Any) -> tuple[Any, Any]:
+    """The weights of the last step's change and of the new rate of change."""
+    row, stride = _table_row(times, n, block, len(lanes))
+    step, ratio = load(times, row, lanes), load(times, row + stride, lanes)
+    inverse = 1.0 / (1.0 + 2.0 * ratio)
+    return ratio * ratio * inverse, step * (1.0 + ratio) * inverse
 
 
 @inlined
@@ -67,7 +82,7 @@ def march(
 
     `masses` holds every step if it is long enough, or else the last three in turn.
     """
-    ages, layers, gaps, lifts, drops, source = mesh
+    times, layers, gaps, lifts, drops, source = mesh
     width, nodes, kept, outputs = len(lanes), len(lifts), len(masses), hazards.shape[1]
     sweep, carry = np.empty((nodes, width)), np.empty((nodes, width))
     zero, one = splat(0.0, lanes), splat(1.0, lanes)
@@ -77,14 +92,14 @@ def march(
         store(masses, j, one if j == source else zero)
     store(totals, 0, one)
     for n in range(steps):
-        alpha, beta, weight = _coefficients(ages, n)
+        beta, weight = _coefficients(times, n, block, lanes)
         rate = clock * weight
         before, now, after = max(n - 1, 0) % kept * nodes, n % kept * nodes, (n + 1) % kept * nodes
         lagged = beta / load(totals, n, lanes)
         for j in range(nodes):
             mass = load(masses, now + j, lanes)
-            side = alpha * mass - lagged * load(masses, before + j, lanes)
-            store(sweep, j, if_above(side, GUARD * mass, side, GUARD * mass) + TINY)
+            loss = lagged * load(masses, before + j, lanes) - beta * mass
+            store(sweep, j, _right_side(mass, loss)[0] + TINY)
         row, stride = _table_row(state, n + 1, block, width)
         signal_row, signal_stride = _table_row(signal, n + 1, block, width)
         total = zero
@@ -149,7 +164,7 @@ def march_back(
     lanes: Any,
 ) -> None:
     """Add the gradients of `march`, given that of the log-hazards."""
-    ages, layers, gaps, lifts, drops, _ = mesh
+    times, layers, gaps, lifts, drops, _ = mesh
     width, nodes, outputs = len(lanes), len(lifts), hazards.shape[1]
     faces = nodes + len(layers)
     pulls = np.zeros((3, nodes, width))
@@ -164,7 +179,7 @@ def march_back(
     clock = one / (height * height)
     by_log_height = zero
     for n in range(steps - 1, -1, -1):
-        alpha, beta, weight = _coefficients(ages, n)
+        beta, weight = _coefficients(times, n, block, lanes)
         rate = clock * weight
         before, now, after = (n + 2) % 3 * nodes, n % 3 * nodes, (n + 1) % 3 * nodes
         row, stride = _table_row(state, n + 1, block, width)
@@ -231,9 +246,9 @@ def march_back(
         lagged = beta / load(totals, n, lanes)
         for j in range(nodes):
             mass = load(masses, n * nodes + j, lanes)
-            side = alpha * mass - lagged * load(masses, max(n - 1, 0) * nodes + j, lanes)
+            loss = lagged * load(masses, max(n - 1, 0) * nodes + j, lanes) - beta * mass
+            _, by_mass, by_loss = _right_side(mass, loss)
             pull = load(dual, j, lanes) * inverse
-            direct = if_above(side, GUARD * mass, alpha, GUARD) * pull
-            store(pulls, now + j, load(pulls, now + j, lanes) + direct)
-            store(pulls, before + j, if_above(side, GUARD * mass, 0.0 - lagged * pull, 0.0))
+            store(pulls, now + j, load(pulls, now + j, lanes) + (by_mass - beta * by_loss) * pull)
+            store(pulls, before + j, lagged * by_loss * pull)
     store(delta_grad, block, load(delta_grad, block, lanes) + by_log_height / height)

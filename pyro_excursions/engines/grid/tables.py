@@ -7,59 +7,62 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.grid.ages import Ages
 from pyro_excursions.engines.grid.mesh import Space
 
 # Beyond these, 1 / delta**2 times a rate could overflow.
 _DELTA_RANGE = (1e-20, 1e20)
+# Over which a rough drift is averaged; fewer if it must be read anew at each age.
+_SAMPLES_IN_A_CELL = {True: 64, False: 8}
 
 
 def safe_delta(law: Law) -> Tensor:
     return law.delta.clamp(*_DELTA_RANGE)
 
 
-def _column(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values)).reshape(-1, 1, 1)
+def _by_age(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values[:, None]))
 
 
 def _three_dimensional(table: Tensor) -> Tensor:
     return table if table.dim() == 3 else table.reshape((1,) * (3 - table.dim()) + table.shape)
 
 
-def state_table(law: Law, spaces: Sequence[Space], ages: np.ndarray) -> Tensor:
+def state_table(law: Law, spaces: Sequence[Space], ages: Ages, rough: bool) -> Tensor:
     """The terms that depend on x: [ages or 1, the faces of each space in turn, laws or 1]."""
-    age, delta = _column(ages), safe_delta(law)
-    step = None if law.separable else _column(_widths(ages))
+    age, step = (
+        (torch.zeros((), dtype=torch.float64), None)
+        if law.separable
+        else map(_by_age, ages.readings())
+    )
+    delta, places = safe_delta(law), np.concatenate([space.faces for space in spaces])[:, None]
+    if rough:
+        count = _SAMPLES_IN_A_CELL[law.separable]
+        gaps = np.concatenate([space.gaps for space in spaces])[:, None]
+        places = places + gaps * ((np.arange(count) + 0.5) / count - 0.5)
 
     def on(faces: np.ndarray, rising: bool) -> Tensor:
-        x = torch.from_numpy(faces).reshape(1, -1, 1) * delta
+        x = torch.from_numpy(faces.reshape(1, -1, 1)) * delta
         table = _three_dimensional(law.state_part(x, age, rising, step))
-        return table if table.shape[1] > 1 else table.expand(-1, len(faces), -1)
+        if table.shape[1] == 1:
+            return table.expand(-1, len(faces), -1)
+        return table.unflatten(1, faces.shape).mean(2) if rough else table
 
     if not any({"x", "leg"} <= term.uses for term in law.drift.terms):
-        return on(np.concatenate([space.faces for space in spaces]), True)
-    pieces = [
-        on(faces, rising)
-        for space in spaces
-        for faces, rising in zip(
-            np.split(space.faces, [space.rising_faces]), (True, False), strict=True
-        )
-        if len(faces)
-    ]
+        return on(places, True)
+    counts = [n for one in spaces for n in (one.rising_faces, len(one.faces) - one.rising_faces)]
+    layers = enumerate(np.split(places, np.cumsum(counts)))
+    pieces = [on(faces, layer % 2 == 0) for layer, faces in layers if len(faces)]
     steps, laws = (max(piece.shape[dim] for piece in pieces) for dim in (0, 2))
     return torch.cat([piece.expand(steps, -1, laws) for piece in pieces], 1)
 
 
-def signal_table(law: Law, ages: Sequence[np.ndarray]) -> Tensor:
+def signal_table(law: Law, ages: Sequence[Ages]) -> Tensor:
     """The other terms: [each grid's ages in turn or 1, legs or 1, laws or 1]."""
-    age = _column(np.concatenate(ages))
-    step = _column(np.concatenate([_widths(one) for one in ages]))
+    readings = zip(*(one.readings() for one in ages), strict=True)
+    age, step = (_by_age(np.concatenate(parts)) for parts in readings)
     rising = _three_dimensional(law.input_part(age, True, step))
     if "leg" not in law.uses:
         return rising
     falling = _three_dimensional(law.input_part(age, False, step))
     return torch.cat(torch.broadcast_tensors(rising, falling), 1)
-
-
-def _widths(ages: np.ndarray) -> np.ndarray:
-    # Looking backwards only, so that a value does not depend on where the table ends.
-    return np.diff(ages, prepend=-ages[1])

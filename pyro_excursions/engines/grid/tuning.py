@@ -12,14 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.features import Features, horizons_of
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.grid.mesh import Plan
+from pyro_excursions.engines.grid.mesh import Plan, ages_of
 from pyro_excursions.engines.grid.solver import LANES, masses_of
 from pyro_excursions.engines.grid.tables import safe_delta
 
 # At a tolerance of 0.01 nats: the least cells in delta and steps in a factor of e in age; cells
 # per unit of Peclet number; and steps per standard deviation that the mass moves.
 _CELLS, _STEPS_PER_FOLD, _PER_PECLET, _PER_MOVE = 16, 14, 2.5, 7.0
+# A cell mean gives a narrow feature its right size, and only small cells its right place.
+_ROUGH_CELLS = 128
 _PILOT_WORK = 100_000
 _GROSS = 3.0
 
@@ -42,28 +45,30 @@ def sample_of(law: Law, lengths: Tensor, which: Tensor, count: int) -> tuple[Law
     return law, lengths, which
 
 
-def first_plan(law: Law, lengths: Tensor, which: Tensor, fineness: float) -> Plan:
+def first_plan(
+    law: Law, lengths: Tensor, which: Tensor, fineness: float, features: Features
+) -> Plan:
     """A plan fitted to what pilot solves show, `fineness` times as fine as for 0.01 nats."""
     law, lengths, which = sample_of(law, lengths, which, LANES)
-    horizons = torch.zeros(law.size, dtype=torch.float64).scatter_reduce(0, which, lengths, "amax")
+    horizons = horizons_of(law, lengths, which)
     horizon, delta = float(horizons.max()), float(safe_delta(law).min())
     onset = _ladder(max(min(delta**2, horizon) / 8, horizon * 1e-16), 2)
     # Far enough for diffusion alone, or for a drift that carries the path a long way.
     reach = _ladder(min(max(8 * math.sqrt(horizon) / delta, 64), 1e9), 2)
-    plan = Plan(8, (reach, reach), (1, 1), onset, 5, _ladder(horizon, 2), 24)
-    plan = _fitted(law, plan, horizons.numpy(), 0.5, margin=3)
+    plan = Plan(8, (reach, reach), (1, 1), onset, 5, _ladder(horizon, 2), 24, *features)
+    plan = _fitted(law, plan, horizons, 0.5, margin=3)
     excess = math.sqrt(plan.work(horizon) / _PILOT_WORK)
     if excess > 1:
         plan = plan.scaled(1 / _ladder(excess), 1 / _ladder(excess))
-    return _fitted(law, plan, horizons.numpy(), fineness, margin=1.4)
+    return _fitted(law, plan, horizons, fineness, margin=1.4)
 
 
 def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin: float) -> Plan:
-    space, ages, drift, masses, hazard = masses_of(law, pilot, int(pilot.steps_to(horizons.max())))
+    space, ages, drift, masses, hazard = masses_of(law, pilot, horizons)
     delta = safe_delta(law).detach().numpy()
-    live = np.append(0, ages[:-1])[:, None] < horizons
+    live = ages - (steps := np.diff(ages, axis=0, prepend=0)) < horizons
     # Ages that few paths live to see matter less.
-    spent = np.cumsum(hazard * np.diff(ages, prepend=0)[:, None], 0)
+    spent = np.cumsum(hazard * steps, 0)
     matters = live / np.maximum(1, spent / 10)
     density = masses / space.widths[:, None]
     presence = np.sqrt(np.sqrt(density / density.max(1, keepdims=True))) * matters[:, None]
@@ -79,7 +84,9 @@ def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin
         speed = abs(drift[:, first + index : stop + index]) * presence[:, first:stop] * delta
         # An instant of strong drift does less harm than a lasting one.
         needs.append((leg, distance, _PER_PECLET * np.sqrt((speed.max(0) ** 2).mean(-1))))
-    finest = min(max(_CELLS, *(need.max() for _, _, need in needs)), 4096)
+    finest = min(
+        max(_ROUGH_CELLS if pilot.rough else _CELLS, *(need.max() for _, _, need in needs)), 4096
+    )
     spreads = [0.5, 0.5]
     for leg, distance, need in needs:
         wanted = ((distance - 1) * np.minimum(need / finest, 1)).max()
@@ -93,13 +100,15 @@ def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin
         busy_steps=0.0,
     )
     moved = 2 * np.sqrt((np.diff(np.sqrt(masses), axis=0) ** 2).sum(1))
-    likely = np.minimum(
-        1, 10 * np.sqrt(np.sqrt(np.minimum(hazard[1:], hazard[:-1]) * ages[1:, None]))
-    )
+    likely = np.minimum(1, 10 * np.sqrt(np.sqrt(np.minimum(hazard[1:], hazard[:-1]) * ages[1:])))
     moved = np.maximum(moved, likely * abs(np.diff(np.log(hazard + 1e-300), axis=0)) / 4)
-    moved = np.sqrt(((moved * matters[1:]) ** 2).sum(1) / np.maximum(live[1:].sum(1), 1))
-    wanted = fineness * _PER_MOVE * moved / np.diff(ages)
-    return _with_busy_steps(plan, ages[5:], wanted[4:], float(horizons.mean()))
+    # The short steps after a breakpoint are refined with all the rest, and ask for no others.
+    pace = moved * matters[1:] / steps[1:] * (steps[1:] * pilot.density(ages[1:]) > 0.4)
+    common = ages_of(pilot, int(pilot.steps_to(horizons.max())))[1:]
+    lanes = [np.interp(common, *lane) for lane in zip(ages[1:].T, pace.T, strict=True)]
+    alive = (np.append(0, common[:-1]) < horizons[:, None]).sum(0)
+    wanted = fineness * _PER_MOVE * np.sqrt(np.square(lanes).sum(0) / np.maximum(alive, 1))
+    return _with_busy_steps(plan, common[4:], wanted[4:], float(horizons.mean()))
 
 
 def _with_busy_steps(plan: Plan, ages: np.ndarray, wanted: np.ndarray, horizon: float) -> Plan:

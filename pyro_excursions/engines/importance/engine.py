@@ -65,6 +65,9 @@ class ImportanceEngine:
             object.__setattr__(self, name, int(value))
         check_choice("estimator", self.estimator, get_args(Estimator))
 
+    def applies(self, law: Law) -> bool:
+        return True
+
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:

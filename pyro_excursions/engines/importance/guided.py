@@ -1,13 +1,14 @@
 """Guided paths as a differentiable torch function, at given numbers of steps and paths."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from pyro_excursions.engines.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.engines.importance.average import average_weights
 from pyro_excursions.engines.importance.noise import Noise, path_noise
 from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks
@@ -20,25 +21,30 @@ ROOM = 2.5
 _CHUNK = 2**17
 _WIDEST_MESH = 300
 _CRAMPED_SHARE = 2e-3
+# The relative step of the differences that give second derivatives. The estimate is only piecewise
+# smooth, and a step this wide averages over its small kinks.
+_NUDGE = 0.03
 
 
-class _MeanWeight(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, drifts: Tensor, heights: Tensor, sizes: np.ndarray, *rest: Any) -> Tensor:
-        *settings, differentiate = rest
-        d_drifts = np.zeros(drifts.shape if differentiate else (0, 0, 0, 0))
-        arrays = (tensor.detach().contiguous().numpy() for tensor in (drifts, heights))
-        results = torch.from_numpy(average_weights(*arrays, sizes, *settings, d_drifts))
-        ctx.steps = torch.from_numpy(sizes[:, 0].copy())
-        gradients = (torch.from_numpy(d_drifts), results[3].clone())
-        ctx.save_for_backward(*(one.nan_to_num_(0.0, 0.0, 0.0) for one in gradients))
-        return results[:3].clone()
+def _average(
+    sizes: np.ndarray,
+    settings: tuple[Any, ...],
+    differentiate: bool,
+    drifts: np.ndarray,
+    heights: np.ndarray,
+) -> tuple[Arrays, Pullback]:
+    by_drifts = np.zeros(drifts.shape if differentiate else (0, 0, 0, 0))
+    results = average_weights(drifts, heights, sizes, *settings, by_drifts)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        d_drifts, d_heights = ctx.saved_tensors
-        return (d_drifts * outer[0].repeat_interleave(ctx.steps), d_heights * outer[0], *[None] * 5)
+    def pullback(pulls: np.ndarray) -> Arrays:
+        grads = by_drifts * pulls[0].repeat(sizes[:, 0]), results[3] * pulls[0]
+        return [g if np.isfinite(g.sum()) else np.nan_to_num(g, False, 0, 0, 0) for g in grads]
+
+    return [results[:3].copy()], pullback
+
+
+def _nudges(drifts: Tensor, heights: Tensor) -> list[Tensor]:
+    return [_NUDGE * (drifts.abs() + 0.1), _NUDGE * heights]
 
 
 def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
@@ -65,8 +71,8 @@ def _mean_weights(queries: Queries, sizes: np.ndarray, noise: Noise) -> Tensor:
     drifts = _tabulate(queries, sizes[:, 0], int(sizes[:, 1].max()))
     heights = queries.delta * (torch.from_numpy(sizes[:, 0]) / queries.lengths).sqrt()
     kinds = np.stack([queries.turns, queries.free], 1)
-    differentiate = drifts.requires_grad or heights.requires_grad
-    return _MeanWeight.apply(drifts, heights, sizes, kinds, queries.walled, noise, differentiate)
+    run = partial(_average, sizes, (kinds, queries.walled, noise))
+    return Solver(run, _nudges)(drifts, heights)[0]
 
 
 def monte_carlo_error(ess: np.ndarray, paths: np.ndarray | int) -> np.ndarray:

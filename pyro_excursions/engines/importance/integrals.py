@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from pyro_excursions.drifts.bases import running_log_sum
 from pyro_excursions.engines.importance.nodes import Curves, locate
 from pyro_excursions.engines.importance.queries import Estimate
 
@@ -37,7 +38,7 @@ def integrated_survival(
     """The mass above each length over the total: monotone, and precise in both tails."""
     edges, by_curve = curves.subdivided(_PARTS)
     masses = _by_law(curves, by_curve).clamp(min=-1e6)
-    below = torch.cat([masses[:, :1] - 10, masses], 1).logcumsumexp(1)
+    below = running_log_sum(torch.cat([masses[:, :1] - 10, masses], 1), 1)
 
     # Each law's errors, by part: those of its sides, in proportion to their mass.
     shape = (-1, *masses.shape)
@@ -60,7 +61,7 @@ def integrated_survival(
     switch = (switch & (returned < 0.98)) | overcounted
     last = torch.where(torch.from_numpy(switch), remainder, beyond.value.clamp(min=-1e6))
     descending = torch.cat([last[:, None], masses.flip(1)], 1)
-    above = descending.logcumsumexp(1).flip(1)
+    above = running_log_sum(descending, 1).flip(1)
     error_last = np.where(switch, by_difference, direct)[..., None]
     error_above = _running_mean(descending, error_last, errors[..., ::-1])[..., ::-1]
 
@@ -70,10 +71,22 @@ def integrated_survival(
     total = torch.logaddexp(below[:, -1], last).detach().abs().numpy()[:, None]
     step = np.maximum(step, np.where(total > _PLAUSIBLE_LOSS, total * finished, 0))
 
-    cell, along = locate(edges, lengths.log())
-    value = table[which, cell].lerp(table[which, cell + 1], along)
+    cell, _ = locate(edges, lengths.log())
+    value = _cubic(edges, table, which, cell, lengths.log().clamp(min=edges[0]))
     place = (which.numpy(), cell.numpy() + 1)
     return Estimate(value, 1 / error_above[0][place].clip(min=1e-300), noise[place], step[place])
+
+
+def _cubic(edges: np.ndarray, table: Tensor, which: Tensor, cell: Tensor, logs: Tensor) -> Tensor:
+    """Between the entries of a falling table. Straight lines would have no second derivative."""
+    index = (cell - 1).clamp(0, len(edges) - 4) + torch.arange(4)[:, None]
+    places, values = torch.from_numpy(edges)[index], table[which, index]
+    for order in (1, 2, 3):
+        share = (logs - places[:-order]) / (places[order:] - places[:-order])
+        values = values[:-1].lerp(values[1:], share)
+    high, low = table[which, cell], table[which, cell + 1]
+    slack = 1e-6 * (high - low)
+    return values[0].clamp(low - slack, high + slack)
 
 
 def _running_mean(log_weights: Tensor, first: np.ndarray, rest: np.ndarray) -> np.ndarray:

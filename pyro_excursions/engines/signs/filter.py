@@ -87,8 +87,10 @@ class _Filter(torch.autograd.Function):
         return torch.tensor(logs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        # Torch's `once_differentiable` would let a Hessian drop this term in silence.
+        if torch.is_grad_enabled():
+            raise InputError("The likelihood of signs on a clock has no second derivatives.")
         gradients = recursions.adjoint(ctx.chain, *ctx.filtered, as_array(seed))
         return None, None, *(torch.as_tensor(one).nan_to_num(0, 0, 0) for one in gradients)
 

@@ -1,0 +1,146 @@
+"""The jumps and narrow features of a drift, which a solver's own mesh could step over.
+
+Parts declare those that they know. A user's function is scanned for them, far more finely than any
+solver reads it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.base import Breaks, Sum
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.roughness import JUMP, mark
+
+# Samples of each scan. With many laws, a quarter as many ages keep it cheaper than the solve.
+_AGES, _STATES, _FEW_LAWS = 4096, 2048, 16
+_LAWS_AT_ONCE = 128
+# In units of delta, and as shares of the horizon: where each scan holds the other variable.
+_HELD_STATES = torch.tensor([-1.5, 0.25, 0.75, 1.5, 4.0], dtype=torch.float64)
+_HELD_AGES = torch.tensor([0.03, 0.25, 0.6], dtype=torch.float64)
+# The effect on a log-density, in nats, above which a feature matters.
+_MATTERS = 0.02
+# Three rounds of this many cells place a jump to a billionth of the horizon.
+_ZOOM, _ROUNDS = 64, 3
+# Breakpoints closer than this share of their age are one.
+_APART = 1e-8
+# Solvers read a drift a little beyond the longest length, so a jump there matters too.
+LOOK_AHEAD = 1.5
+
+
+class Features(NamedTuple):
+    """Whether a drift has breakpoints in time, and whether it is rough in the state."""
+
+    abrupt: bool
+    rough: bool
+
+
+def _black_boxes(law: Law, reading: set[str]) -> Law | None:
+    terms = [term for term in law.drift.terms if term._black_box and term.uses & reading]
+    return replace(law, drift=Sum(terms)) if terms else None
+
+
+def _table(law: Law, x: Tensor, age: Tensor) -> np.ndarray:
+    """The drift on each leg, as [laws, curves, samples], for `x` and `age` in that order too."""
+    x, age = x.permute(1, 2, 0), age.permute(1, 2, 0)
+    samples = torch.empty(1, max(x.shape[1], age.shape[1]), law.size)
+    legs = [law(x, age, rising) for rising in (True, False)[: 1 + ("leg" in law.uses)]]
+    legs = [torch.broadcast_tensors(leg, samples)[0] for leg in legs]
+    return torch.cat(legs).permute(2, 0, 1).contiguous().numpy()
+
+
+def _along_time(law: Law, ages: np.ndarray) -> np.ndarray:
+    x = law.delta[:, None, None] * _HELD_STATES[:, None]
+    return _table(law, x, torch.from_numpy(ages)[:, None])
+
+
+def _located(law: Law, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The age of each law's jump between `low` and `high`."""
+    rows = np.arange(len(low))
+    for _ in range(_ROUNDS):
+        ages = np.linspace(low, high, _ZOOM + 1, axis=1)
+        changes = np.diff(_along_time(law, ages))
+        cell = abs(changes - np.median(changes, 2, keepdims=True)).max(1).argmax(1)
+        low, high = ages[rows, cell], ages[rows, cell + 1]
+    return low
+
+
+def _scanned(law: Law, ages: np.ndarray) -> Breaks:
+    weights = np.sqrt(32 * np.gradient(ages, axis=1)) / _MATTERS
+    marks = mark(_along_time(law, ages), weights, 0.5)
+    owners, places = np.nonzero(marks)
+    found, jumps = ages[owners, places], marks[owners, places] & JUMP > 0
+    if jumps.any():
+        high = ages[owners[jumps], places[jumps] + 1]
+        found[jumps] = _located(law.take(torch.from_numpy(owners[jumps])), found[jumps], high)
+    return owners, found
+
+
+def _in_groups(law: Law, scan: Callable[[Law, slice], Breaks]) -> list[Breaks]:
+    found = []
+    for first in range(0, law.size, _LAWS_AT_ONCE):
+        rows = slice(first, first + _LAWS_AT_ONCE)
+        part = law if law.size <= _LAWS_AT_ONCE else law.take(torch.arange(law.size)[rows])
+        owners, ages = scan(part, rows)
+        found.append((owners + first, ages))
+    return found
+
+
+@torch.no_grad()
+def breakpoints(law: Law, horizons: np.ndarray, *, scan: bool = True, begin: float = 0.0) -> Breaks:
+    """Each law's breakpoints from `begin` to its horizon, sorted by law and then by age."""
+    found = law.drift._breakpoints(law.past, horizons)
+    if scan and (hidden := _black_boxes(law, {"age", "time"})):
+        # From an event, solvers take their first steps in even roots of the age.
+        shares = np.linspace(0, 1, _AGES if law.size <= _FEW_LAWS else _AGES // 4)[1:]
+        shares = shares if begin else shares**2
+        found += _in_groups(
+            hidden,
+            lambda part, rows: _scanned(part, begin + (horizons[rows, None] - begin) * shares),
+        )
+    if not found:
+        return np.zeros(0, np.int64), np.zeros(0)
+    owners, ages = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort((ages, owners))
+    owners, ages = owners[order], ages[order]
+    distinct = (np.diff(owners, prepend=-1) > 0) | (np.diff(ages, prepend=0) > _APART * ages)
+    kept = distinct & (ages > begin + _APART * horizons[owners]) & (ages < horizons[owners])
+    return owners[kept], ages[kept]
+
+
+def _rough_in_state(law: Law, horizons: np.ndarray) -> bool:
+    if not (hidden := _black_boxes(law, {"x"})):
+        return False
+    if law.size > _FEW_LAWS:
+        some = np.linspace(0, law.size - 1, _FEW_LAWS).astype(np.int64)
+        hidden, horizons = hidden.take(torch.from_numpy(some)), horizons[some]
+    delta = np.broadcast_to(hidden.delta.detach().numpy(), hidden.size)[:, None]
+    reach = math.asinh(min(max(8, 3 * (np.sqrt(horizons) / delta[:, 0]).max()), 1e6))
+    x = delta * (0.5 + np.sinh(np.linspace(-reach, reach, _STATES)))
+    ages = torch.from_numpy(horizons)[:, None, None] * _HELD_AGES[:, None]
+    curves = _table(hidden, torch.from_numpy(x)[:, None], ages)
+    return bool(mark(curves, 32 * np.gradient(x, axis=1) / _MATTERS, 1.0).any())
+
+
+def horizons_of(law: Law, lengths: Tensor, which: Tensor) -> np.ndarray:
+    """The longest length of each law; 0 if it has none."""
+    if law.size == 1:
+        return lengths.detach().numpy().max(keepdims=True)
+    horizons = np.zeros(law.size)
+    np.maximum.at(horizons, which.numpy(), lengths.detach().numpy())
+    return horizons
+
+
+@torch.no_grad()
+def features_of(law: Law, lengths: Tensor, which: Tensor) -> Features:
+    horizons = horizons_of(law, lengths, which)
+    if not horizons.all():
+        used = np.flatnonzero(horizons)
+        law, horizons = law.take(torch.from_numpy(used)), horizons[used]
+    abrupt = len(breakpoints(law, LOOK_AHEAD * horizons)[0]) > 0
+    return Features(abrupt, _rough_in_state(law, horizons))
