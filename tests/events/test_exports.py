@@ -84,7 +84,7 @@ def test_what_was_assumed_or_left_is_noted(name, note):
 
 def test_marks_and_cells_come_along():
     assert read_events(EXPORTS / "easytpp.json").mark_names == ("0", "1")
-    for name in ("phy", "neuroexplorer.txt", "mc_datatool.txt"):
+    for name in ("phy", "neuroexplorer.txt", "mc_datatool.txt", "wave_clus_times.mat"):
         merged = read_events(EXPORTS / name, mark_column="cell")
         assert (len(merged), len(merged.trials), len(merged.mark_names)) == (90, 1, 3)
     for name in ("phy", "unit_time.csv", "wave_clus_times.mat"):

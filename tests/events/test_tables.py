@@ -170,6 +170,11 @@ def test_cells_stay_apart(read, name):
         read(text, cell=1)
 
 
+def test_cells_without_times_are_not_taken_for_intervals(read):
+    with pytest.raises(InputError, match="no column that could hold the times"):
+        read(csv(unit=[1, 3, 2, 2, 1] * 4))
+
+
 def test_cells_within_trials_and_channels(read):
     text = csv(trial=np.repeat([1, 2], 12), unit=[4, 9] * 12, time=TRAIN)
     assert [trial.label for trial in read(text).trials] == ["4:1", "9:1", "4:2", "9:2"]

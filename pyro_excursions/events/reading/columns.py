@@ -41,6 +41,8 @@ def find_roles(table: Table, options: Options) -> Roles:
 
 def _mark_column(table: Table, options: Options) -> str | None:
     asked = options.mark_column
+    if asked == "cell" and not names.matching(table.names, asked):
+        asked = next(iter(cell_columns(table, options)), asked)
     if asked is not None:
         return names.pick(table.names, asked, "mark_column") if asked else None
     found = names.only_usual(table.names, names.names_marks, "mark_column")

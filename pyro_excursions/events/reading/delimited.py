@@ -47,8 +47,10 @@ def read_delimited(text: str, options: Options, notes: list[str]) -> Table:
     stripped = text.lstrip()
     if not stripped:
         raise InputError("The file is empty, or holds only comments.")
-    if is_json(stripped) or re.match(r"<[?!a-zA-Z]+[ >]", stripped):
-        raise InputError("The file looks like JSON, XML or HTML; save the events as CSV.")
+    if is_json(stripped):
+        raise InputError("The file looks like JSON with comments or a code fence; remove those.")
+    if re.match(r"<[?!a-zA-Z]+[ >]", stripped):
+        raise InputError("The file looks like XML or HTML; save the events as CSV.")
     offset = text.count("\n", 0, len(text) - len(stripped))
     text = text[text.rfind("\n", 0, len(text) - len(stripped)) + 1 :].rstrip("\n ")
     del stripped

@@ -1,36 +1,28 @@
 """The one decision on which columns hold the events: by positive evidence, or else by asking."""
 
-import re
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading import names, shapes
+from pyro_excursions.events.reading.candidates import (
+    MOSTLY_RISING,
+    Candidate,
+    Evidence,
+    find_candidates,
+    strongest,
+)
 from pyro_excursions.events.reading.dropouts import agreement
-from pyro_excursions.events.reading.moments import COMPACT_STAMP, Pieces, Source, columns_of
+from pyro_excursions.events.reading.moments import Pieces, Source, columns_of
 from pyro_excursions.events.reading.pieces import find_pieces, holds_dates, pieces_asked
 from pyro_excursions.events.reading.survey import Survey
 from pyro_excursions.events.reading.wording import listed, quoted
 
-# Times that restart in each trial still rise in at least this share of their steps.
-_MOSTLY_RISING = 0.75
 # Ones that are rarer than this among zeros look like events in bins, rather than like marks.
 _RARE = 0.1
 # Beside evenly spaced times, commoner ones than this may still be a mark, such as a side.
 _AS_COMMON_AS_A_MARK = 0.4
-
-
-class Evidence(IntEnum):
-    """Why a column may hold the events, from the weakest reason to the strongest."""
-
-    ORDER = 1  # Numbers in order, and no other column that could be the events.
-    VAGUE_NAME = 2  # "rt", "gap", or a "rise time" that is in no order.
-    CALENDAR = 3  # Numbers in order that are moments since 1970, or years with fractions.
-    TIMESTAMPS = 4
-    INTERVAL_NAME = 5
-    TIME_NAME = 6
 
 
 _BY_NAME = (Evidence.VAGUE_NAME, Evidence.INTERVAL_NAME, Evidence.TIME_NAME)
@@ -51,31 +43,26 @@ class Choice:
     counts: bool = False
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    source: Source
-    evidence: Evidence
-    plainness: int = 0
-    intervals: bool = False
-
-
 def choose_events(survey: Survey, free: list[str]) -> Choice:
     """The place of the events among the `free` columns. Raises unless one place stands out."""
     options, table = survey.options, survey.table
     if table.bare and len(table.names) == 1 and free and not options.column:
         return Choice(free[0])
     pieces = find_pieces(survey, free)
-    candidates = _candidates(survey, free, pieces)
+    candidates = find_candidates(survey, free, pieces)
     if asked := options.column or table.time:
         source = _asked(survey, asked, pieces)
     elif not free:
-        raise InputError("The data have no column that could hold the times.")
+        raise InputError(
+            "The data have only trials, marks or cells, and no column that could hold the times; "
+            f"if one does, name it with {option(_setting(survey))}."
+        )
     elif len(free) == 1 and not (names.names_other_things(free[0]) and not options.stimulus):
         source = free[0]
     elif not options.stimulus and (binned := _bins_beside_axis(survey, free, candidates)):
         return binned
     else:
-        source = _strongest(survey, free, candidates)
+        source = _decide(survey, free, candidates)
     return Choice(source, None if options.stimulus else _partner(survey, free, source, candidates))
 
 
@@ -91,77 +78,6 @@ def _asked(survey: Survey, asked: str, pieces: list[Pieces]) -> Source:
     return completed[0] if len(completed) == 1 else columns[0]
 
 
-def _candidates(survey: Survey, free: list[str], pieces: list[Pieces]) -> list[_Candidate]:
-    joined = {name for one in pieces if one.certain for name in one.columns}
-    singles = {name: _weigh(survey, name) for name in free if name not in joined}
-    found = [one for one in singles.values() if one]
-    for one in pieces:
-        ranks = [names.plainness(name) for name in one.columns if names.kind_of(name) == "times"]
-        evidence = Evidence.TIME_NAME if ranks else Evidence.TIMESTAMPS
-        if one.certain:
-            found.append(_Candidate(one, evidence, sum(ranks) + _is_universal(one)))
-        else:
-            # A doubtful reading ties with the best of its parts, so that the user is asked.
-            parts = [(c.evidence, c.plainness) for n in one.columns if (c := singles.get(n))]
-            found.append(_Candidate(one, *max(parts, default=(evidence, 0))))
-    # A constant, such as the date of a session, is no rival to a column that changes.
-    changing = [one for one in found if any(map(survey.varies, columns_of(one.source)))]
-    if any(one.evidence > Evidence.ORDER for one in changing):
-        return changing
-    named = [one for one in found if one.evidence >= Evidence.TIMESTAMPS]
-    # Order alone does not outweigh a name or a timestamp, so the two tie.
-    return (
-        [*changing, *(_Candidate(one.source, Evidence.ORDER) for one in named)]
-        if changing
-        else named or found
-    )
-
-
-def _is_universal(pieces: Pieces) -> int:
-    """A date and time that are both in UTC outrank local ones, whose clocks may change."""
-    universal = all({"utc", "gmt"} & set(names.stem(name).split()) for name in pieces.columns)
-    return 10 * universal
-
-
-def _weigh(survey: Survey, name: str) -> _Candidate | None:
-    """The evidence that one column gives by itself."""
-    kind, plainness = names.kind_of(name), names.plainness(name)
-    stamps, numbers = name in survey.stamps, name in survey.numbers
-    dated = stamps and not all(cell.split(":")[0].isdigit() for cell in survey.texts(name))
-    if (kind == "intervals" or names.names_response_times(name)) and not dated:
-        vague = kind != "intervals" or names.is_vague(name)
-        if not (stamps or numbers or (plainness and not vague)):
-            return None
-        evidence = Evidence.VAGUE_NAME if vague else Evidence.INTERVAL_NAME
-        return _Candidate(name, evidence, plainness, intervals=True)
-    values = survey.finite(name) if numbers else np.empty(0)
-    if not survey.options.stimulus and shapes.is_binary(values):
-        return None
-    if kind == "times" and (stamps or numbers or plainness):
-        unordered = shapes.share_in_order(values) < _MOSTLY_RISING and not shapes.epoch_unit(values)
-        vague = unordered and not plainness
-        return _Candidate(name, Evidence.VAGUE_NAME if vague else Evidence.TIME_NAME, plainness)
-    if stamps:
-        return _Candidate(name, Evidence.TIMESTAMPS)
-    if not numbers:
-        return None
-    ordered, whole = shapes.is_ordered(values), shapes.is_whole(values)
-    if survey.options.stimulus:
-        return _Candidate(name, Evidence.ORDER) if ordered else None
-    if names.names_other_things(name) or shapes.is_counter(survey.leading(name)):
-        return None
-    epoch = shapes.epoch_unit(values) or shapes.epoch_unit(values / 1e9)
-    compact = values.size and values.min() > 1e13 and re.match(COMPACT_STAMP, survey.texts(name)[0])
-    if (epoch or compact) and shapes.share_in_order(values) >= _MOSTLY_RISING:
-        return _Candidate(name, Evidence.CALENDAR)
-    if not ordered:
-        return None
-    if shapes.are_years(values) and not whole:
-        return _Candidate(name, Evidence.CALENDAR)
-    # Whole numbers in order are as often ids, unless they are named for a unit of time.
-    return _Candidate(name, Evidence.ORDER) if not whole or names.names_a_unit(name) else None
-
-
 def _informative(survey: Survey, free: list[str]) -> list[str]:
     """The columns of numbers that are neither constants, counters nor ids."""
     return [
@@ -172,7 +88,7 @@ def _informative(survey: Survey, free: list[str]) -> list[str]:
     ]
 
 
-def _strongest(survey: Survey, free: list[str], candidates: list[_Candidate]) -> Source:
+def _decide(survey: Survey, free: list[str], candidates: list[Candidate]) -> Source:
     kind = survey.options.kind
     if kind == "intervals":
         named = [one for one in candidates if one.evidence in _BY_NAME]
@@ -181,7 +97,7 @@ def _strongest(survey: Survey, free: list[str], candidates: list[_Candidate]) ->
         candidates = []
     if not candidates:
         return _only_column(survey, free)
-    best = _best(candidates)
+    best = strongest(candidates)
     rivals: list[Source] = [one.source for one in best]
     if len(best) == 1 and best[0].evidence in (Evidence.ORDER, Evidence.CALENDAR):
         rivals += [] if survey.options.stimulus else _rivals(survey, free, best[0])
@@ -191,17 +107,12 @@ def _strongest(survey: Survey, free: list[str], candidates: list[_Candidate]) ->
         raise _undecided(survey, rivals)
     intervals = [one for one in candidates if one.evidence == Evidence.INTERVAL_NAME]
     if best[0].evidence == Evidence.TIME_NAME and not (kind or survey.options.stimulus):
-        for interval in _best(intervals)[:1]:
+        for interval in strongest(intervals)[:1]:
             _check_agreement(survey, best[0].source, str(interval.source))
     return best[0].source
 
 
-def _best(candidates: list[_Candidate]) -> list[_Candidate]:
-    top = max(((one.evidence, one.plainness) for one in candidates), default=None)
-    return [one for one in candidates if (one.evidence, one.plainness) == top]
-
-
-def _rivals(survey: Survey, free: list[str], best: _Candidate) -> list[Source]:
+def _rivals(survey: Survey, free: list[str], best: Candidate) -> list[Source]:
     """The other columns that could be the events, where only its numbers speak for `best`."""
     rivals: list[Source] = []
     others = [name for name in _informative(survey, free) if name != best.source]
@@ -209,7 +120,7 @@ def _rivals(survey: Survey, free: list[str], best: _Candidate) -> list[Source]:
         if names.names_other_things(name):
             continue
         values = survey.finite(name)
-        rising = values.size >= shapes.ENOUGH and shapes.share_in_order(values) >= _MOSTLY_RISING
+        rising = values.size >= shapes.ENOUGH and shapes.share_in_order(values) >= MOSTLY_RISING
         if not shapes.is_whole(values) and (rising or shapes.is_ordered(values)):
             rivals.append(name)
         elif best.evidence == Evidence.ORDER:
@@ -260,10 +171,10 @@ def _undecided(survey: Survey, sources: list[Source]) -> InputError:
 
 
 def _bins_beside_axis(
-    survey: Survey, free: list[str], candidates: list[_Candidate]
+    survey: Survey, free: list[str], candidates: list[Candidate]
 ) -> Choice | None:
     """Evenly spaced times are no events, but the axis of what stands beside them."""
-    best = _best(candidates)
+    best = strongest(candidates)
     if len(best) != 1 or best[0].intervals or survey.options.kind in ("times", "intervals"):
         return None
     axis = best[0].source
@@ -316,11 +227,11 @@ def _check_agreement(survey: Survey, time: Source, interval: str) -> None:
 
 
 def _partner(
-    survey: Survey, free: list[str], source: Source, candidates: list[_Candidate]
+    survey: Survey, free: list[str], source: Source, candidates: list[Candidate]
 ) -> Source | None:
     others = [one for one in candidates if not {*columns_of(one.source)} & {*columns_of(source)}]
     if isinstance(source, str) and not _could_be_times(survey, source):
-        times = _best([one for one in others if not one.intervals])
+        times = strongest([one for one in others if not one.intervals])
         if len(times) == 1 and times[0].evidence > Evidence.VAGUE_NAME:
             return times[0].source
         axes = [str(one.source) for one in times if one.evidence == Evidence.ORDER]
@@ -350,4 +261,4 @@ def _could_be_times(survey: Survey, name: str) -> bool:
     values = survey.finite(name)
     if shapes.could_be_counts(values) or shapes.is_binary(values):
         return False
-    return kind == "times" if kind else shapes.share_in_order(values) >= _MOSTLY_RISING
+    return kind == "times" if kind else shapes.share_in_order(values) >= MOSTLY_RISING

@@ -29,6 +29,7 @@ from pyro_excursions.events.reading.delimited import read_delimited
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.matlab_hdf5 import load_hdf5_mat
 from pyro_excursions.events.reading.names import pick
+from pyro_excursions.events.reading.npy import load_npy, load_npz
 from pyro_excursions.events.reading.nwb import read_nwb
 from pyro_excursions.events.reading.objects import table_of_frame
 from pyro_excursions.events.reading.options import Options
@@ -118,7 +119,7 @@ def _table_of_stream(stream: IO[bytes], options: Options, *, unpacked: bool = Fa
         return _table_of_archive(stream, options, unpacked)
     if head.startswith(b"\x93NUMPY"):
         with _reading("npy"):
-            return variables.table_of_array(variables.load_npy(stream), options)
+            return variables.table_of_array(load_npy(stream), options)
     if head.startswith(b"PAR1") and b"\x15" in head:
         with _reading("Parquet"):
             return _read_parquet(stream, options)
@@ -163,7 +164,7 @@ def _table_of_archive(stream: IO[bytes], options: Options, unpacked: bool) -> Ta
             check_size(size, "bytes of spreadsheet")
             return read_workbook(stream, options)
         if all(name.endswith(".npy") for name in names):
-            return variables.table_of_variables(variables.load_npz(archive), options)
+            return variables.table_of_variables(load_npz(archive), options)
         if unpacked or "mimetype" in names or any(name.endswith(".pkl") for name in names):
             raise InputError("This kind of archive cannot be read; save the events as CSV.")
         files = [n for n in names if not n.endswith("/") and not n.startswith("__MACOSX/")]

@@ -53,7 +53,7 @@ def cell_columns(table: Table, options: Options) -> list[str]:
         return [table.cells]
     asked = [*names.matching(table.names, options.column or ""), options.values]
     named = [name for name in table.names if names.cell_rank(name) and name not in asked]
-    found = [name for name in named if len(table.names) > 1 and _holds_labels(table, name, options)]
+    found = [name for name in named if _holds_labels(table, name, options)]
     return sorted(found, key=names.cell_rank)
 
 
@@ -64,7 +64,7 @@ def _holds_labels(table: Table, name: str, options: Options) -> bool:
         "." in label and label.lstrip("-").replace(".", "").isdigit() for label in labels
     )
     most = len(table.frame) - 1 if len(table.frame) < shapes.ENOUGH else len(table.frame) / 2
-    return not fractions and len(labels) <= max(most, 1)
+    return not fractions and len(labels) <= max(most, len(table.names) > 1)
 
 
 def with_one_cell(table: Table, options: Options) -> Table:
@@ -201,7 +201,9 @@ def gather_rows(table: Table, grouping: Grouping, options: Options) -> Runs:
         return Runs(trials, np.arange(count), np.array(table.sizes or [count]), table.resumed)
     labels = read_trials(table, grouping.columns, options)
     trials = [empty_trial(label=label) for label in labels.names]
-    runs = Runs(trials, np.argsort(labels.codes, kind="stable"), np.bincount(labels.codes))
+    # NumPy sorts small integers in linear time.
+    rows = np.argsort(labels.codes.astype(np.min_scalar_type(len(trials))), kind="stable")
+    runs = Runs(trials, rows, np.bincount(labels.codes))
     by = " and ".join(map(quoted, grouping.columns))
     if not grouping.cells:
         table.notes.append(f"Split the rows into {counted(len(trials), 'trial')} by {by}.")

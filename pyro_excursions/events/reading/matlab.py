@@ -10,7 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from pyro_excursions.events.reading.limits import check_size
-from pyro_excursions.events.reading.variables import Unreadable, is_sparse
+from pyro_excursions.events.reading.unreadable import Unreadable
+from pyro_excursions.events.reading.variables import is_sparse
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.matlab import flattened
-from pyro_excursions.events.reading.variables import Unreadable
+from pyro_excursions.events.reading.unreadable import Unreadable
 
 
 def load_hdf5_mat(stream: IO[bytes]) -> dict[str, Any]:

@@ -8,11 +8,11 @@ import pandas as pd
 
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.limits import check_size
+from pyro_excursions.events.reading.npy import load_npy
 from pyro_excursions.events.reading.objects import native
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.shapes import is_whole
 from pyro_excursions.events.reading.table import Table
-from pyro_excursions.events.reading.variables import load_npy
 from pyro_excursions.events.reading.wording import counted, quoted
 
 _TIMES, _PARAMETERS, _GROUPS = "spike_times.npy", "params.py", "cluster_group.tsv"

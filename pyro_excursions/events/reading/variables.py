@@ -1,10 +1,9 @@
-"""Files of named arrays: NumPy's npy and npz, and what MATLAB files hold."""
+"""Find the events among named arrays, as npz and MATLAB files hold them."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import prod
-from typing import IO, Any
-from zipfile import ZipFile
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,18 +15,15 @@ from pyro_excursions.events.reading.layouts import table_of_matrix
 from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import (
     best_named,
-    cell_rank,
     kind_of,
     matching,
-    names_marks,
-    names_trials,
     pick,
-    plainness,
     unit_in,
 )
 from pyro_excursions.events.reading.objects import comes_from, native, table_of_frame
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
+from pyro_excursions.events.reading.unreadable import Unreadable, cannot_read, check_aside
 from pyro_excursions.events.reading.wording import listed, quoted
 
 # What wave_clus saves: a row of cluster and time in ms for each spike.
@@ -37,44 +33,9 @@ _SHORTEST_AXIS = 3
 _HOLD_NO_EVENTS = ("function_handle", "complex number", "string", "cell array with text")
 
 
-@dataclass(frozen=True)
-class Unreadable:
-    """A variable that is there, but of a `kind` that cannot be read."""
-
-    kind: str
-
-
 def is_sparse(value: Any) -> bool:
     """Whether a variable is one of SciPy's sparse arrays."""
     return comes_from(value, "scipy") and hasattr(value, "nnz")
-
-
-def load_npy(stream: IO[bytes]) -> np.ndarray:
-    """The array in an npy stream, whose header is checked before its data are read."""
-    formats = np.lib.format
-    first = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        stream
-    )
-    if dtype.hasobject:
-        raise InputError(
-            "The file holds pickled Python objects, which are never loaded; "
-            "save plain arrays, such as np.savez(path, *trials)."
-        )
-    check_size(max(shape, default=0), "rows")
-    check_size(prod(shape), "cells")
-    check_size(prod(shape) * dtype.itemsize, "bytes")
-    stream.seek(0)
-    return formats.read_array(stream, allow_pickle=False)
-
-
-def load_npz(archive: ZipFile) -> dict[str, Any]:
-    """The arrays of an npz archive, by name."""
-    arrays = {}
-    for name in archive.namelist():
-        with archive.open(name) as member:
-            arrays[name.removesuffix(".npy")] = load_npy(member)
-    return arrays
 
 
 def table_of_array(array: Any, options: Options) -> Table:
@@ -110,7 +71,7 @@ def table_of_variables(variables: dict[str, Any], options: Options) -> Table:
     unused = [name for name in variables if name not in used]
     unreadable = [name for name in unused if isinstance(variables[name], Unreadable)]
     for name in unreadable:
-        _check_aside(name, variables[name], options)
+        check_aside(name, variables[name], options)
         table.notes.append(f"Could not read {quoted(name)}, a MATLAB {variables[name].kind}.")
     if unused := [name for name in unused if name not in unreadable]:
         table.notes.append(f"Did not use the variables {listed(unused)}.")
@@ -198,7 +159,7 @@ def _listed(
     asked = _asked(variables, options)
     chosen = asked or _choose_variable(variables, options)
     if isinstance(variables[chosen], Unreadable):
-        raise _cannot_read(chosen, variables[chosen], "choose another", "column")
+        raise cannot_read(chosen, variables[chosen], "choose another", "column")
     if chosen in vectors:
         alike = [name for name in vectors if vectors[name].size == vectors[chosen].size]
         used = [chosen] if options.sheet else alike
@@ -275,31 +236,3 @@ def _check_no_samples(axis: str, variables: dict[str, Any]) -> None:
             f"The times in {quoted(axis)} are evenly spaced, like the axis of {listed(others)}; "
             f"name the variable that holds the events with {option('column')}."
         )
-
-
-def _check_aside(name: str, value: Unreadable, options: Options) -> None:
-    """A variable that parts the events, or may be their times, must not be passed over."""
-    if options.sheet:
-        return
-    if (names_trials(name) or cell_rank(name)) and options.trial_column is None:
-        if value.kind not in ("string", "function_handle"):
-            raise _cannot_read(name, value, "give '' to do without it", "trial_column")
-    elif names_marks(name) and options.mark_column is None:
-        raise _cannot_read(name, value, "give '' to do without it", "mark_column")
-    elif value.kind in ("datetime", "duration") and plainness(name) and not options.column:
-        raise _cannot_read(name, value, "choose another", "column")
-
-
-def _cannot_read(name: str, value: Unreadable, otherwise: str, setting: str) -> InputError:
-    ways = {
-        "datetime": "posixtime(x)",
-        "duration": "seconds(x)",
-        "string": "cellstr(x)",
-        "categorical": "cellstr(x)",
-        "table": "CSV with writetable",
-        "timetable": "CSV with writetimetable",
-    }
-    return InputError(
-        f"The variable {quoted(name)} is a MATLAB {value.kind}, which cannot be read; save it as "
-        f"{ways.get(value.kind, 'real vectors')}, or {otherwise} with {option(setting)}."
-    )
