@@ -17,11 +17,23 @@ MODELS = Path(__file__).parents[1] / "models"
 
 
 def pulsed(count: int = 450) -> px.Events:
-    """A leaky path under the pulses of a Poisson train."""
-    pulses = np.cumsum(np.random.default_rng(0).exponential(2.0, 4 * count))
-    drift = px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.Pulses(2.0, 1.0, pulses)
-    events = px.simulate(drift, 0.5, num_events=count, seed=0).events
-    return events.with_stimulus(px.Signal(pulses))
+    """`-x + 2 exp(-(t - S))` with delta 0.5, where S is a Poisson train's last event.
+
+    The simulation is plain Euler, here, so that both packages get the very same events.
+    """
+    rng, step = np.random.default_rng(0), 0.002
+    pulses = np.cumsum(rng.exponential(2.0, 2 * count))
+    clock = np.arange(pulses[0], pulses[-1], step)
+    push = 2 * np.exp(pulses[np.searchsorted(pulses, clock, "right") - 1] - clock)
+    times, x, rising = [], 0.0, True
+    for t, kick in zip(clock, push * step + rng.normal(0, step**0.5, len(clock)), strict=True):
+        x += kick - x * step
+        if rising:
+            rising = x < 0.5
+        elif x <= 0:
+            times.append(t + step * rng.random())
+            x, rising = 0.0, True
+    return px.read_events(np.array(times[:count])).with_stimulus(px.Signal(pulses))
 
 
 def cortex(folder: str) -> px.Events:

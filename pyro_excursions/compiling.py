@@ -58,6 +58,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _cached(function)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that counts no references, so it must allocate nothing."""
+    return _cached(function, _nrt=False)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small step of a kernel into its callers."""
     return _compiled(function, forceinline=True)

@@ -13,6 +13,7 @@ from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.grid.tuning import sample_of
 from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Accuracy, Engine
+from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.errors import InputError, check_choice, warn
 
 # A frozen grid or proposal has margins for a drift or a delta about 1.5 times as large or small.
@@ -37,7 +38,7 @@ class Numerics:
 
     def engine(self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Engine:
         """An engine for this call alone."""
-        if self.method == "auto":
+        if self.method == "auto" or (self.method == "grid" and LeakyEngine.applies(law)):
             return self.frozen(law, lengths, which, signs)
         if self.method == "importance" and paths_can_follow(self.importance, law, lengths, which):
             return self.importance
@@ -83,6 +84,8 @@ class Tuning:
     ) -> Self:
         engine = numerics.frozen(law, lengths, which, signs)
         numerics.warn_unless_trusted(engine.accuracy(law, lengths, which, signs))
+        # An engine may put off tuning for survival, until the drift has perhaps changed.
+        engine.log_survival(law, lengths[:1], which[:1])
         span = float(lengths.min()), float(lengths.max())
         sketch = tuple(_sketch(law, lengths, which, span[1]))
         features = features_of(law, lengths, which)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
-from pyro_excursions.drifts.bases import interpolate, raised_cosines
+from pyro_excursions.drifts.bases import interpolate, raised_cosines, running_log_sum
 from pyro_excursions.drifts.breakpoints import ages_of_times
 from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.sampled import window_means
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Signal
 
@@ -116,7 +117,7 @@ class Pulses(_Driven):
         heights = torch.ones(len(pulses), 1, dtype=torch.float64) + 0 * rate
         if self.last is None:
             scaled = (pulses - pulses[0])[:, None] * rate
-            heights = (scaled.logcumsumexp(0) - scaled).exp()
+            heights = (running_log_sum(scaled, 0) - scaled).exp()
         column = torch.arange(eta.numel()).reshape(eta.shape)
 
         def since_last(time: Tensor) -> tuple[Tensor, Tensor]:
@@ -175,14 +176,15 @@ class StimulusFilter(_Driven):
         )
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        return self._by_stimulus(now, lambda signal: self._filtered(signal, now.t))
+        return self._by_stimulus(now, lambda signal: self._filtered(signal, now))
 
-    def _filtered(self, signal: Signal, t: Tensor) -> Tensor:
+    def _filtered(self, signal: Signal, now: Now) -> Tensor:
         weights = self["weights"]
         means, step = _bump_means(signal, weights.shape[-1], self.span, self.stretch, self.baseline)
-        place = (t - signal.times[0]) / step
+        place = (now.age + (now.past.start - signal.times[0])) / step
         if weights.dim() == 1:
-            return interpolate(means @ weights, place)
+            width = place.new_zeros(()) if now.step is None else now.step / step
+            return window_means(means @ weights, place, width)
         return (interpolate(means, place) * weights).sum(-1)
 
 

@@ -8,10 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.bases import running_log_sum
 from pyro_excursions.events import Trial
 
 # exp(-40) is below the precision of a float64.
 _FORGOTTEN = 40.0
+# So few events cost less to sum than to search.
+_SHORT = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +104,15 @@ class Past:
 
     def decayed(self, eta: Tensor) -> Tensor:
         """The sum of exp(-lag / eta) over all past events, in time linear in their number."""
-        k = self.count_within(_FORGOTTEN * float(eta.detach().max()))
-        if eta.numel() > 1 or k * self.start.numel() <= 4 * self.times.numel():
-            lags = self.lags(k)
-            known = lags.isfinite()
-            return (torch.exp(-torch.where(known, lags, 0) / eta[..., None]) * known).sum(-1)
+        # A running sum reads the whole recording, which pays unless there are few intervals.
+        if eta.numel() > 1 or self.times.numel() > _SHORT + 4 * self.start.numel():
+            k = self.count_within(_FORGOTTEN * float(eta.detach().max()))
+            if eta.numel() > 1 or k * self.start.numel() <= 4 * self.times.numel():
+                lags = self.lags(k)
+                known = lags.isfinite()
+                return (torch.exp(-torch.where(known, lags, 0) / eta[..., None]) * known).sum(-1)
         origin = self.times[:, :1]
-        running = torch.logcumsumexp((self.times - origin) / eta.reshape(()), dim=1)
+        running = running_log_sum((self.times - origin) / eta.reshape(()), 1)
         latest = running[self.row, (self.count - 1).clamp(min=0)]
         return torch.exp(latest - (self.start - origin[self.row, 0]) / eta) * (self.count > 0)
 

@@ -1,5 +1,6 @@
 """Which engine runs, and why."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Engine
+from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.errors import check_choice
 
 METHODS = ("auto", "importance", "grid")
@@ -18,6 +20,9 @@ METHODS = ("auto", "importance", "grid")
 # Beyond this many drift evaluations a call, importance sampling is far slower than the grid.
 _REASONABLE_COST = 40_000
 _MOST_LAWS = 4
+_MOST_LENGTHS_A_LAW = 8
+# Hardly any grid takes fewer node updates, so against less work none need be tuned.
+_SMALL_GRID = 20_000
 # Intervals of one law share their errors, which add up; past this the posterior could move.
 _TOTAL_ERROR = 0.3
 
@@ -45,8 +50,13 @@ def choose(
     importance: ImportanceEngine,
     grid: GridEngine,
     typical: bool = False,
+    floor: float = -math.inf,
 ) -> Choice:
-    """An engine frozen for these lengths, tuned from `importance` or `grid`."""
+    """An engine frozen for these lengths, tuned from `importance` or `grid`.
+
+    It meets its tolerance at every length, or at a `typical` one. Log-chances below `floor` need
+    not be resolved.
+    """
     check_choice("method", method, METHODS)
     reason = f"method={method!r} was asked for."
     if method == "auto" and ClosedFormEngine.applies(law):
@@ -73,4 +83,26 @@ def choose(
             else:
                 reason = "Importance sampling met its tolerance at a reasonable cost."
                 return Choice(engine, "importance", reason)
-    return Choice(grid.tuned(law, lengths, which, signs, typical=typical), "grid", reason)
+    return Choice(_without_noise(grid, law, lengths, which, signs, typical, floor), "grid", reason)
+
+
+def _without_noise(
+    grid: GridEngine,
+    law: Law,
+    lengths: Tensor,
+    which: Tensor,
+    signs: Tensor | None,
+    typical: bool,
+    floor: float,
+) -> Engine:
+    """Path integration solves each interval, and the grid each law: whichever is less work."""
+    own_laws = law.size > _MOST_LAWS and len(lengths) < _MOST_LENGTHS_A_LAW * law.size
+    suited = own_laws and LeakyEngine.applies(law)
+    if suited and law.drift._black_box:
+        suited = not features_of(law, lengths, which).abrupt
+    leaky = LeakyEngine.tuned(grid, law, lengths, which, typical, floor) if suited else None
+    if leaky is None:
+        return grid.tuned(law, lengths, which, signs, typical=typical)
+    mean = float(lengths.mean())
+    work = leaky.work(mean) * len(lengths) / law.size
+    return leaky if work < _SMALL_GRID or work < leaky.grid.work(mean) else leaky.grid

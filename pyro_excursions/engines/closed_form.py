@@ -23,6 +23,9 @@ class ClosedFormEngine:
         )
         return law.geometry == "passage" or (law.geometry == "cycle" and forward)
 
+    def points_in(self, tick: float) -> int:
+        return 0
+
     def _journey(self, law: Law, which: Tensor) -> tuple[Tensor, Tensor]:
         speed = law.input_part(law.delta.new_zeros(1), True).expand(law.size)
         distance = law.delta.clamp(1e-20, 1e20) * (1 if law.geometry == "passage" else 2)

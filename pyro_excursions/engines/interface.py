@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
@@ -36,6 +37,9 @@ class Engine(Protocol):
     def applies(self, law: Law) -> bool:
         """Whether this engine can solve `law` at all."""
 
+    def points_in(self, tick: float) -> int:
+        """How many densities give the chance of a tick; 0 to take a difference of survival."""
+
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor: ...
@@ -45,3 +49,9 @@ class Engine(Protocol):
     def accuracy(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Accuracy: ...
+
+
+def leeway(log_density: Tensor, lengths: Tensor) -> Tensor:
+    """Errors grow with the depth of a tail, and tolerances with them: 1 down to about e**-10."""
+    depth = -(log_density + lengths.log()) / 10
+    return torch.minimum(depth**3, 4 * depth).clamp(min=1)

@@ -5,11 +5,10 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.grid import GridEngine
-from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.interface import Engine
 
-_NODES, _WEIGHTS = (torch.from_numpy(v) for v in np.polynomial.legendre.leggauss(5))
+# Survival has no sign, so a signed tick always integrates the density.
+_SIGNED_POINTS = 5
 
 
 def tick_edges(lengths: Tensor, tick: float) -> tuple[Tensor, Tensor]:
@@ -21,7 +20,7 @@ def density_and_survival(
     engine: Engine, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Both logs, from one solve where the engine can."""
-    if isinstance(engine, GridEngine):
+    if hasattr(engine, "log_density_and_survival"):
         return engine.log_density_and_survival(law, lengths, which, signs)
     return engine.log_density(law, lengths, which, signs), engine.log_survival(law, lengths, which)
 
@@ -31,12 +30,12 @@ def log_tick_probability(
 ) -> Tensor:
     low, high = tick_edges(lengths, tick)
     middle, width = (low + high) / 2, high - low
-    if isinstance(engine, ImportanceEngine) or signs is not None:
-        # A difference of two noisy survival values would be mostly noise, and has no sign.
-        points = (middle + _NODES[:, None] * width / 2).flatten()
-        sides = None if signs is None else signs.repeat(len(_NODES))
-        values = engine.log_density(law, points, which.repeat(len(_NODES)), sides)
-        weighted = values.reshape(len(_NODES), -1) + (_WEIGHTS[:, None] * width / 2).log()
+    if count := engine.points_in(tick) if signs is None else _SIGNED_POINTS:
+        nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
+        points = (middle + nodes[:, None] * width / 2).flatten()
+        sides = None if signs is None else signs.repeat(count)
+        values = engine.log_density(law, points, which.repeat(count), sides)
+        weighted = values.reshape(count, -1) + (weights[:, None] * width / 2).log()
         return weighted.logsumexp(0)
     before, after = engine.log_survival(law, torch.cat([low, high]), which.repeat(2)).chunk(2)
     spent = before - after

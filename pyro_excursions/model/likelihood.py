@@ -1,7 +1,7 @@
 """The likelihood of a recording under an `ExcursionProcess`."""
 
 import copy
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ from pyro_excursions.model.terms import Terms
 # Typical errors, in nats. Those of a shared law add up over the intervals, and are cheap to cut.
 _TOLERANCE = {"shared": 0.005, "own": 0.04, "rough": 0.1}
 _FEW_LAWS = 32
+# A log-chance that any share of outliers outweighs.
+_BELOW_OUTLIERS = -30.0
 
 
 class IntervalLikelihood(Likelihood):
@@ -58,14 +60,15 @@ class IntervalLikelihood(Likelihood):
             index,
             sides,
             typical=True,
+            floor=-np.inf if process.outliers is None else _BELOW_OUTLIERS,
             importance=ImportanceEngine(seed=seed, normalise=True),
             grid=GridEngine((not rough and process.tolerance) or _TOLERANCE[kind]),
         )
-        self.engine: Engine = choice.engine
+        self.engine = cast(Any, choice.engine)
         self.method, self.reason = choice.method, choice.reason
         self.costly = len(first) > _FEW_LAWS and choice.method != "exact"
-        if isinstance(self.engine, GridEngine) and self.engine.plan is not None:
-            self.work = self.engine.plan.work(self.observed.max()) * min(len(first), 4)
+        if self.method == "grid":
+            self.work = self.engine.work(self.observed.max()) * min(len(first), 4)
 
     def _positive(self, lengths: Tensor) -> Tensor:
         return lengths if self.events.tick is None else lengths.clamp(min=self.events.tick / 4)
@@ -98,6 +101,11 @@ class IntervalLikelihood(Likelihood):
                 result = result.masked_scatter(~complete, censored)
         elif complete.all():
             result = mixture.log_density(lengths, which, signs)
+        elif self.costly:
+            sides = None if signs is None else signs[complete]
+            ended = mixture.log_density(lengths[complete], which[complete], sides)
+            result = torch.zeros_like(lengths).masked_scatter(complete, ended)
+            result[~complete] = mixture.log_survival(lengths[~complete], which[~complete])
         else:
             result = torch.where(complete, *mixture.both(lengths, which, signs))
         if (
@@ -127,7 +135,7 @@ class IntervalLikelihood(Likelihood):
 
     def finer(self, process: Any) -> Self:
         finer, grid = copy.copy(self), self.engine
-        if not isinstance(grid, GridEngine):
+        if self.method != "grid":
             law, lengths, which, signs = self._query(process, None)
             grid = GridEngine(_TOLERANCE["shared" if law.size <= _FEW_LAWS else "own"])
             grid = grid.tuned(law, self._positive(lengths), which, signs, typical=True)
@@ -136,7 +144,7 @@ class IntervalLikelihood(Likelihood):
         return finer
 
     def refinements(self) -> list[Likelihood]:
-        if not isinstance(self.engine, GridEngine):
+        if self.method != "grid":
             return []
         found: list[Likelihood] = []
         for engine in self.engine.refinements():

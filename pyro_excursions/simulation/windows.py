@@ -44,6 +44,7 @@ class Tabulator:
     def __init__(self) -> None:
         self.length = math.nan
         self.cells = 8
+        self.breaks = (math.nan, math.nan)
 
     def window(self, law: Law, begin: float, farthest: float, shortest: float = 0.0) -> Window:
         """The next window, for paths now at most `farthest` deltas from 0."""
@@ -54,6 +55,7 @@ class Tabulator:
         length = max(self.length if begin == 0 else min(4 * self.length, 8 * begin), floor)
         # A window ends at a breakpoint, so that no table is interpolated across one.
         stop = _next_breakpoint(law, begin, begin + length)
+        self.breaks = (begin if begin in self.breaks else math.nan, stop)
         while True:
             end = min(begin + length, stop)
             window = self._tabulate(law, deltas, begin, end, farthest)
@@ -77,10 +79,13 @@ class Tabulator:
         nodes = np.sign(roots) * ((1 + abs(roots)) ** 4 - 1)
         x = torch.from_numpy((nodes[None, :, None] + 0.5) * deltas)
         age = torch.linspace(begin, end, _AGES, dtype=torch.float64).reshape(-1, 1, 1)
-        step = (age[1:2] - age[:1]).repeat(_AGES, 1, 1)
-        # The ends are read just inside the window, since the drift may jump there.
-        step[[0, -1]] *= 1e-3
-        age[0], age[-1] = age[0] + step[0], age[-1] - step[-1]
+        step = age[1:2] - age[:1]
+        for row, edge, inwards in ((0, begin, 1), (-1, end, -1)):
+            if edge in self.breaks:
+                # The drift jumps here, so it is read just inside the window.
+                step = step.expand(_AGES, 1, 1).clone()
+                step[row] *= 1e-3
+                age[row] += inwards * step[row]
         legs = (True, False) if "leg" in law.uses else (True,)
         state = _laws_first([law.state_part(x, age, leg, step) for leg in legs], len(nodes))
         signal = _laws_first([law.input_part(age, leg, step) for leg in legs], 1)[..., 0]

@@ -1,6 +1,7 @@
 """The grid engine."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
@@ -15,9 +16,11 @@ from pyro_excursions.engines.grid.mesh import Plan
 from pyro_excursions.engines.grid.short import straight_path
 from pyro_excursions.engines.grid.solver import LANES
 from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of
-from pyro_excursions.engines.interface import Accuracy
+from pyro_excursions.engines.interface import Accuracy, leeway
 
 _TUNING_LAWS, _TUNING_LENGTHS = 64, 512
+# Log-density, log-survival, and the error of any part that is not from the grid.
+Solved = tuple[Tensor, Tensor, Tensor | float]
 
 
 @dataclass(frozen=True)
@@ -50,28 +53,36 @@ class GridEngine:
         typical: bool = False,
     ) -> Self:
         """Freeze a plan that meets the tolerance at the worst length, or at a `typical` one."""
-        if self.plan is not None:
-            return self
+        return self if self.plan else self._search(law, lengths, which, signs, typical)[0]
+
+    def _search(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, typical: bool
+    ) -> tuple[Self, Callable[[Plan, int], Solved] | None]:
+        """The tuned engine; and its solves by plan and coarsening, if of these very lengths."""
         features = features_of(law, lengths, which)
         fineness = min(max((0.01 / self.tolerance) ** (1 / 3), 0.4), 4)
+        whole = len(lengths) <= _TUNING_LENGTHS and law.size <= _TUNING_LAWS and signs is None
         if len(lengths) > _TUNING_LENGTHS:
             ends = torch.stack([lengths.argmin(), lengths.argmax()])
             spread = torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long()
             lengths, which = (v[torch.cat([ends, spread])] for v in (lengths, which))
         law, lengths, which = sample_of(law, lengths, which, _TUNING_LAWS)
-        signs = None if signs is None else torch.ones_like(lengths)
+        sides = [None] if signs is None else [torch.ones_like(lengths), -torch.ones_like(lengths)]
 
         @cache
+        def solved(plan: Plan, coarsening: int, side: int = 0) -> Solved:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and whole and coarsening == 1):
+                engine = replace(self, plan=plan)
+                return engine._evaluate(law, lengths, which, sides[side], coarsening)
+
         def values(plan: Plan, coarsening: int) -> Tensor:
-            engine = replace(self, plan=plan)
-            sides = [None] if signs is None else [signs, -signs]
-            pairs = [engine._evaluate(law, lengths, which, side, coarsening) for side in sides]
-            return torch.stack([value for pair in pairs for value in pair[:2]])
+            pairs = [solved(plan, coarsening), *(solved(plan, coarsening, 1) for _ in sides[1:])]
+            return torch.stack([value.detach() for pair in pairs for value in pair[:2]])
 
         def excess(plan: Plan, other: Plan | None) -> float:
             fine = values(plan, 1)
             coarse = values(plan, 2) if other is None else values(other, 1)
-            over = _error(fine, coarse) / (self.tolerance * _leeway(fine[0], lengths))
+            over = _error(fine, coarse) / (self.tolerance * leeway(fine[0], lengths.detach()))
             over = over.amax(0)
             return float(over.clamp(max=10).square().mean().sqrt() if typical else over.max())
 
@@ -80,15 +91,22 @@ class GridEngine:
         most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
         # A rough search meets wild parameters, where more work would be wasted.
         overdraft = 32 if typical and self.tolerance < 0.1 else 1
-        return replace(
-            self, plan=refined(plan, excess, float(lengths.mean()), most_work, overdraft)
-        )
+        plan = refined(plan, excess, float(lengths.detach().mean()), most_work, overdraft)
+        return replace(self, plan=plan), solved if whole else None
 
     def finer(self) -> Self:
         """This tuned engine with half the step and cell, over a wider domain."""
         assert self.plan is not None
         wider = replace(self.plan, extents=(2 * self.plan.extents[0], 2 * self.plan.extents[1]))
         return replace(self, plan=wider.scaled(2, 2))
+
+    def work(self, length: float) -> int:
+        """Node updates in one solve up to `length`."""
+        assert self.plan is not None
+        return self.plan.work(length)
+
+    def points_in(self, tick: float) -> int:
+        return 0
 
     def refinements(self) -> list[Self]:
         """This tuned engine with half the cell, and with half the step."""
@@ -113,8 +131,7 @@ class GridEngine:
 
     def _evaluate(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
-    ) -> tuple[Tensor, Tensor, Tensor | float]:
-        """Log-density, log-survival, and the error of any part that is not from the grid."""
+    ) -> Solved:
         log_hazards, log_survival = self._solve(law, lengths, which, signs, coarsening)
         if signs is not None:
             log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
@@ -153,13 +170,21 @@ class GridEngine:
     def _with_accuracy(
         self, part: int, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
     ) -> tuple[Tensor, Accuracy]:
-        engine = self.tuned(law, lengths, which, signs)
-        results = engine._evaluate(law, lengths, which, signs)
+        engine, known = (
+            (self, None) if self.plan else self._search(law, lengths, which, signs, False)
+        )
+
+        def solved(coarsening: int) -> Solved:
+            if known is None or engine.plan is None:
+                return engine._evaluate(law, lengths, which, signs, coarsening)
+            return known(engine.plan, coarsening)
+
+        results = solved(1)
         value = results[:2][part]
         with torch.no_grad():
-            coarse = engine._evaluate(law, lengths, which, signs, 2)[:2][part]
+            coarse = solved(2)[:2][part]
             error = _error(value, coarse) + (results[2] if part == 0 else 0)
-            trusted = error <= 10 * self.tolerance * _leeway(results[0], lengths)
+            trusted = error <= 10 * self.tolerance * leeway(results[0], lengths)
         return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
 
     def log_density_and_accuracy(
@@ -182,9 +207,3 @@ class GridEngine:
 def _error(fine: Tensor, coarse: Tensor) -> Tensor:
     # Halving the grid cuts the error by 4 at the least, and mostly by 8 or more.
     return (fine - coarse).abs() / 3
-
-
-def _leeway(log_density: Tensor, lengths: Tensor) -> Tensor:
-    """Errors grow with the depth of a tail, and tolerances with them: 1 down to about e**-10."""
-    depth = -(log_density + lengths.log()) / 10
-    return torch.minimum(depth**3, 4 * depth).clamp(min=1)

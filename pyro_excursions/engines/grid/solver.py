@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.engines.grid.ages import Ages, ages_for
 from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyro_excursions.compiling import inlined, kernel
-from pyro_excursions.engines.grid.packs import if_above, load, splat, store
+from pyro_excursions.engines.packs import if_above, load, splat, store
 
 # Added to every mass: hazards stay positive, and no slow denormal number arises.
 TINY = 1e-200

@@ -25,6 +25,8 @@ _CELLS, _STEPS_PER_FOLD, _PER_PECLET, _PER_MOVE = 16, 14, 2.5, 7.0
 _ROUGH_CELLS = 128
 _PILOT_WORK = 100_000
 _GROSS = 3.0
+# A plan this small is refined both ways, sooner than solved twice more to learn which way.
+_SMALL_WORK = 15_000
 
 
 def _ladder(value: float, base: float = math.sqrt(2)) -> float:
@@ -45,6 +47,7 @@ def sample_of(law: Law, lengths: Tensor, which: Tensor, count: int) -> tuple[Law
     return law, lengths, which
 
 
+@torch.no_grad()
 def first_plan(
     law: Law, lengths: Tensor, which: Tensor, fineness: float, features: Features
 ) -> Plan:
@@ -142,8 +145,10 @@ def refined(
         over = excess(plan, None)
         if over <= 1:
             break
-        in_space = excess(plan, plan.scaled(0.5, 1))
-        in_time = excess(plan, plan.scaled(1, 0.5))
+        in_space = in_time = over
+        if plan.work(horizon) > _SMALL_WORK:
+            in_space = excess(plan, plan.scaled(0.5, 1))
+            in_time = excess(plan, plan.scaled(1, 0.5))
         factor = 2 if over > 3 else math.sqrt(2)
         finer = plan.scaled(
             factor if in_space > in_time / 2 else 1, factor if in_time > in_space / 2 else 1

@@ -68,6 +68,10 @@ class ImportanceEngine:
     def applies(self, law: Law) -> bool:
         return True
 
+    def points_in(self, tick: float) -> int:
+        # A difference of two noisy survival values would be mostly noise.
+        return 5
+
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.engines.adjoint import Arrays, Pullback, Solver
+from pyro_excursions.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.engines.importance.average import average_weights
 from pyro_excursions.engines.importance.noise import Noise, path_noise
 from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks

@@ -5,6 +5,7 @@ intervals by itself. With packs, one kernel serves a single law or many: the len
 `lanes` sets the width when it is compiled.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -12,6 +13,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from pyro_excursions.compiling import inlined
 
 # Untyped, since callers leave out an intrinsic's first argument.
 intrinsic: Any = extending.intrinsic
@@ -97,6 +100,47 @@ def if_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
 
     return left(left, right, then, otherwise), generate
+
+
+@intrinsic
+def any_above(_: Any, pack: Any, level: Any) -> Any:
+    """Whether any lane of `pack` exceeds `level`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        levels = _widened(context, builder, values[1], level, pack)
+        bits = builder.bitcast(builder.fcmp_ordered(">", values[0], levels), ir.IntType(pack.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(pack, level), generate
+
+
+@intrinsic
+def _as_exponent(_: Any, pack: Any) -> Any:
+    """The powers of 2 whose biased exponents are the lowest bits of `pack`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(64), pack.width)
+        moved = builder.shl(builder.bitcast(values[0], whole), whole([52] * pack.width))
+        return builder.bitcast(moved, _vector(pack))
+
+    return pack(pack), generate
+
+
+# Adding this rounds to a whole number, and leaves that, with the bias of 1023, in the lowest bits.
+_ROUNDING = 1.5 * 2.0**52 + 1023
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+
+
+@inlined
+def exp(pack: Any) -> Any:
+    """To a relative 1e-13, and 0 below exp(-700). The C library's takes a lane at a time."""
+    held = if_above(pack, 700.0, 700.0, pack)
+    shifted = held * (1 / math.log(2)) + _ROUNDING
+    rest = held - (shifted - _ROUNDING) * math.log(2)
+    value = rest * _TAYLOR[0] + _TAYLOR[1]
+    for coefficient in _TAYLOR[2:]:
+        value = value * rest + coefficient
+    return if_above(pack, -700.0, value * _as_exponent(shifted), 0.0)
 
 
 def _define(operation: Any, instruction: str) -> None:

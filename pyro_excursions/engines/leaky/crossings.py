@@ -1,0 +1,143 @@
+"""The chance that a path crossed a level between two nodes, and that it ends in the last step.
+
+A bridge that is i and j nodes from a level at its ends crosses it with the chance
+exp(-2 i j spacing**2). A drift that changes within the step bends the bridge, and that is corrected
+to first order: the bend is 4 times the bridge's rise in mid-step, in standard deviations of a step.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pyro_excursions.compiling import fast_inlined, kernel
+from pyro_excursions.engines.leaky.transitions import (
+    BEND,
+    DECAY,
+    LANES,
+    LAST,
+    PRECISION,
+    SHIFT,
+    SPACING,
+    TILT,
+    WIDTH,
+    add,
+    add_moments,
+)
+from pyro_excursions.engines.packs import exp, if_above, load, splat, store
+
+RISING, FALLING = 0, 1
+# A falling path reaches 0; a rising one reaches delta; a rising one does both.
+ENDS, TURNS, DASHES = range(3)
+# A falling hop loses under exp(-this) of its mass in the crossings that are left out.
+_RARE = 11.0
+# Up to this bend, every chance stays between 0 and 1.
+_MOST_BEND = 1.5
+# Mills' ratio, which scales a bend's effect, is within 4% of 1 / (z + this) where it is used.
+_MILLS = 0.35
+
+
+@kernel
+def list_crossings(top: int, constants: Any, depth: float) -> Any:
+    """Each crossing's kind, nodes x and y; and its chance, its gain from a bend, and the slopes of
+    both in the spacing. Those rarer than exp(-depth) are left out.
+    """
+    rate = 2 * constants[SPACING].min() ** 2
+    most = int(depth / rate)
+    found = [(0, 0, 0, 0, 0) for _ in range(0)]
+    for i in range(1, most + 1):
+        for j in range(1, most // i + 1):
+            if i * j * rate < _RARE:
+                found.append((ENDS, i, j, i * j, i + j))
+            found.append((TURNS, top - i, top - j, i * j, i + j))
+        for j in range(1, most // top - i + 1):
+            found.append((DASHES, top - i, j, top * (i + j), 0))
+    places, values = np.empty((len(found), 3), np.int64), np.empty((len(found), 4, WIDTH))
+    spacing = load(constants, SPACING, LANES)
+    for row, (kind, x, y, product, distance) in enumerate(found):
+        places[row, 0], places[row, 1], places[row, 2] = kind, x, y
+        chance = exp(spacing * spacing * (-2.0 * product))
+        mills = (kind != DASHES) * 1.0 / (spacing * distance + _MILLS)
+        gain = spacing * spacing * product * mills
+        store(values, 4 * row, chance)
+        store(values, 4 * row + 1, gain)
+        store(values, 4 * row + 2, chance * spacing * (-4.0 * product))
+        store(values, 4 * row + 3, gain * (2.0 / spacing - mills * distance))
+    return places, values
+
+
+@fast_inlined
+def bend_from(kind: int, constants: Any, drive: Any) -> Any:
+    """A step's bend away from the level that is crossed."""
+    bend = load(drive, BEND, LANES)
+    return bend if kind == ENDS else load(constants, TILT, LANES) - bend
+
+
+@fast_inlined
+def chance_of(values: Any, row: int, bend: Any) -> Any:
+    """A crossing's chance, and its slopes in the bend and the spacing."""
+    held = if_above(bend, _MOST_BEND, _MOST_BEND, if_above(bend, -_MOST_BEND, bend, -_MOST_BEND))
+    plain, gain = load(values, 4 * row, LANES), load(values, 4 * row + 1, LANES)
+    root = 1.0 - gain * held
+    by_root = plain * root * -2.0
+    by_spacing = load(values, 4 * row + 2, LANES) * root * root
+    by_spacing = by_spacing + by_root * held * load(values, 4 * row + 3, LANES)
+    return (
+        plain * root * root,
+        if_above(bend * bend, _MOST_BEND**2, 0.0, by_root * gain),
+        by_spacing,
+    )
+
+
+@fast_inlined
+def _last_bend(layer: int, x: int, top: int, constants: Any, drive: Any) -> Any:
+    """The first-order change in the log-density from x; and a factor that its slopes need."""
+    spacing = load(constants, SPACING, LANES)
+    if layer == RISING:
+        # The path is about two straight lines, with their corner at delta.
+        area = spacing * (2.0 * top * (top - x) / (2 * top - x))
+        return (load(drive, BEND, LANES) - 0.5 * load(constants, TILT, LANES)) * area, area
+    near = 1.0 / (1.0 + spacing * x)
+    cubic = load(constants, LAST + 1, LANES) + near * load(constants, LAST + 2, LANES)
+    return near * (load(constants, LAST, LANES) + near * cubic), near
+
+
+@fast_inlined
+def ending(layer: int, x: int, top: int, constants: Any, drive: Any) -> Any:
+    """The density of a first arrival at 0 just one step after x, up to a constant; and its bend."""
+    spacing = load(constants, SPACING, LANES)
+    miss = load(constants, DECAY, LANES) * x + load(drive, SHIFT, LANES)
+    exponent = load(constants, PRECISION, LANES) * miss * miss * -0.5
+    if layer == RISING:
+        exponent = exponent - spacing * spacing * (2.0 * top * (top - x))
+    bend, _ = _last_bend(layer, x, top, constants, drive)
+    root = 1.0 + 0.5 * if_above(bend, -_MOST_BEND, bend, -_MOST_BEND)
+    return exp(exponent) * root * root * (2 * top - x if layer == RISING else x), bend
+
+
+@fast_inlined
+def ending_back(
+    layer: int,
+    x: int,
+    top: int,
+    constants: Any,
+    drive: Any,
+    weight: Any,
+    grads: Any,
+    drive_grads: Any,
+) -> None:
+    """Add `weight` times the gradient of the log of `ending`."""
+    spacing = load(constants, SPACING, LANES)
+    miss = splat(0.0, LANES) - (load(constants, DECAY, LANES) * x + load(drive, SHIFT, LANES))
+    add_moments(grads, drive_grads, constants, x, weight * miss, weight * miss * miss)
+    bend, factor = _last_bend(layer, x, top, constants, drive)
+    by_bend = if_above(bend, -_MOST_BEND, weight / (1.0 + 0.5 * bend), 0.0)
+    if layer == RISING:
+        add(drive_grads, BEND, by_bend * factor)
+        add(grads, TILT, by_bend * factor * -0.5)
+        add(grads, SPACING, by_bend * bend / spacing - weight * spacing * (4.0 * top * (top - x)))
+        return
+    for power in range(3):
+        by_bend = by_bend * factor
+        add(grads, LAST + power, by_bend)
+        by_spacing = by_bend * load(constants, LAST + power, LANES) * factor * (-x * (power + 1))
+        add(grads, SPACING, by_spacing)

@@ -1,0 +1,188 @@
+"""The engine for `-theta x + a(t)`, where each interval has an input of its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from pyro_excursions.drifts.basic import OrnsteinUhlenbeck
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.engines.grid import GridEngine
+from pyro_excursions.engines.interface import Accuracy, leeway
+from pyro_excursions.engines.leaky.quadrature import log_densities, pull_of
+
+# A step is at most this share of 1 / theta and of delta**2. Tuning begins at half of these, so
+# that nearby laws keep their steps.
+_LONGEST_LEAK, _LONGEST_CLIMB = 0.8, 2.0
+_FEWEST_STEPS, _MOST_STEPS = 4, 20_000
+# Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
+_MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
+_TUNING_LENGTHS, _TUNING_ROUNDS = 128, 8
+# Steps in one table, and in all tables before they are rebuilt for the gradient.
+_CHUNK, _HELD = 60_000, 2_000_000
+# A step takes about as long as this many of the grid's node updates.
+_WORK_OF_A_STEP = 25
+
+
+@dataclass(frozen=True, eq=False)
+class LeakyEngine:
+    """Sums the exact Gaussian transitions of a leaky path over a few long steps.
+
+    Attributes:
+        step: The longest step.
+        make_grid: Tunes the grid, which gives survival, and any density that is out of reach.
+        refinement: How many times as many steps each interval takes.
+        floor: The least log-chance of an event in one step. Deep tails take long to resolve, in
+            vain if another part of a mixture outweighs them.
+    """
+
+    tolerance: float
+    step: float
+    make_grid: Callable[[], GridEngine]
+    floor: float = -math.inf
+    refinement: int = 1
+
+    @staticmethod
+    def applies(law: Law) -> bool:
+        leaks = (type(term) is OrnsteinUhlenbeck for term in law.drift.terms if "x" in term.uses)
+        return law.geometry in ("cycle", "passage") and "leg" not in law.uses and all(leaks)
+
+    @classmethod
+    @torch.no_grad()
+    def tuned(
+        cls, grid: GridEngine, law: Law, lengths: Tensor, which: Tensor, typical: bool, floor: float
+    ) -> Self | None:
+        """The longest step that meets the tolerance of `grid`; None if the grid should run."""
+        make_grid = partial(grid.tuned, law, lengths, which, typical=typical)
+        step = min(_longest_step(law) / 2, float(lengths.mean()) / 8)
+        some = lengths.argsort()[
+            torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long().unique()
+        ]
+        arguments = law, lengths[some], which[some]
+        for _ in range(_TUNING_ROUNDS):
+            if float(lengths.max()) / step > _MOST_STEPS / 4:
+                break
+            engine = cls(grid.tolerance, step, make_grid, floor)
+            value, accuracy = engine.log_density_and_accuracy(*arguments)
+            over = accuracy.step_error / (grid.tolerance * leeway(value, arguments[1]))
+            # These steps are cheap, so a typical error is held to a quarter of the tolerance.
+            if (4 * over.clamp(max=10).mean() if typical else over.max()) <= 1:
+                return engine
+            step /= math.sqrt(2)
+        return None
+
+    @cached_property
+    def grid(self) -> GridEngine:
+        return self.make_grid()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Once the grid is tuned, the law that it was tuned for need not travel.
+        return vars(self) | (
+            {"make_grid": partial(replace, self.grid)} if "grid" in vars(self) else {}
+        )
+
+    def finer(self) -> Self:
+        """Half the step, and a finer grid."""
+        return replace(self, refinement=2 * self.refinement, make_grid=partial(_finer_grid, self))
+
+    def refinements(self) -> list[Self]:
+        return [self.finer()]
+
+    def work(self, length: float) -> int:
+        """In node updates of the grid, for one interval."""
+        return int(max(length / self.step, _FEWEST_STEPS) * self.refinement * _WORK_OF_A_STEP)
+
+    def points_in(self, tick: float) -> int:
+        points = math.ceil(tick / self.step * self.refinement) + 1
+        return points if points <= 6 else 0
+
+    def log_density(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Tensor:
+        if not len(lengths):
+            return lengths
+        halvings = max(math.ceil(math.log2(self.step / _longest_step(law))), 0)
+        steps = np.ceil(lengths.detach().numpy() / self.step * 2.0**halvings)
+        steps = (steps.clip(_FEWEST_STEPS, 1e9) * self.refinement).astype(np.int64)
+        return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
+
+    def _solved(
+        self, law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, halvings: int
+    ) -> Tensor:
+        reachable = (steps <= _MOST_STEPS) & (halvings >= 0)
+        if not reachable.all():
+            result = torch.zeros_like(lengths)
+            rest, near = torch.from_numpy(~reachable), torch.from_numpy(reachable)
+            result[rest] = self.grid.log_density(law, lengths[rest], which[rest])
+            if reachable.any():
+                result[near] = self._solved(
+                    law, lengths[near], which[near], steps[reachable], halvings
+                )
+            return result
+        values, doubts = _in_chunks(law, lengths, which, steps, self.floor)
+        if not (again := np.flatnonzero(doubts > _MOST_DOUBT)).size:
+            return values
+        rows = torch.from_numpy(again)
+        finer = self._solved(law, lengths[rows], which[rows], 2 * steps[again], halvings - 1)
+        return values.index_put((rows,), finer)
+
+    def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
+        return self.grid.log_survival(law, lengths, which)
+
+    def log_survival_and_accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor
+    ) -> tuple[Tensor, Accuracy]:
+        return self.grid.log_survival_and_accuracy(law, lengths, which)
+
+    def log_density_and_accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> tuple[Tensor, Accuracy]:
+        value = self.log_density(law, lengths, which)
+        with torch.no_grad():
+            # Half the step leaves at most a quarter of the error.
+            error = (value - self.finer().log_density(law, lengths, which)).abs() * 4 / 3
+            trusted = error <= 10 * self.tolerance * leeway(value, lengths)
+        return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
+
+    def accuracy(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
+    ) -> Accuracy:
+        with torch.no_grad():
+            return self.log_density_and_accuracy(law, lengths, which)[1]
+
+
+def _finer_grid(engine: LeakyEngine) -> GridEngine:
+    return engine.grid.finer()
+
+
+@torch.no_grad()
+def _longest_step(law: Law) -> float:
+    theta, delta = float(pull_of(law)[0].abs().max()), float(law.delta.min())
+    return max(min(_LONGEST_LEAK / max(theta, 1e-300), _LONGEST_CLIMB * delta * delta), 1e-100)
+
+
+def _in_chunks(
+    law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, floor: float
+) -> tuple[Tensor, np.ndarray]:
+    """In tables that fit the cache, and in bounded memory."""
+    total = int(steps.sum())
+    if total <= _CHUNK:
+        return log_densities(law.take(which), lengths, steps, floor)
+    order = np.argsort(steps, kind="stable")
+    cuts = np.flatnonzero(np.diff(np.cumsum(steps[order]) // _CHUNK)) + 1
+    parts = []
+    for rows in np.split(order, cuts):
+        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], floor)
+        rebuild = total > _HELD and torch.is_grad_enabled()
+        parts.append(
+            checkpoint(job, use_reentrant=False, preserve_rng_state=False) if rebuild else job()
+        )
+    back = np.argsort(order)
+    values, doubts = zip(*parts, strict=True)
+    return torch.cat(values)[back], np.concatenate(doubts)[back]

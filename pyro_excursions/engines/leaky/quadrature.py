@@ -1,0 +1,133 @@
+"""Log-densities at given numbers of steps, as a torch function."""
+
+import math
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import erf
+from torch import Tensor
+
+from pyro_excursions.adjoint import Arrays, Pullback, Solver
+from pyro_excursions.drifts.law import Law, finite
+from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals
+
+# The most that nodes are apart, in standard deviations of a step. The sums err by about
+# exp(-(pi / this)**2) where a path is pinned, and far less elsewhere.
+_WIDEST_SPACING = 1.1
+# The cells of the last step.
+_LAST_EDGES = np.array([0, 0.5, 0.75, 0.875, 1])
+_NUDGE = 1e-4
+
+
+class _Cells(NamedTuple):
+    """Each interval's first column, each column's interval, and the cells in shares of a length."""
+
+    firsts: np.ndarray
+    owners: Tensor
+    middles: Tensor
+    widths: Tensor
+
+
+@lru_cache(maxsize=8)
+def _cells(steps_as_bytes: bytes) -> _Cells:
+    steps = np.frombuffer(steps_as_bytes, np.int64)
+    counts = -(-(2 * steps + 2) // ROWS)
+    firsts, owners = np.cumsum(counts) - counts, np.repeat(np.arange(len(steps)), counts)
+    own = steps[owners]
+    cell = (np.arange(len(owners)) - firsts[owners]) * ROWS + np.arange(ROWS)[:, None]
+    last = (cell - (2 * own - 2)).clip(0, 3)
+    widths = np.diff(_LAST_EDGES)[last]
+    middles = np.minimum(cell / 2, own - 1) + _LAST_EDGES[last] + widths / 2
+    return _Cells(firsts, *map(torch.from_numpy, (owners, middles / own, widths / own)))
+
+
+@cache
+def _last_step_weights() -> np.ndarray:
+    """How the input in the last step's four cells, and a steady force, bend the density.
+
+    To first order a force adds its integral against the mean path, which is a Bessel bridge from z
+    standard deviations down to 0. Each row holds that effect as a cubic in 1 / (1 + z).
+    """
+    z, edges = np.linspace(0.5, 8, 60), np.sin(np.linspace(0, np.pi / 2, 1025)) ** 2
+    share, middles = edges[1:-1, None], (edges[1:] + edges[:-1]) / 2
+    line, sd = z * (1 - share), np.sqrt(share * (1 - share))
+    mean = (line + sd**2 / line) * erf(line / sd / math.sqrt(2))
+    mean += sd * math.sqrt(2 / math.pi) * np.exp(-((line / sd) ** 2) / 2)
+    bulge = np.pad(mean - line, ((1, 1), (0, 0)))
+    # The input is taken as the cubic that has the four cells' means.
+    powers = np.arange(1, 5)
+    means = np.diff(_LAST_EDGES[:, None] ** powers / powers, axis=0) / np.diff(_LAST_EDGES)[:, None]
+    cubics = middles[:, None] ** (powers - 1) @ np.linalg.inv(means)
+    effects = np.vstack(
+        [-cubics.T @ np.diff(bulge, axis=0), 2 * np.trapezoid(bulge, edges, axis=0)]
+    )
+    basis = (1 / (1 + z[:, None])) ** powers[:3]
+    return np.ascontiguousarray(np.linalg.lstsq(basis, effects.T)[0].T)
+
+
+def _run(
+    steps: np.ndarray,
+    tops: np.ndarray,
+    cells: _Cells,
+    passage: bool,
+    floor: float,
+    wanted: bool,
+    own: np.ndarray,
+    table: np.ndarray,
+) -> tuple[Arrays, Pullback]:
+    given = steps, cells.firsts, own, table, _last_step_weights()
+    order = np.lexsort((-steps, tops))
+    values, doubts, by_own, by_table = solve_intervals(order, tops, given, passage, floor, wanted)
+
+    def pullback(pulls: np.ndarray, _: np.ndarray) -> Arrays:
+        return by_own * pulls, by_table * pulls[cells.owners.numpy()]
+
+    return (values, np.nan_to_num(doubts, nan=1e30, posinf=1e30)), pullback
+
+
+def _nudges(own: Tensor, table: Tensor) -> list[Tensor]:
+    sizes = own.abs() + 0.01 * own[6].abs() * own[:1], table.abs() + 1 / own[6].abs().max()
+    return [_NUDGE * (size + 1e-12) for size in sizes]
+
+
+def pull_of(law: Law) -> tuple[Tensor, Tensor]:
+    """Theta, and the drift's constant part, from its terms `-theta (x - centre)`."""
+    zero = law.delta.new_zeros(())
+    leaks = [term for term in law.drift.terms if "x" in term.uses]
+    thetas = [term["theta"] for term in leaks] or [zero]
+    pulls = [term["theta"] * term["centre"] for term in leaks] or [zero]
+    return finite(sum(thetas[1:], thetas[0])), finite(sum(pulls[1:], pulls[0]))
+
+
+def tops_of(delta: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """How many nodes span delta."""
+    return np.ceil((delta / np.sqrt(step) / _WIDEST_SPACING).clip(1, 1e9)).astype(np.int64)
+
+
+def log_densities(
+    law: Law, lengths: Tensor, steps: np.ndarray, floor: float
+) -> tuple[Tensor, np.ndarray]:
+    """With one law for each length, or one for all. Also returns each one's doubt."""
+    cells, delta, passage = _cells(steps.tobytes()), law.delta, law.geometry == "passage"
+    theta, constant = pull_of(law)
+    spans, by_column = lengths[cells.owners], law.take(cells.owners)
+    table = by_column.input_part(cells.middles * spans, True, cells.widths * spans)
+    # A passage is the falling leg of the mirrored path.
+    constant = constant - theta * delta if passage else constant
+    table = table + (constant if constant.numel() == 1 else constant[cells.owners])
+    table = (-table if passage else table).expand(cells.middles.shape)
+
+    step = lengths / torch.from_numpy(steps)
+    tops = tops_of(delta.detach().numpy(), step.detach().numpy())
+    leak, root, gap = theta * step, step.sqrt(), delta / torch.from_numpy(tops)
+    square, half_decay = leak * leak, (leak * -0.5).exp()
+    # The series of sinh(leak) / leak and sinh(leak / 2) / (leak / 2), since theta may be 0.
+    variance = step * (1 + square * (1 / 6 + square / 120))
+    reach, by_mean = step * half_decay / gap, root * leak / 2
+    decay, spacing = half_decay * half_decay, gap * variance.rsqrt()
+    rows = decay, spacing * spacing / decay, spacing, by_mean * (theta * delta)
+    own = torch.stack([*rows, reach * (1 + square / 24), reach * leak / 6, -root, by_mean])
+    values, doubts = Solver(partial(_run, steps, tops, cells, passage, floor), _nudges)(own, table)
+    return values - variance.log(), doubts.detach().numpy()

@@ -1,0 +1,249 @@
+"""A pack of intervals, swept forwards for the masses and backwards for each one's own gradient.
+
+The mass of each leg lives in a window that follows it, and is rescaled to 1 at each step.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyro_excursions.compiling import bare_kernel, fast_inlined, kernel
+from pyro_excursions.engines.leaky.crossings import (
+    ENDS,
+    FALLING,
+    RISING,
+    TURNS,
+    bend_from,
+    chance_of,
+    ending,
+    ending_back,
+)
+from pyro_excursions.engines.leaky.transitions import (
+    AFTER,
+    BEFORE,
+    BEND,
+    DECAY,
+    LANES,
+    MOST_NODES,
+    MOVED,
+    SCALED,
+    SHIFT,
+    SPACING,
+    TILT,
+    WIDTH,
+    add,
+    add_moments,
+    frame_of,
+    hop,
+    prepare,
+    spread,
+    spread_back,
+)
+from pyro_excursions.engines.packs import any_above, if_above, load, splat, store
+
+# For each step and leg: the window, its first row on the tape, and the frame of its move.
+_LOW, _HIGH, _ROW, _FRAME = range(4)
+
+
+@fast_inlined
+def _frame(entry: Any) -> Any:
+    return entry[_FRAME], entry[4], entry[5], entry[6], entry[7]
+
+
+@bare_kernel
+def _step(
+    entries: Any, tape: Any, pack: Any, drive: Any, scratch: Any, reached: Any, windows: Any
+) -> Any:
+    """Move both legs into `reached`. Its last row gets the crossed mass times its squared bend."""
+    top, constants, (places, values), _ = pack
+    zero, moved = splat(0.0, LANES), scratch[MOVED]
+    bent = zero
+    for leg in range(2):
+        for row in range(windows[leg][1] - windows[leg][0]):
+            store(reached, leg * MOST_NODES + row, zero)
+    origins = -windows[RISING][0], MOST_NODES - windows[FALLING][0]
+    for leg in range(2):
+        window, frame = (entries[leg, _LOW], entries[leg, _HIGH]), _frame(entries[leg])
+        if frame[4] <= frame[3]:
+            continue
+        prepare(scratch, tape[entries[leg, _ROW] :], window, frame, constants, drive)
+        spread(scratch, window, frame)
+        for y in range(frame[3], frame[4]):
+            add(reached, origins[leg if y < top else FALLING] + y, load(moved, y - frame[3], LANES))
+        for row in range(len(places)):
+            kind, x, y = places[row, 0], places[row, 1], places[row, 2]
+            if (kind == ENDS) != (leg == FALLING):
+                continue
+            possible, weight = hop(scratch, window, frame, x, y)
+            if possible:
+                bend = bend_from(kind, constants, drive)
+                mass = load(scratch, SCALED * MOST_NODES + x - window[0], LANES)
+                crossed = mass * weight * chance_of(values, row, bend)[0]
+                bent = bent + crossed * bend * bend
+                add(reached, origins[RISING if kind == TURNS else FALLING] + y, zero - crossed)
+                if kind == TURNS and y > 0:
+                    add(reached, origins[FALLING] + y, crossed)
+    store(reached, 2 * MOST_NODES, bent)
+
+
+@kernel
+def forwards(pack: Any, drives: Any, depth: float, passage: bool, space: Any) -> Any:
+    """The log of the steps, the tape of masses, each step's rescaling, and each lane's doubt.
+
+    The doubt is inf if the windows grew too wide.
+    """
+    top, constants, _, steps = pack
+    scratch, reached, tape = space
+    log = np.zeros((len(drives), 2, 8), np.int64)
+    rescaling, doubt = np.ones((len(drives), WIDTH)), np.zeros(WIDTH)
+    log[0, int(passage), _LOW], log[0, int(passage), _HIGH] = top * passage, top * passage + 1
+    tape[0], used, faint = 1.0, 1, math.exp(-depth)
+    for n in range(len(drives) - 1):
+        for leg in range(2):
+            entry = log[n, leg]
+            if entry[_HIGH] > entry[_LOW]:
+                frame = frame_of(entry[_LOW], entry[_HIGH], constants, drives[n, SHIFT], depth)
+                if frame[3] == frame[4]:
+                    return log, tape, rescaling, doubt + math.inf
+                entry[_FRAME], entry[4], entry[5], entry[7] = frame[0], frame[1], frame[2], frame[4]
+                entry[6] = max(frame[3], 1) if leg == FALLING else frame[3]
+        first, stop, low, high = log[n, 0, 6], log[n, 0, 7], log[n, 1, 6], log[n, 1, 7]
+        if stop > max(first, 1):
+            low, high = (min(low, first), max(high, stop)) if high > low else (first, stop)
+        windows = (first, max(first, min(stop, top))), (max(low, 1), max(high, low, 1))
+        if high - low > MOST_NODES:
+            return log, tape, rescaling, doubt + math.inf
+        _step(log[n], tape, pack, drives[n], scratch, reached, windows)
+        total = splat(0.0, LANES)
+        for leg in range(2):
+            for row in range(windows[leg][1] - windows[leg][0]):
+                total = total + load(reached, leg * MOST_NODES + row, LANES)
+        going = if_above(load(steps, 0, LANES), n + 1.5, total, 0.0)
+        inverse = if_above(going, 1e-300, 1.0 / total, 0.0)
+        store(rescaling, n + 1, inverse)
+        add(doubt, 0, load(reached, 2 * MOST_NODES, LANES) * inverse)
+        for leg in range(2):
+            begin, end = leg * MOST_NODES, leg * MOST_NODES + windows[leg][1] - windows[leg][0]
+            while begin < end and not any_above(load(reached, begin, LANES) * inverse, faint):
+                begin += 1
+            while begin < end and not any_above(load(reached, end - 1, LANES) * inverse, faint):
+                end -= 1
+            if used + end - begin > len(tape):
+                tape = np.concatenate((tape, np.empty((len(tape), WIDTH))))
+            node = windows[leg][0] + begin - leg * MOST_NODES
+            log[n + 1, leg, _LOW], log[n + 1, leg, _HIGH] = node, node + end - begin
+            log[n + 1, leg, _ROW] = used
+            for row in range(begin, end):
+                store(tape, used, load(reached, row, LANES) * inverse)
+                used += 1
+    return log, tape, rescaling, doubt
+
+
+@fast_inlined
+def _pull(later: Any, entries: Any, leg: int, y: int) -> Any:
+    if entries[leg, _LOW] <= y < entries[leg, _HIGH]:
+        return load(later, leg * MOST_NODES + y - entries[leg, _LOW], LANES)
+    return splat(0.0, LANES)
+
+
+@bare_kernel
+def _step_back(
+    log: Any, tape: Any, pack: Any, drive: Any, scratch: Any, pulls: Any, grads: Any
+) -> None:
+    """From the pulls on the next step's masses to those on this one's, which is `log[0]`."""
+    top, constants, (places, values), _ = pack
+    (now, later), (by_constants, by_drive), following = pulls, grads, log[1]
+    decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
+    for leg in range(2):
+        entry, moved, after = log[0, leg], scratch[MOVED], scratch[AFTER]
+        window, frame = (entry[_LOW], entry[_HIGH]), _frame(entry)
+        if frame[4] <= frame[3]:
+            continue
+        prepare(scratch, tape[entry[_ROW] :], window, frame, constants, drive)
+        for y in range(frame[3], frame[4]):
+            pull = _pull(later, following, leg if y < top else FALLING, y)
+            store(moved, y - frame[3], pull * load(after, y - frame[3], LANES))
+        spread_back(scratch, window, frame, constants, drive, now[leg], by_constants, by_drive)
+        for row in range(len(places)):
+            kind, x, y = places[row, 0], places[row, 1], places[row, 2]
+            if (kind == ENDS) != (leg == FALLING):
+                continue
+            possible, weight = hop(scratch, window, frame, x, y)
+            if not possible:
+                continue
+            pull = _pull(later, following, FALLING, y)
+            pull = pull - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - pull
+            chance, by_bend, by_spacing = chance_of(values, row, bend_from(kind, constants, drive))
+            pull, at = pull * weight, x - window[0]
+            before = load(scratch, BEFORE * MOST_NODES + at, LANES)
+            add(now, leg * MOST_NODES + at, pull * chance * before)
+            pull, miss = (
+                pull * load(scratch, SCALED * MOST_NODES + at, LANES),
+                y - (decay * x + shift),
+            )
+            first = pull * chance * miss
+            add_moments(by_constants, by_drive, constants, x, first, first * miss)
+            add(by_constants, SPACING, pull * by_spacing)
+            add(by_drive, BEND, pull * by_bend * (1.0 if kind == ENDS else -1.0))
+            if kind != ENDS:
+                add(by_constants, TILT, pull * by_bend)
+
+
+@bare_kernel
+def _end(
+    n: int,
+    entries: Any,
+    tape: Any,
+    pack: Any,
+    drive: Any,
+    scratch: Any,
+    now: Any,
+    grads: Any,
+    sums: Any,
+) -> None:
+    """For the lanes whose last step is n: add the density and its doubt to `sums`, and pull."""
+    top, constants, _, steps = pack
+    density = bent = splat(0.0, LANES)
+    for leg in range(2):
+        for at in range(entries[leg, _HIGH] - entries[leg, _LOW]):
+            value, bend = ending(leg, entries[leg, _LOW] + at, top, constants, drive)
+            store(scratch, leg * MOST_NODES + at, value)
+            value = value * load(tape, entries[leg, _ROW] + at, LANES)
+            density, bent = density + value, bent + value * bend * bend
+    density = if_above(load(steps, 0, LANES), n + 1.5, 0.0, density)
+    inverse = if_above(density, 1e-290, 1.0 / density, 0.0)
+    add(sums, 0, if_above(density, 1e-290, density, 0.0))
+    add(sums, 1, bent * inverse)
+    for leg in range(2):
+        for at in range(entries[leg, _HIGH] - entries[leg, _LOW]):
+            pull = load(scratch, leg * MOST_NODES + at, LANES) * inverse
+            add(now, leg * MOST_NODES + at, pull)
+            weight = pull * load(tape, entries[leg, _ROW] + at, LANES)
+            ending_back(leg, entries[leg, _LOW] + at, top, constants, drive, weight, *grads)
+
+
+@kernel
+def backwards(pack: Any, drives: Any, swept: Any, wanted: bool, space: Any) -> Any:
+    """Each lane's density on the last scale and its doubt; and the gradients, if `wanted`."""
+    (log, tape, rescaling), (scratch, pulls), steps = swept, space, pack[3]
+    sums, by_constants, by_drives = np.zeros((2, WIDTH)), np.zeros_like(pack[1]), 0 * drives
+    for n in range(len(drives) - 1, -1, -1):
+        now, later, ends = pulls[n % 2], pulls[1 - n % 2], False
+        for lane in range(WIDTH):
+            ends |= steps[lane] == n + 1
+        if not (wanted or ends):
+            continue
+        grads = by_constants, by_drives[n]
+        sizes = log[n, 0, _HIGH] - log[n, 0, _LOW], log[n, 1, _HIGH] - log[n, 1, _LOW]
+        for leg in range(2):
+            for row in range(sizes[leg]):
+                store(now, leg * MOST_NODES + row, splat(0.0, LANES))
+        if wanted and n + 1 < len(drives):
+            _step_back(log[n:], tape, pack, drives[n], scratch, (now, later), grads)
+        if ends:
+            _end(n, log[n], tape, pack, drives[n], scratch, now, grads, sums)
+        for leg in range(2):
+            for row in range(leg * MOST_NODES, leg * MOST_NODES + sizes[leg]):
+                store(now, row, load(now, row, LANES) * load(rescaling, n, LANES))
+    return sums, by_constants, by_drives

@@ -1,0 +1,146 @@
+"""One step of a leaky path, as a sum of its Gaussian transition over nodes; and its adjoint.
+
+Positions count nodes: 0 is the level of an event, and `top` is delta. A step takes x to a normal
+law with mean `decay * x + shift` and the given precision. About a centre, that is a convolution
+between two diagonal factors, so it needs no exponential for each pair of nodes.
+
+Arrays are rows of packs, a lane for each interval. A window is a first node and a last one plus 1.
+"""
+
+import math
+from typing import Any
+
+from pyro_excursions.compiling import bare_kernel, fast_inlined
+from pyro_excursions.engines.packs import exp, load, splat, store
+
+WIDTH = 16
+LANES = (0,) * WIDTH
+MOST_NODES = 4096
+# The rows of a pack's constants and of their gradients. `SPACING` is that of the nodes, in
+# standard deviations of a step. The last step's bend is a cubic, whose rows begin at `LAST`.
+DECAY, PRECISION, SPACING, TILT, LAST = range(5)
+# The rows of each step's drive.
+SHIFT, BEND = range(2)
+# The rows of scratch space.
+SCALED, BEFORE, AFTER, MOVED, TAPS = range(5)
+# Beyond this exponent the diagonal factors could overflow.
+_LARGEST = 600.0
+
+
+@fast_inlined
+def add(array: Any, row: int, pack: Any) -> None:
+    store(array, row, load(array, row, LANES) + pack)
+
+
+@bare_kernel
+def frame_of(low: int, high: int, constants: Any, shifts: Any, depth: float) -> Any:
+    """How the window from `low` to `high` moves, leaving out hops rarer than exp(-depth).
+
+    Returns its centre, the centre's move, the range of the taps, and the window reached; which is
+    empty if it is too wide to solve.
+    """
+    centre, half = (low + high) // 2, (high - low) / 2 + 1
+    least, most, leak, loosest, tightest = math.inf, -math.inf, 0.0, math.inf, 0.0
+    for lane in range(WIDTH):
+        decay, precision = constants[DECAY, lane], constants[PRECISION, lane]
+        move = shifts[lane] + (decay - 1) * centre
+        least, most, leak = min(least, move), max(most, move), max(leak, abs(1 - decay))
+        loosest, tightest = min(loosest, precision), max(tightest, precision)
+    spread = (most - least) / 2 + 0.5
+    reach = math.sqrt(2 * depth / loosest) + spread + leak * half
+    exponent = tightest * (half + reach) * (spread + leak * (half + reach) / 2)
+    if not (exponent < _LARGEST and 2 * (half + reach) < MOST_NODES and abs(most) < 1e9):
+        return centre, 0, 0, 0, 0
+    move, taps = round((least + most) / 2), int(reach)
+    return centre, move, taps, low + move - taps, high + move + taps
+
+
+@fast_inlined
+def _gaussian(rows: Any, count: int, first: int, square: Any, linear: Any, level: Any) -> None:
+    """exp(square * j**2 + linear * j + level), for `count` values of j from `first`."""
+    value = exp((square * first + linear) * first + level)
+    ratio, turn = exp(square * (2 * first + 1) + linear), exp(2.0 * square)
+    for row in range(count):
+        store(rows, row, value)
+        value, ratio = value * ratio, ratio * turn
+
+
+@bare_kernel
+def prepare(scratch: Any, masses: Any, window: Any, frame: Any, constants: Any, drive: Any) -> Any:
+    """Fill the diagonal factors, the scaled masses and the taps."""
+    (low, high), (centre, move, taps, first, stop) = window, frame
+    decay, precision = load(constants, DECAY, LANES), load(constants, PRECISION, LANES)
+    rest = load(drive, SHIFT, LANES) + (decay - 1.0) * centre - move
+    square, linear, zero = precision * (1.0 - decay) * 0.5, precision * rest, splat(0.0, LANES)
+    before, after, scaled = scratch[BEFORE], scratch[AFTER], scratch[SCALED]
+    _gaussian(before, high - low, low - centre, square * decay, zero - linear * decay, zero)
+    _gaussian(
+        after, stop - first, first - centre - move, zero - square, linear, linear * rest * -0.5
+    )
+    _gaussian(scratch[TAPS], 2 * taps + 1, -taps, precision * decay * -0.5, zero, zero)
+    for row in range(high - low):
+        store(scaled, row, load(masses, row, LANES) * load(before, row, LANES))
+
+
+@bare_kernel
+def spread(scratch: Any, window: Any, frame: Any) -> None:
+    """Move the prepared masses freely, into the row `MOVED`."""
+    (low, high), (_, move, taps, first, stop) = window, frame
+    scaled, weights, after, moved = scratch[SCALED], scratch[TAPS], scratch[AFTER], scratch[MOVED]
+    for y in range(first, stop):
+        total, source = splat(0.0, LANES), y - move
+        for x in range(max(low, source - taps), min(high, source + taps + 1)):
+            total = total + load(scaled, x - low, LANES) * load(weights, source - x + taps, LANES)
+        store(moved, y - first, total * load(after, y - first, LANES))
+
+
+@fast_inlined
+def add_moments(
+    grads: Any, drive_grads: Any, constants: Any, x: int, first: Any, second: Any
+) -> None:
+    """Add the gradient of hops from `x`, given the weighted sums of their misses and squares."""
+    pull = first * load(constants, PRECISION, LANES)
+    add(drive_grads, SHIFT, pull)
+    add(grads, DECAY, pull * x)
+    add(grads, PRECISION, second * -0.5)
+
+
+@bare_kernel
+def spread_back(
+    scratch: Any,
+    window: Any,
+    frame: Any,
+    constants: Any,
+    drive: Any,
+    pulls: Any,
+    grads: Any,
+    drive_grads: Any,
+) -> None:
+    """The adjoint of `spread`. The row `MOVED` holds the pulls on its result times `AFTER`."""
+    (low, high), (_, move, taps, first, stop) = window, frame
+    scaled, weights, before, later = scratch[SCALED], scratch[TAPS], scratch[BEFORE], scratch[MOVED]
+    decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
+    for x in range(low, high):
+        end = min(stop, x + move + taps + 1)
+        # Running sums of running sums give the moments in the distance from `end`.
+        total = once = twice = splat(0.0, LANES)
+        for y in range(max(first, x + move - taps), end):
+            total = total + load(later, y - first, LANES) * load(
+                weights, y - x - move + taps, LANES
+            )
+            once = once + total
+            twice = twice + once
+        add(pulls, x - low, total * load(before, x - low, LANES))
+        mass, miss = load(scaled, x - low, LANES), end - (decay * x + shift)
+        squares = miss * (miss * total - 2.0 * once) + 2.0 * twice - once
+        add_moments(grads, drive_grads, constants, x, mass * (miss * total - once), mass * squares)
+
+
+@fast_inlined
+def hop(scratch: Any, window: Any, frame: Any, x: int, y: int) -> Any:
+    """The free chance of going from x to y, over the factor `BEFORE`; 0 if that is left out."""
+    (low, high), (_, move, taps, first, stop) = window, frame
+    if low <= x < high and first <= y < stop and abs(y - x - move) <= taps:
+        weight = load(scratch, TAPS * MOST_NODES + y - x - move + taps, LANES)
+        return True, weight * load(scratch, AFTER * MOST_NODES + y - first, LANES)
+    return False, splat(0.0, LANES)

@@ -1,0 +1,166 @@
+"""Path integration, against the grid, the reference laws and closed forms."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+from pyro_excursions import ExcursionLength, Signal, drifts
+from pyro_excursions.engines.grid import GridEngine
+from pyro_excursions.engines.leaky import LeakyEngine
+from pyro_excursions.engines.leaky import engine as engine_module
+from pyro_excursions.engines.ticks import log_tick_probability
+from tests.reference import CASES, DATA, make_law, tensor
+
+# The reference laws whose drift is linear in the state: theta, and the rest.
+LEAKY = {
+    "ou": 1,
+    "ou_high": 1,
+    "ou_shifted": 1,
+    "history": 1,
+    "forced": 1,
+    "receptor": 9.7,
+    "regular": 4,
+    "mitral": 9.5,
+    "near_poisson": 51,
+}
+CLOCK = np.arange(0, 200, 0.1)
+NOISE = Signal(CLOCK, np.random.default_rng(0).standard_normal(len(CLOCK)))
+
+
+def no_grid():
+    raise AssertionError("The grid was asked for.")
+
+
+def first(lengths):
+    return torch.zeros(len(lengths), dtype=torch.long)
+
+
+def driven(point, starts, geometry="cycle"):
+    drift = drifts.OrnsteinUhlenbeck(point[0], point[1]) + drifts.History(point[2], 0.7)
+    drift += drifts.StimulusFilter(point[3:5], 1.0, NOISE)
+    return make_law(drift, point[5], starts, geometry)
+
+
+def intervals(count):
+    rng = np.random.default_rng(1)
+    return (
+        tensor(rng.uniform(1, 190, count)),
+        tensor(rng.uniform(0.3, 5, count)),
+        torch.arange(count),
+    )
+
+
+@pytest.mark.parametrize("name", LEAKY)
+def test_reference_laws(name):
+    case, theta = CASES[name], LEAKY[name]
+    drift = drifts.OrnsteinUhlenbeck(theta) + (lambda x, t: case.drift(0.0 * t, t))
+    law, which = make_law(drift, case.delta, case.start), first(case.lengths)
+    engine = LeakyEngine.tuned(GridEngine(), law, case.lengths, which, False, -np.inf)
+    found = replace(engine, make_grid=no_grid).log_density(law, case.lengths, which)
+    np.testing.assert_allclose(found, case.log_density, atol=0.008)
+
+
+def test_levy_down_to_a_deep_tail():
+    lengths = torch.logspace(-2.3, 1.5, 40, dtype=torch.float64)
+    found = LeakyEngine(0.01, 0.2, no_grid).log_density(make_law(0.0, 0.5), lengths, first(lengths))
+    np.testing.assert_allclose(found, stats.levy.logpdf(lengths), atol=0.005)
+    assert found[0] < -90
+
+
+@pytest.mark.parametrize("geometry", ["cycle", "passage"])
+@pytest.mark.parametrize("theta", [1.0, -0.1])
+def test_own_inputs_match_the_grid(geometry, theta):
+    starts, lengths, which = intervals(40)
+    law = driven(tensor([theta, 0.2, 2.0, 2.0, -1.5, 0.9]), starts, geometry)
+    exact = GridEngine(0.002).log_density(law, lengths, which)
+    engine = LeakyEngine(0.01, 0.1, no_grid)
+    errors = [
+        (one.log_density(law, lengths, which) - exact).abs() for one in (engine, engine.finer())
+    ]
+    assert errors[0].max() < 0.04 and errors[0].median() < 0.004
+    assert errors[1].max() < errors[0].max()
+    ticks = (
+        log_tick_probability(one, law, lengths, which, 0.2, None) for one in (engine, GridEngine())
+    )
+    torch.testing.assert_close(*ticks, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("geometry", ["cycle", "passage"])
+@pytest.mark.parametrize("delta", [0.4, 1.5])
+def test_first_and_second_derivatives(geometry, delta):
+    starts, lengths, which = intervals(3)
+
+    def function(point, lengths):
+        law = driven(point, starts, geometry)
+        return LeakyEngine(0.01, 0.2, no_grid).log_density(law, lengths, which)
+
+    inputs = tensor([1.0, 0.2, 2.0, 1.0, -1.0, delta]).requires_grad_(), lengths.requires_grad_()
+    assert torch.autograd.gradcheck(function, inputs, eps=1e-5, atol=1e-4, rtol=1e-4)
+    assert torch.autograd.gradgradcheck(function, inputs, eps=1e-4, atol=0.01, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_no_parameters_gain_from_a_frozen_step(seed):
+    rng = np.random.default_rng(seed)
+    point = tensor(np.exp(rng.normal(0, 1.2, 6)) * [1, *rng.choice([-1, 1], 4), 1])
+    law, lengths = driven(point, 50.0), torch.logspace(-3.5, 0.6, 500, dtype=torch.float64)
+    engine, which = LeakyEngine(0.04, 0.25, lambda: GridEngine(0.1), floor=-30.0), first(lengths)
+    density = engine.log_density(law, lengths, which).exp()
+    mass = torch.trapezoid(density * lengths, lengths.log())
+    assert mass + GridEngine().log_survival(law, lengths[-1:], which[:1]).exp() < 1.015
+
+
+def test_what_is_out_of_reach_goes_to_the_grid():
+    law, lengths = CASES["ou"].law, tensor([1e-5, 1.0, 1e5])
+    leak = make_law(drifts.OrnsteinUhlenbeck(), 0.5)
+    found = LeakyEngine(0.01, 0.1, GridEngine).log_density(leak, lengths, first(lengths))
+    exact = GridEngine().log_density(law, lengths, first(lengths))
+    torch.testing.assert_close(found, exact, rtol=0.01, atol=0.005)
+
+
+def test_chunks_change_nothing(monkeypatch):
+    starts, lengths, which = intervals(100)
+
+    def value_and_gradient():
+        point = tensor([1.0, 0.2, 2.0, 1.0, -1.0, 0.8]).requires_grad_()
+        values = LeakyEngine(0.01, 0.2, no_grid).log_density(driven(point, starts), lengths, which)
+        return values.detach(), torch.autograd.grad(values.sum(), point)
+
+    together = value_and_gradient()
+    monkeypatch.setattr(engine_module, "_CHUNK", 300)
+    monkeypatch.setattr(engine_module, "_HELD", 1)
+    torch.testing.assert_close(value_and_gradient(), together, atol=1e-3, rtol=1e-4)
+
+
+def test_the_distribution_uses_it_for_inputs_of_their_own():
+    starts, lengths, _ = intervals(30)
+    drift = drifts.OrnsteinUhlenbeck() + drifts.StimulusFilter([1.0, 1.0], 1.0, NOISE)
+    tuning = pickle.loads(
+        pickle.dumps(ExcursionLength(drift, 0.6, starts, method="grid").tune(lengths))
+    )
+    assert isinstance(tuning.engine, LeakyEngine)
+    bent = drift + drifts.Tanh(1e-9)
+    for name in ("log_prob", "log_survival"):
+        laws = (ExcursionLength(one, 0.6, starts, tuning=tuning) for one in (drift, bent))
+        torch.testing.assert_close(
+            *(getattr(law, name)(lengths) for law in laws), atol=0.01, rtol=0
+        )
+
+
+def test_both_solvers_converge_steadily_on_a_fast_input():
+    """A tail that is swept away fast, where plain BDF2 is worst at middling steps."""
+    table = pd.read_csv(DATA / "driven_input.csv")
+    push = drifts.Custom(lambda x, now: tensor(np.interp(now.age, table.t, table.a)))
+    law, length = make_law(drifts.OrnsteinUhlenbeck() + push, 2.333), tensor([4.267])
+    arguments = law, length, first(length)
+    plan = GridEngine(0.03).tuned(*arguments).plan
+    grids = [GridEngine(plan=plan.scaled(1, share)) for share in (1 / 8, 1 / 6, 1 / 4, 1 / 2, 1)]
+    for engines in (grids, [LeakyEngine(0.03, step, no_grid) for step in (0.2, 0.1, 0.05)]):
+        errors = np.array([abs(float(one.log_density(*arguments)) + 7.105) for one in engines])
+        # The reference value is itself good to about 0.005.
+        assert (np.diff(errors) < 0.005).all() and errors[-1] < 0.01
