@@ -208,10 +208,11 @@ BEATS = RR.cumsum()
         (csv(time_s=BEATS[KEPT] / 1000, rr_ms=RR[KEPT]), {"column": "rr_ms"}),
         (csv(time_ms=(BEATS - RR)[KEPT], rr_ms=RR[KEPT]), {}),
         (csv(timestamp=MOMENTS[0] + pd.to_timedelta(BEATS[KEPT], "ms"), ibi=RR[KEPT]), {}),
+        ("1600000000.0,IBI,\n" + csv(False, a=BEATS[KEPT] / 1000, b=RR[KEPT] / 1000, c=""), {}),
         (csv(aika=BEATS[KEPT] / 1000, rr_ms=RR[KEPT]), {}),
         (csv(False, a=BEATS[KEPT] + 0.5, b=RR[KEPT]), {}),
     ],
-    ids=["times", "intervals", "forward", "timestamps", "foreign", "unnamed"],
+    ids=["times", "intervals", "forward", "timestamps", "Empatica", "foreign", "unnamed"],
 )
 def test_dropouts_split_the_sequence(read, text, options):
     events = read(text, unit="ms", end=1e5, **options)
@@ -237,7 +238,8 @@ def test_only_grouped_rows_are_sorted(read):
 
 
 def test_a_footer_is_skipped_but_rows_after_a_remark_are_not(read):
-    assert trains(read("time,size\n1,2\n2,3\n\nSummary\nRows,2\n")) == [[1, 2]]
+    for title in ("Summary", ",Summary"):
+        assert trains(read(f"time,size\n1,2\n2,3\n\n{title}\nRows,2\n")) == [[1, 2]]
     with pytest.raises(InputError, match="line 5 has 'Pause'"):
         read("time,size\n1,2\n2,3\n\nPause\n4,1\n")
 

@@ -63,7 +63,7 @@ def find_heading(rows: Sequence[Sequence[str]], options: Options) -> Heading:
     if not data:
         raise InputError("The file has no rows of numbers or timestamps to read as events.")
     if _opens_with_start(rows[data[0]]) and len(data) > 1:
-        start, name = rows[data[0]]
+        start, name = rows[data[0]][:2]
         return Heading(data[0] + 1, ["time (s)", name], skipped=[f"{start} {name}"])
     usual = _usual_types([types[at] for at in data[len(data) // 2 :]])
     alike = [at for at, row in types.items() if _resembles(row, usual) and not _is_units(rows[at])]
@@ -88,7 +88,7 @@ def find_heading(rows: Sequence[Sequence[str]], options: Options) -> Heading:
 
 def _opens_with_start(row: Sequence[str]) -> bool:
     """Whether a row is Empatica's header: the start in seconds since 1970, then "IBI"."""
-    if len(row) != 2 or kind_of(row[1]) != "intervals":
+    if len(row) < 2 or any(row[2:]) or kind_of(row[1]) != "intervals":
         return False
     return epoch_unit(np.array([rough_number(row[0])])) == "s"
 

@@ -32,7 +32,7 @@ def footer_length(leading: Rows, trailing: Rows, place: str, notes: list[str]) -
         # A row that has lost one cell is still data, and is reported as a faulty row.
         if not usual or (found == usual) or (types[0] == usual.get(0) != "text"):
             break
-        if types[0] == "text" and not {"number", "stamp"} & {*types} and not any(trailing[at - 1]):
+        if "text" in types and not {"number", "stamp"} & {*types} and not any(trailing[at - 1]):
             length = len(trailing) - at
     if length:
         title = quoted(" ".join(filter(None, trailing[-length])))
