@@ -1,9 +1,13 @@
 """Torch's global settings, borrowed and given back."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+
+# Pyro has one stack of handlers for all threads, so models run in turn.
+PYRO_LOCK = threading.RLock()
 
 
 @contextmanager

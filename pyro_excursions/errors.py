@@ -1,6 +1,7 @@
 """The library's one error and one warning, and what their messages share."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,17 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 def check_choice(name: str, value: object, allowed: Sequence[str]) -> None:
     if value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+
+
+def refuses_values(error: Exception) -> bool:
+    """Whether we or a distribution refused some values, and no code of a user's failed."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    # NumPy and SciPy only report the mistakes of their callers.
+    *_, raiser = (name for name in modules if not name.startswith(("numpy", "scipy")))
+    ours = raiser.startswith(("pyro_excursions", "torch.distributions", "pyro.distributions"))
+    return ours or isinstance(error, InputError | OverflowError)
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)

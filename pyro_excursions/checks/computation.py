@@ -79,7 +79,7 @@ def _divergences(fit: Fit) -> Finding:
     count = int(diverging.sum())
     if not count:
         return Finding("divergences", "ok", "No transition diverged.")
-    accept = fit.info["settings"]["target_accept"] or 0
+    accept = fit.plan.settings.get("target_accept", 0)
     higher = "closer to 1" if accept >= 0.99 or fit.info.get("second_run") else "to 0.99"
     return Finding(
         "divergences",
@@ -97,6 +97,7 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
             yield Finding("convergence", "problem", message, "Tighten the priors.")
         message = "This is the posterior's mode alone, so no estimate or band shows uncertainty."
         yield Finding("sampler", "caution", message, "Use the sampler nuts or svi.")
+        yield from _approximation(fit)
         return
     steps = fit.info["steps"]
     if converged:
@@ -109,6 +110,26 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
         "few times too wide."
     )
     yield Finding("sampler", "note", message)
+    yield from _approximation(fit)
+
+
+def _approximation(fit: Fit) -> Iterator[Finding]:
+    error = fit.approximation_error
+    if error is None or not error.shifts:
+        return
+    shift = max(map(abs, error.shifts.values()))
+    message = f"A short exact run of {error.draws} draws moves the means by up to {shift:.1f} sd"
+    if ratios := error.sd_ratios.values():
+        message += f", and SVI's sds are {min(ratios):.2f} to {max(ratios):.2f} of its own"
+    if error.pareto_k is not None:
+        message += f". Pareto k is {error.pareto_k:.2f}, where under 0.7 means a close Gaussian"
+    if not error.wrong_sds:
+        yield Finding("approximation", "note", f"{message}.")
+        return
+    more = f" and {len(error.wrong_sds) - 1} more" if len(error.wrong_sds) > 1 else ""
+    message += f". The sd is off by over a quarter for {error.wrong_sds[0]}{more}."
+    advice = "Make the fit exact with the command refine (fit.refine() in Python)."
+    yield Finding("approximation", "caution", message, advice)
 
 
 def _likelihood_error(fit: Fit) -> Finding:

@@ -17,7 +17,14 @@ from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 _TRACEBACK = "PYRO_EXCURSIONS_TRACEBACK"
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fitting.demo, reading.inspect, fitting.fit, using.score, using.simulate):
+for command in (
+    fitting.demo,
+    reading.inspect,
+    fitting.fit,
+    fitting.refine,
+    using.score,
+    using.simulate,
+):
     app.command()(command)
 
 

@@ -1,7 +1,9 @@
-"""`fit` and `demo`."""
+"""`fit`, `refine` and `demo`."""
 
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +17,8 @@ from pyro_excursions.cli.options import (
     AsJson,
     File,
     Overwrite,
+    OwnModel,
+    Saved,
     grouped,
 )
 from pyro_excursions.cli.reading import account, stimulus_for
@@ -51,20 +55,19 @@ def _is_rhythm(events: "px.Events") -> bool:
 
 
 def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
-    result.info |= info
-    result.save(out / _FIT, overwrite=True)
+    result._with({}, **info).save(out / _FIT, overwrite=True)
     # An earlier fit's report must not stay beside this fit, whatever happens next.
     for name in (_SUMMARY, _REPORT):
         (out / name).unlink(missing_ok=True)
 
 
 def _run(
-    events: "px.Events", out: Path, as_json: bool, info: dict[str, Any], **settings: Any
+    work: Callable[[], "px.Fit"], events: "px.Events", out: Path, as_json: bool, **info: Any
 ) -> None:
     from pyro_excursions.report import write_summary
 
     try:
-        result = px.fit(events, **settings)
+        result = work()
     except px.FitInterrupted as interrupt:
         _keep(interrupt.fit, out, info)
         tell(f"What had finished is saved in {out / _FIT}.")
@@ -132,9 +135,35 @@ def fit(
     if model is None:
         model = "stimulus" if stimulus else "heartbeat" if _is_rhythm(events) else "history"
     tell(f"Fitting the model {model}.")
-    choices = {"sampler": sampler, "method": method, "holdout": holdout, "ties": ties}
+    choices: dict[str, Any] = {
+        "sampler": sampler,
+        "method": method,
+        "holdout": holdout,
+        "ties": ties,
+    }
     choices |= {"rounding": rounding, "tolerance": tolerance}
-    _run(events, out, as_json, {}, model=model, stimulus=stimulus, **choices, **sampling)
+    _run(
+        partial(px.fit, events, model, stimulus=stimulus, **choices, **sampling),
+        events,
+        out,
+        as_json,
+    )
+
+
+@grouped(sampling={key: SAMPLING[key] for key in ("draws", "processes")})
+def refine(
+    saved: Saved,
+    out: Out,
+    model: OwnModel = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    *,
+    sampling: dict[str, Any],
+) -> None:
+    """Make an approximate fit exact, finish an interrupted one, or add draws, by NUTS."""
+    _check_folder(out, overwrite)
+    earlier = px.load_fit(saved, model)
+    _run(partial(earlier.refine, **sampling), earlier.events, out, as_json)
 
 
 def _holds_a_demo(out: Path) -> bool:
@@ -151,5 +180,10 @@ def demo(
     _check_folder(out, overwrite or _holds_a_demo(out))
     events = px.datasets.grasshopper()
     tell(*account(events))
-    choices = {"model": "history", "sampler": "nuts", "method": "importance", "chains": 2}
-    _run(events, out, False, {"demo": True}, **(choices | sampling))
+    choices: dict[str, Any] = {
+        "model": "history",
+        "sampler": "nuts",
+        "method": "importance",
+        "chains": 2,
+    }
+    _run(partial(px.fit, events, **(choices | sampling)), events, out, False, demo=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.features import features_of
+from pyro_excursions.drifts.features import features_of, horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
@@ -21,8 +21,8 @@ METHODS = ("auto", "importance", "grid")
 _REASONABLE_COST = 40_000
 _MOST_LAWS = 4
 _MOST_LENGTHS_A_LAW = 8
-# Hardly any grid takes fewer node updates, so against less work none need be tuned.
-_SMALL_GRID = 20_000
+# A grid that follows an input seldom takes fewer node updates, so against less none is tuned.
+_SMALL_GRID = 50_000
 # Intervals of one law share their errors, which add up; past this the posterior could move.
 _TOTAL_ERROR = 0.3
 
@@ -103,6 +103,7 @@ def _without_noise(
     leaky = LeakyEngine.tuned(grid, law, lengths, which, typical, floor) if suited else None
     if leaky is None:
         return grid.tuned(law, lengths, which, signs, typical=typical)
-    mean = float(lengths.mean())
-    work = leaky.work(mean) * len(lengths) / law.size
-    return leaky if work < _SMALL_GRID or work < leaky.grid.work(mean) else leaky.grid
+    work = leaky.work(lengths.detach().numpy())
+    if work < _SMALL_GRID * law.size or work < leaky.grid.work(horizons_of(law, lengths, which)):
+        return leaky
+    return leaky.grid

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from pyro_excursions.fitting.arviz_bridge import pareto_smoothed
+from pyro_excursions.infer.arviz_bridge import pareto_smoothed
 from pyro_excursions.model.process import Likelihood
 
 _MOST_SHIFT, _MOST_SHAPE = 0.25, 0.7

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
-from pyro_excursions.model.program import Run
+from pyro_excursions.model.program import Program, Run
 
 
 def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = None) -> xr.Dataset:
@@ -32,6 +33,17 @@ def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     every = {**latent, **stacked([run.derived for run in runs])}
     reported = {name: values for name, values in every.items() if not name.startswith("_")}
     return by_draw(reported or latent, chains), by_draw(latent, chains)
+
+
+@torch.no_grad()
+def of_vectors(program: Program, vectors: Tensor, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+    return of_runs([program.at(vector, scoring=False) for vector in vectors], chains)
+
+
+def respelled(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    """With `old` replaced in every name. A tree of groups takes no name with a slash."""
+    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    return dataset.rename({name: name.replace(old, new) for name in names if old in name})
 
 
 def flattened(dataset: xr.Dataset) -> dict[str, np.ndarray]:

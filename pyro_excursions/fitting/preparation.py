@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, detect_tick, read_events, read_stimulus
 from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.program import Program
@@ -39,6 +39,20 @@ def prepare(
     events, heldout = events.split(holdout)
     _require_enough(events)
     return events, heldout
+
+
+def warn_if_stimulus_is_ignored(program: Program) -> None:
+    events = program.events
+    without = replace(events, trials=[replace(trial, stimulus=None) for trial in events.trials])
+    try:
+        same = Program(program.model, without).at_medians().fingerprint(without)
+    except Exception:
+        # However a model fails without its stimulus, it was reading it.
+        return
+    if same == program.at_medians().fingerprint(events):
+        warn(
+            "This model ignores the stimulus: use the model stimulus, or add an input to the drift."
+        )
 
 
 def _require_enough(events: Events) -> None:

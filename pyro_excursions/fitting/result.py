@@ -1,8 +1,8 @@
 """A finished fit."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from os import PathLike
 from typing import Any
 
@@ -11,18 +11,21 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from pyro_excursions.borrowing import PYRO_LOCK
 from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
-from pyro_excursions.fitting.arviz_bridge import convergence, inference_data
+from pyro_excursions.fitting.approximation_error import ApproximationError
 from pyro_excursions.fitting.audit import Audit
-from pyro_excursions.fitting.datasets import flattened, spread_out
+from pyro_excursions.fitting.datasets import flattened, respelled, spread_out
+from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import attach_stimulus
+from pyro_excursions.infer.arviz_bridge import convergence, inference_data
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Model, Program, Run, resolve
 
-_PRIVATE_GROUPS = ("latent", "heldout", "elbo")
+_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
 _SCORE_ERROR = 0.05
 _SCORE_DRAWS = {False: 200, True: 40}
 
@@ -85,6 +88,22 @@ class Fit:
         return self.info["method_reason"]
 
     @property
+    def plan(self) -> Plan:
+        """Every setting as it was used, with the reason for each choice."""
+        if "plan" in self.info:
+            return Plan(**self.info["plan"])
+        known = {name: value for name, value in self.info["settings"].items() if value is not None}
+        known |= {"sampler": self.sampler, "method": self.method}
+        reasons = dict.fromkeys(known, "The saved fit gives no reason.")
+        return Plan(known, reasons | {"method": self.method_reason})
+
+    @property
+    def approximation_error(self) -> ApproximationError | None:
+        """For SVI or MAP, how far the exact posterior is; None if that was not measured."""
+        found = self.info.get("approximation_error")
+        return found and ApproximationError(**found)
+
+    @property
     def audit(self) -> Audit | None:
         """Whether numerical error moved the posterior; None with `checks=False`."""
         return Audit(**self.info["audit"]) if "audit" in self.info else None
@@ -102,8 +121,12 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x."""
-        return inference_data({k: v for k, v in self._groups.items() if k not in _PRIVATE_GROUPS})
+        """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x.
+
+        A slash in a site's name becomes a dot.
+        """
+        public = (item for item in self._groups.items() if item[0] not in _PRIVATE_GROUPS)
+        return inference_data({name: respelled(group, "/", ".") for name, group in public})
 
     def summary(self) -> pd.DataFrame:
         """`mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk `ess`, for each parameter."""
@@ -131,14 +154,18 @@ class Fit:
         sites = self._groups["latent"].data_vars.items()
         return {str(name): torch.tensor(v.to_numpy()).flatten(0, 1) for name, v in sites}
 
-    @torch.no_grad()
-    def _run(self, draw: int) -> Run:
+    @property
+    def _own_program(self) -> Program:
         if self._program is None:
             raise InputError(
                 f"This fit used your own model, {self.info['model']['name']}, and loading runs no "
                 "code from a file: pass it again with --model (model= in load_fit)."
             )
-        return self._program.replay({name: v[draw] for name, v in self._latent.items()})
+        return self._program
+
+    @torch.no_grad()
+    def _run(self, draw: int) -> Run:
+        return self._own_program.replay({name: v[draw] for name, v in self._latent.items()})
 
     def processes(self, count: int = 100) -> list[Any]:
         """The process at `count` draws spread over the posterior."""
@@ -179,11 +206,18 @@ class Fit:
 
     @torch.no_grad()
     def score(
-        self, events: Any, *, stimulus: Any = None, draws: int | None = None, finer: bool = False
+        self,
+        events: Any,
+        *,
+        stimulus: Any = None,
+        draws: int | None = None,
+        finer: bool = False,
+        censored: bool = False,
     ) -> Score:
         """How well the posterior predicts each interval of `events` from all before it.
 
-        With `finer`, on a grid of twice the resolution, to confirm the figure.
+        With `finer`, on a grid of twice the resolution, to confirm the figure. With `censored`, the
+        unfinished stretch before a trial's known `end` counts as one more term, by its survival.
         """
         likelihood = self._likelihood(self._prepared(events, stimulus))
         if not likelihood.complete.any():
@@ -197,10 +231,9 @@ class Fit:
                 "This score cannot be trusted: the grid is too coarse for the drift. Fit with a "
                 "lower tolerance."
             )
-        total = likelihood.pointwise(processes[0])
-        for process in processes[1:]:
-            total = torch.logaddexp(total, likelihood.pointwise(process))
-        return Score.of(total.numpy()[likelihood.complete] - np.log(len(processes)))
+        with PYRO_LOCK:
+            total = reduce(torch.logaddexp, map(likelihood.pointwise, processes))
+        return Score.of(total.numpy()[likelihood.complete | censored] - np.log(len(processes)))
 
     def simulate(
         self,
@@ -229,8 +262,31 @@ class Fit:
         """Write a NetCDF file that `load_fit`, and ArviZ, can open."""
         storage.write(path, self._groups, self.info, self.events, self.heldout, overwrite)
 
-    def _record(self, audit: Audit) -> None:
-        self.info["audit"] = asdict(audit)
+    def refine(
+        self,
+        draws: int | None = None,
+        *,
+        processes: int | None = None,
+        checks: bool = True,
+        progress: bool = True,
+    ) -> "Fit":
+        """A new fit by NUTS, which starts from what this one found.
+
+        After NUTS it adds `draws` to each chain, by default as many again, with no warm-up. After
+        an interrupted run it adds the missing chains. The other arguments are those of `fit`.
+        """
+        from pyro_excursions.fitting.run import refine
+
+        return refine(self, draws, processes, checks, progress)
+
+    def _with(self, groups: Mapping[str, xr.Dataset], **info: Any) -> "Fit":
+        """A fit with these groups and entries too."""
+        return Fit(
+            self._groups | dict(groups), self.info | info, self.events, self.heldout, self._program
+        )
+
+    def _noting(self, *notes: str) -> "Fit":
+        return self._with({}, notes=[*self.info["notes"], *notes])
 
     def _fingerprint(self) -> list[float]:
         """Numbers that change if the model does, though its sites keep their names."""

@@ -1,7 +1,7 @@
-"""A run of NUTS, and a more careful second one where the first mixed badly."""
+"""From the mode to draws, by the planned algorithm."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import joblib
@@ -12,102 +12,140 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
-from pyro_excursions.fitting.chains import run_chains
-from pyro_excursions.fitting.datasets import by_draw
-from pyro_excursions.fitting.jumps import learn_jumps
-from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.fitting import plan as planning
+from pyro_excursions.fitting.chain_state import saved_state
+from pyro_excursions.fitting.datasets import by_draw, of_vectors
+from pyro_excursions.fitting.plan import Options, Plan
 from pyro_excursions.fitting.progress import Reporter
-from pyro_excursions.fitting.result import Fit, FitInterrupted
 from pyro_excursions.fitting.search import Start
-from pyro_excursions.fitting.target import Frame, Target
+from pyro_excursions.infer.arviz_bridge import convergence
+from pyro_excursions.infer.chains import run_chains
+from pyro_excursions.infer.density import Coordinates, Whitening
+from pyro_excursions.infer.independence import learn_jumps
+from pyro_excursions.infer.nuts import Chain, Sampler, State
+from pyro_excursions.infer.svi import run_svi
+from pyro_excursions.infer.transport import fit_transport
 
-Assemble = Callable[[Target, Tensor, int, dict[str, xr.Dataset]], Fit]
-_GOOD_R_HAT, _GOOD_ESS_PER_CHAIN = 1.01, 100
-# With more parameters, a mixture's proposals are seldom accepted.
-_MOST_FOR_JUMPS = 7
-_CAREFUL_ACCEPT = 0.995
+
+@dataclass(frozen=True)
+class Draws:
+    """`vectors` runs over each of `chains` in turn. `gaussian` is what an approximation found."""
+
+    plan: Plan
+    vectors: Tensor
+    chains: int = 1
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+    gaussian: Whitening | None = None
+    interrupted: bool = False
 
 
-def sample_by_nuts(
-    start: Start,
-    shape: tuple[Any, bool],
-    settings: dict[str, Any],
-    processes: int | None,
-    reporter: Reporter,
-    rng: np.random.Generator,
-    assemble: Assemble,
-) -> Fit:
-    """`shape` is the frame to sample in, and whether it fits the posterior well."""
-    target, chains, (frame, fits) = start.target, settings["chains"], shape
-    warmup = (100 if fits else 300) if settings["warmup"] is None else settings["warmup"]
-    accept = settings["target_accept"] or (0.88 if fits and frame is start.frame else 0.95)
-    draws = settings["draws"] or 500
-    pilot = None if start.pilot is target else start.pilot
-    sampler = Sampler(target, frame, warmup, draws, accept, adapt_mass=not fits, pilot=pilot)
+@dataclass(frozen=True)
+class Session:
+    """What a run needs besides its plan."""
 
-    def run(stage: str, sampler: Sampler, finished: dict[int, Chain]) -> None:
-        seeds = rng.integers(2**62, size=chains).tolist()
-        workers = min(processes or joblib.cpu_count(), chains)
-        with reporter.stage(stage, chains * (sampler.warmup + sampler.draws)):
-            run_chains(sampler, seeds, workers, reporter.reach, finished)
+    start: Start
+    options: Options
+    processes: int | None
+    reporter: Reporter
+    rng: np.random.Generator
 
-    def gather(finished: dict[int, Chain]) -> Fit:
-        done = [finished[slot] for slot in sorted(finished)]
-        stats = {
-            name: np.concatenate([chain.stats[name] for chain in done]) for name in done[0].stats
-        }
-        return assemble(
-            target, _vectors(finished), len(done), {"sample_stats": by_draw(stats, len(done))}
+
+def draw(session: Session) -> Draws:
+    target = session.start.target
+    plan = planning.plan_sampler(target.facts, session.options, target.likelihood.reason)
+    return {"nuts": _by_nuts, "svi": _by_svi, "map": _at_the_mode}[plan.sampler](session, plan)
+
+
+def _at_the_mode(session: Session, plan: Plan) -> Draws:
+    whitening, info = session.start.whitening, {"converged": session.start.reached}
+    return Draws(plan, whitening.centre[None], info=info, gaussian=whitening)
+
+
+def _by_svi(session: Session, plan: Plan) -> Draws:
+    target, whitening, reporter = session.start.target, session.start.whitening, session.reporter
+    plan = planning.plan_svi(plan, target.facts, session.options, whitening.factor.dim() == 2)
+
+    def estimate(vector: Tensor) -> Tensor:
+        return target(vector, target.minibatch(session.rng, plan.batch_size))
+
+    with reporter.stage("Fitting by SVI", plan.steps), holding_warnings():
+        gaussian, elbo, converged = run_svi(
+            estimate, whitening, plan.guide, plan.steps, reporter.reach
         )
+    vectors = gaussian(torch.randn(plan.draws, target.program.size, dtype=torch.float64))
+    info = {"converged": converged, "guide": plan.guide, "steps": len(elbo)}
+    return Draws(plan, vectors, 1, {"elbo": xr.Dataset({"elbo": ("step", elbo)})}, info, gaussian)
 
-    first, second = dict[int, Chain](), dict[int, Chain]()
+
+def _by_nuts(session: Session, plan: Plan) -> Draws:
+    start, facts, options = session.start, session.start.target.facts, session.options
+    with session.reporter.stage("Mapping the posterior's shape"), holding_warnings():
+        rounds = planning.transport_rounds(facts)
+        coordinates, gaussian = fit_transport(start.surrogate, start.whitening, rounds, session.rng)
+    plan = planning.plan_nuts(plan, facts, options, coordinates is not start.whitening, gaussian)
+    first = run_nuts(session, plan, coordinates, [None] * plan.chains)
+    careful = planning.plan_second_run(plan, facts, options)
+    if first.interrupted or careful is None or _mixed_well(session, first):
+        return first
     try:
-        run("Sampling by NUTS", sampler, first)
-        result = gather(first)
-        if not _may_run_again(target, settings) or _mixed_well(result):
-            return result
-        with reporter.stage("The chains mixed badly; mapping the posterior"):
-            careful = _careful(sampler, start.frame, _vectors(first), int(rng.integers(2**62)))
-        run("Sampling again, with jumps", careful, second)
-        result = gather(second)
+        second = run_nuts(session, careful, start.whitening, [None] * plan.chains, first.vectors)
     except KeyboardInterrupt:
-        if not first:
+        second = None
+    if second is None or second.interrupted:
+        return replace(first, interrupted=True)
+    return replace(second, info={"second_run": True})
+
+
+def run_nuts(
+    session: Session,
+    plan: Plan,
+    coordinates: Coordinates,
+    states: Sequence[State | None],
+    earlier: Tensor | None = None,
+) -> Draws:
+    """A chain from each state, or from a warm-up. Independence steps learn from `earlier` draws.
+
+    If it is interrupted, the result has the chains that had finished.
+    """
+    start, reporter, rng = session.start, session.reporter, session.rng
+    sampler = Sampler(
+        start.target,
+        coordinates,
+        plan.warmup if states[0] is None else 0,
+        plan.draws,
+        plan.target_accept,
+        adapt_mass=plan.mass_matrix != "unit",
+        full_mass=plan.mass_matrix == "full",
+        max_tree_depth=plan.max_tree_depth,
+        surrogate=None if start.surrogate is start.target else start.surrogate,
+    )
+    if plan.independence_steps and earlier is not None:
+        white = torch.linalg.solve(start.whitening.factor, (earlier - coordinates.centre).T).T
+        stage = reporter.stage("Learning where the posterior's branches lie")
+        with stage, holding_warnings(), torch_seed(int(rng.integers(2**62))), torch_threads(1):
+            sampler = replace(sampler, jumps=learn_jumps(white, sampler.log_density))
+    jobs = list(zip(rng.integers(2**62, size=len(states)).tolist(), states, strict=True))
+    workers, finished = min(session.processes or joblib.cpu_count(), len(jobs)), dict[int, Chain]()
+    try:
+        with reporter.stage("Sampling by NUTS", len(jobs) * (sampler.warmup + sampler.draws)):
+            run_chains(sampler, jobs, workers, reporter.reach, finished)
+    except KeyboardInterrupt:
+        if not finished:
             raise
-        partial = gather(first)
-        partial.info["notes"].append(
-            f"The fit was interrupted after {len(first)} of {chains} chains."
-        )
-        raise FitInterrupted(partial) from None
-    result.info["second_run"] = True
-    return result
+    done = [finished[slot] for slot in sorted(finished)]
+    stats = {name: np.concatenate([one.stats[name] for one in done]) for name in done[0].stats}
+    groups = {"sample_stats": by_draw(stats, len(done))}
+    groups["chain_state"] = saved_state(coordinates, [one.end for one in done])
+    vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
+    return Draws(plan, vectors, len(done), groups, interrupted=len(done) < len(jobs))
 
 
-def _vectors(finished: dict[int, Chain]) -> Tensor:
-    return torch.from_numpy(np.concatenate([finished[slot].vectors for slot in sorted(finished)]))
-
-
-def _may_run_again(target: Target, settings: dict[str, Any]) -> bool:
-    """Settings that a user chose stand, and a slow likelihood is not run twice unasked."""
-    likelihood = target.likelihood
-    return (
-        all(settings[name] is None for name in ("warmup", "draws", "target_accept"))
-        and target.program.size <= _MOST_FOR_JUMPS
-        and not (likelihood.costly or likelihood.slow or likelihood.method == "importance")
+def _mixed_well(session: Session, draws: Draws) -> bool:
+    if draws.groups["sample_stats"]["diverging"].any():
+        return False
+    r_hat, ess = convergence(
+        of_vectors(session.start.target.program, draws.vectors, draws.chains)[0]
     )
-
-
-def _mixed_well(fit: Fit) -> bool:
-    table = fit.summary()
-    return not (
-        fit._groups["sample_stats"]["diverging"].any()
-        or (table["r_hat"] >= _GOOD_R_HAT).any()
-        or (table["ess"] < _GOOD_ESS_PER_CHAIN * fit.posterior.sizes["chain"]).any()
-    )
-
-
-def _careful(sampler: Sampler, frame: Frame, vectors: Tensor, seed: int) -> Sampler:
-    """Short steps in the linear frame, since a bent one distorts the branches that it missed."""
-    careful = replace(sampler, frame=frame, target_accept=_CAREFUL_ACCEPT)
-    draws = torch.linalg.solve(frame.factor, (vectors - frame.centre).T).T
-    with torch_seed(seed), torch_threads(1), holding_warnings():
-        return replace(careful, jumps=learn_jumps(draws, careful.log_density))
+    enough = planning.GOOD_ESS_PER_CHAIN * draws.chains
+    return not any((r_hat[k] >= planning.GOOD_R_HAT).any() or (ess[k] < enough).any() for k in ess)

@@ -12,10 +12,13 @@ import xarray as xr
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.files import written_whole
+from pyro_excursions.fitting.datasets import respelled
 from pyro_excursions.model.builtin import MODELS
 
 FORMAT = 1
 _FORMAT_KEY, _INFO_KEY = "pyro_excursions_format", "pyro_excursions_info"
+# NetCDF takes no slash in a name.
+_SLASH = "%2F"
 _TRIAL_FIELDS = ("start", "end", "label", "given")
 _EVENTS_FIELDS = ("tick", "unit", "source", "origin")
 
@@ -88,7 +91,8 @@ def write(
     heldout: Events | None,
     overwrite: bool,
 ) -> None:
-    nodes = {"/": xr.Dataset(attrs={_FORMAT_KEY: FORMAT, _INFO_KEY: _json(info)}), **groups}
+    nodes = {"/": xr.Dataset(attrs={_FORMAT_KEY: FORMAT, _INFO_KEY: _json(info)})}
+    nodes |= {name: respelled(group, "/", _SLASH) for name, group in groups.items()}
     nodes["fitted_events"] = _packed(events)
     if heldout is not None:
         nodes["heldout_events"] = _packed(heldout)
@@ -124,7 +128,7 @@ def read(
                 )
             info = json.loads(tree.attrs[_INFO_KEY])
             groups = {
-                name: node.to_dataset().load().drop_encoding()
+                name: respelled(node.to_dataset().load().drop_encoding(), _SLASH, "/")
                 for name, node in tree.children.items()
             }
         missing = {"posterior", "latent", "model", "settings", "fingerprint"} - {*groups, *info}

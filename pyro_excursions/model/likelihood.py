@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.features import horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.engines.choice import choose
@@ -68,7 +69,8 @@ class IntervalLikelihood(Likelihood):
         self.method, self.reason = choice.method, choice.reason
         self.costly = len(first) > _FEW_LAWS and choice.method != "exact"
         if self.method == "grid":
-            self.work = self.engine.work(self.observed.max()) * min(len(first), 4)
+            self.work = self.engine.work(horizons_of(law, lengths, index))
+            self.work *= max(self.engine.points_in(events.tick), 1) if events.tick else 1
 
     def _positive(self, lengths: Tensor) -> Tensor:
         return lengths if self.events.tick is None else lengths.clamp(min=self.events.tick / 4)

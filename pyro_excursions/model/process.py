@@ -9,9 +9,6 @@ from torch import Tensor
 
 from pyro_excursions.events import Events
 
-# Node updates that take about 4 ms.
-_SLOW = 120_000
-
 
 class Likelihood(ABC):
     """The likelihood of one recording, with its numerical settings frozen. It can be pickled.
@@ -24,7 +21,7 @@ class Likelihood(ABC):
         smooth: Whether each call is the same differentiable function, as NUTS needs. If not, a
             call need only give an estimate whose gradient estimates the true gradient.
         costly: Whether each term takes work of its own, so that minibatches pay.
-        work: About how many nodes of a grid a call updates, where intervals share their laws.
+        work: The cost of a call, in updates of a node of a grid that solves many laws at once.
     """
 
     observed: np.ndarray
@@ -34,11 +31,6 @@ class Likelihood(ABC):
     smooth: bool = True
     costly: bool = False
     work: float = 0.0
-
-    @property
-    def slow(self) -> bool:
-        """Whether a call takes so long, even with shared laws, that NUTS would too."""
-        return self.work > _SLOW
 
     @abstractmethod
     def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:

@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pyro.distributions import MaskedDistribution
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions.transforms import identity_transform
 
-from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
 from pyro_excursions.distributions import ExcursionLength
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.builtin import MODELS
+from pyro_excursions.model.coordinates import middle_and_spread, onto_support
 from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.plain import process_of
 from pyro_excursions.model.process import Process
@@ -100,21 +102,34 @@ class _Runner(Messenger):
             site["value"], jacobian = self.choose(name, prior)
             run.latent[name], run.log_prior = site["value"], run.log_prior + jacobian
         if self.scoring:
-            density = prior.log_prob(site["value"]) * site["scale"]
-            run.log_prior = (
-                run.log_prior + (density if site["mask"] is None else density * site["mask"]).sum()
+            run.log_prior = run.log_prior + _log_density(
+                prior, site["value"], site["mask"], site["scale"]
             )
 
 
-def _is_real(support: Any) -> bool:
-    return getattr(support, "base_constraint", support) is constraints.real
+def _log_density(law: Any, value: Tensor, mask: Any, scale: Any) -> Tensor:
+    if isinstance(law, MaskedDistribution):
+        return _log_density(
+            law.base_dist, value, law._mask & (True if mask is None else mask), scale
+        )
+    if mask is None:
+        density = law.log_prob(value)
+        return (density if isinstance(scale, float) and scale == 1 else density * scale).sum()
+    mask = torch.as_tensor(mask)
+    if not mask.any():
+        return torch.zeros(())
+    # A hidden NaN would still spoil the gradient, so a value that counts stands in for it.
+    value, kept = torch.broadcast_tensors(value, mask.reshape(mask.shape + (1,) * law.event_dim))
+    stand_in = value[kept][: law.event_shape.numel()].reshape(law.event_shape)
+    return (law.log_prob(value.where(kept, stand_in)) * scale).where(mask, 0).sum()
 
 
 class Program:
     """A model bound to its training events.
 
     Its vector is unconstrained, 0 at the priors' medians, and in units of their spreads. So
-    optimisers and samplers see the same problem in any time unit.
+    optimisers and samplers see the same problem in any time unit. It is `random` if the model
+    draws numbers of its own, as a subsampled plate does.
     """
 
     def __init__(
@@ -124,36 +139,25 @@ class Program:
         self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
         self.size = 0
-        with torch_seed(0), torch.no_grad():
+        with PYRO_LOCK, torch_seed(0), torch.no_grad():
             self._run(self._register, False)
+            before = torch.get_rng_state()
+            self.at_medians()
+            self.random = not before.equal(torch.get_rng_state())
         if not self.size:
             raise InputError("The model has nothing to fit: give at least one parameter a prior.")
 
     def _register(self, name: str, prior: Any) -> tuple[Tensor, float]:
         if prior.support.is_discrete:
             raise InputError(f"The prior of {name} is discrete, and fit needs continuous ones.")
-        transform = biject_to(prior.support)
-        levels = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)
-        base = (
-            getattr(prior, "base_dist", None)
-            if isinstance(prior, torch.distributions.Independent)
-            else prior
-        )
-        if isinstance(base, torch.distributions.Normal):
-            centre, spread = (v.double().expand(prior.shape()) for v in (base.loc, base.scale))
-        else:
-            low, centre, high = transform.inv(prior.sample((400,)).double()).quantile(levels, 0)
-            spread = (high - low) / 2
-        self.sites[name] = (
-            slice(self.size, self.size + centre.numel()),
-            centre.clone(),
-            spread.clone(),
-        )
+        transform = onto_support(prior)
+        centre, spread = middle_and_spread(prior, transform)
+        self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
         self.size += centre.numel()
         return transform(centre), 0.0
 
     def _run(self, choose: Callable[[str, Any], Any], scoring: bool) -> Run:
-        with _Runner(choose, self.events, scoring) as runner:
+        with PYRO_LOCK, _Runner(choose, self.events, scoring) as runner:
             made = self.model if isinstance(self.model, Process) else self.model(*self._arguments)
             if isinstance(made, Process):
                 runner.run.process = made.draw()
@@ -170,9 +174,8 @@ class Program:
         def choose(name: str, prior: Any) -> tuple[Tensor, Any]:
             place, centre, spread = self.sites[name]
             free = torch.addcmul(centre, spread, vector[place].reshape(centre.shape))
-            if _is_real(prior.support):
+            if (transform := onto_support(prior)) is identity_transform:
                 return free, 0.0
-            transform = biject_to(prior.support)
             value = transform(free)
             return value, transform.log_abs_det_jacobian(free, value).sum()
 
@@ -184,9 +187,7 @@ class Program:
 
         def choose(name: str, prior: Any) -> tuple[Tensor, float]:
             place, centre, spread = self.sites[name]
-            vector[place] = (
-                (biject_to(prior.support).inv(values[name]) - centre) / spread
-            ).flatten()
+            vector[place] = ((onto_support(prior).inv(values[name]) - centre) / spread).flatten()
             return values[name], 0.0
 
         self._run(choose, False)

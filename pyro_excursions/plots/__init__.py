@@ -3,6 +3,7 @@
 from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
 from pyro_excursions.plots.marks import coupling
 from pyro_excursions.plots.parameters import drift, filters, traces
+from pyro_excursions.plots.posterior import pairs, priors
 from pyro_excursions.plots.quotes import fair_price
 from pyro_excursions.plots.timelines import (
     forecast,
@@ -24,7 +25,9 @@ __all__ = [
     "hidden_path",
     "intensity",
     "ks",
+    "pairs",
     "paths",
+    "priors",
     "psth",
     "qq",
     "raster",

@@ -65,6 +65,16 @@ def _follows_time(fit: Fit) -> bool:
 
 def _of_the_model(fit: Fit) -> Iterator[Entry]:
     yield (
+        "Priors and posteriors",
+        plots.priors,
+        "Where a posterior is much narrower than its prior, the data decided.",
+    )
+    yield (
+        "Pairs of parameters",
+        plots.pairs,
+        "A thin cloud means that the data fix a combination of the two better than either.",
+    )
+    yield (
         "The fair price",
         partial(plots.fair_price, draws=100),
         "Where it probably was, given the first quotes. The hidden path below is its distance "

@@ -30,6 +30,7 @@ def write_report(fit: Fit, path: str | PathLike[str], *, overwrite: bool = False
             data=describe(fit.events),
             score=fit.heldout_score,
             info=fit.info,
+            plan=fit.plan,
         )
         # A file's name may hold bytes that are not text.
         temporary.write_text(page, encoding="utf-8", errors="replace")

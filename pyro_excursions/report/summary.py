@@ -39,6 +39,8 @@ def write_summary(fit: Fit, path: str | PathLike[str], *, overwrite: bool = Fals
         "ess_per_second": table["ess"].min() / info["seconds"],
         "data": describe(fit.events),
         "settings": info["settings"],
+        "plan": asdict(fit.plan),
+        "approximation_error": info.get("approximation_error"),
         "versions": info["versions"],
     }
     with written_whole(path, overwrite=overwrite) as temporary:

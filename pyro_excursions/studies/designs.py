@@ -178,7 +178,8 @@ def _fit(events: Any, model: Any, options: dict[str, Any], seed: int) -> "Fit":
 
 def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The fit's options. A mistake is reported now, and not once for each run."""
-    from pyro_excursions.fitting.entry import check_settings, fit
+    from pyro_excursions.fitting import fit
+    from pyro_excursions.fitting.plan import Options
     from pyro_excursions.model.program import resolve
 
     resolve(model)
@@ -188,7 +189,7 @@ def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any
         raise InputError(f"The study sets each fit's {min(own)}: take it out of fit_options.")
     if unknown := options.keys() - defaults.keys():
         raise InputError(f"fit has no option {min(unknown)!r}.")
-    check_settings(defaults | options)
+    Options.among(options)
     return options
 
 

@@ -9,10 +9,8 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting.arviz_bridge import arviz
 from pyro_excursions.fitting.audit import run_audit
-from pyro_excursions.fitting.bending import BentFrame, bend
-from pyro_excursions.fitting.target import Frame
+from pyro_excursions.infer.arviz_bridge import arviz
 from tests.reference import tensor
 
 QUIET = {"progress": False, "checks": False, "processes": 1}
@@ -212,26 +210,6 @@ def test_the_audit_catches_an_error_that_tilts_the_posterior(nuts):
 def test_an_unfinished_fit_warns(times):
     with pytest.warns(px.ExcursionWarning, match="raise steps"):
         px.fit(times, BEATS, sampler="svi", steps=20, **QUIET)
-
-
-def test_bending_straightens_a_banana():
-    class Banana:
-        class likelihood:
-            costly = False
-
-        def __call__(self, v):
-            return -(v[0] ** 2 + (v[1] - 2 * v[0] ** 2) ** 2) / 2
-
-    frame, fits = bend(
-        Banana(), Frame(tensor([0.0, 0.0]), torch.eye(2).double()), np.random.default_rng(0)
-    )
-    assert fits and isinstance(frame, BentFrame)
-    white = tensor([1.5, -0.5]).requires_grad_()
-    assert torch.autograd.gradcheck(frame.forward, white)
-    vector, log_volume = frame.forward(white)
-    jacobian = torch.autograd.functional.jacobian(lambda w: frame.forward(w)[0], white)
-    assert log_volume.item() == pytest.approx(jacobian.logdet().item())
-    assert abs(vector[1] - 2 * vector[0] ** 2 + 0.5) < 0.5
 
 
 def test_ties_and_coarse_clocks_are_handled_and_noted(times):

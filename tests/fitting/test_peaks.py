@@ -6,10 +6,8 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting.peaks import explore
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
-STRAINED = 0.0, torch.tensor([4.0, 4.0], dtype=torch.float64)
 
 
 def two_far_peaks(events):
@@ -23,16 +21,3 @@ def two_far_peaks(events):
 def test_a_strained_fit_finds_the_higher_peak():
     fit = px.fit(EVENTS, two_far_peaks, sampler="map", checks=False, progress=False)
     assert fit.summary()["mean"][["a", "b"]].tolist() == pytest.approx([3.17, -3.17], abs=0.05)
-
-
-def test_a_gain_that_only_the_rough_grid_sees_is_ignored():
-    best, seen = explore(STRAINED, lambda x: (50.0, x), lambda x: 0.0, np.random.default_rng(0))
-    assert best is STRAINED
-    assert seen
-
-
-def test_starts_that_the_model_refuses_are_skipped():
-    def refuse(start):
-        raise px.InputError("Out of range.")
-
-    assert explore(STRAINED, refuse, lambda x: 0.0, np.random.default_rng(0))[0] is STRAINED

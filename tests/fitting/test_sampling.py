@@ -6,43 +6,11 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.borrowing import torch_seed
-from pyro_excursions.fitting import jumps, sampling
-from pyro_excursions.fitting.nuts import Sampler
-from pyro_excursions.fitting.target import Frame
+from pyro_excursions.fitting import sampling
+from pyro_excursions.infer import independence
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 QUIET = {"chains": 2, "processes": 1, "checks": False, "progress": False}
-
-
-def test_jumps_find_a_light_branch_and_give_it_its_true_share():
-    centres = torch.tensor([[0.0, 0.0], [6.0, 3.0]], dtype=torch.float64)
-    parts = dist.Normal(centres, torch.tensor([[1.0, 1.0], [0.3, 1.5]])).to_event(1)
-    truth = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.9, 0.1])), parts)
-    with torch_seed(0):
-        jump = jumps.learn_jumps(torch.randn(300, 2, dtype=torch.float64), truth.log_prob)
-        chain = [centres[0]]
-        for _ in range(1500):
-            chain.append(jump(chain[-1], truth.log_prob))
-    along = torch.stack(chain)[:, 0]
-    assert float((along > 4).double().mean()) == pytest.approx(0.1, abs=0.025)
-    assert float(along[along < 4].std()) == pytest.approx(1, abs=0.07)
-
-
-def test_a_wrong_pilot_steers_a_chain_without_biasing_it():
-    def target(vector):
-        assert not torch.is_grad_enabled() or not vector.requires_grad
-        return -vector.square().sum() / 2
-
-    def pilot(vector):
-        return -((vector - 0.6) / 1.4).square().sum() / 2
-
-    frame = Frame(torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64))
-    sampler = Sampler(target, frame, 50, 2000, 0.9, adapt_mass=False, pilot=pilot)
-    chain = sampler.run(0, lambda done: None)
-    assert chain.vectors.mean() == pytest.approx(0, abs=0.12)
-    assert chain.vectors.std() == pytest.approx(1, abs=0.1)
-    assert chain.stats["lp"] == pytest.approx(-(chain.vectors[:, 0] ** 2) / 2)
 
 
 def two_humps(events):
@@ -55,7 +23,7 @@ def two_humps(events):
 
 @pytest.fixture
 def short_mapping(monkeypatch):
-    monkeypatch.setattr(jumps, "_POINTS", 150)
+    monkeypatch.setattr(independence, "_POINTS", 150)
 
 
 def test_a_run_that_mixes_badly_is_followed_by_one_that_mixes(short_mapping):

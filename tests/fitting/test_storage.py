@@ -11,7 +11,7 @@ import xarray as xr
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting.arviz_bridge import arviz
+from pyro_excursions.infer.arviz_bridge import arviz
 from tests.reference import DATA
 
 FORMAT_1 = DATA / "format1.nc"

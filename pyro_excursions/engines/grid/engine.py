@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,8 @@ from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of
 from pyro_excursions.engines.interface import Accuracy, leeway
 
 _TUNING_LAWS, _TUNING_LENGTHS = 64, 512
+# A law that is solved alone costs as much as this many that share the vector units.
+_WORK_ALONE = 10
 # Log-density, log-survival, and the error of any part that is not from the grid.
 Solved = tuple[Tensor, Tensor, Tensor | float]
 
@@ -100,10 +103,10 @@ class GridEngine:
         wider = replace(self.plan, extents=(2 * self.plan.extents[0], 2 * self.plan.extents[1]))
         return replace(self, plan=wider.scaled(2, 2))
 
-    def work(self, length: float) -> int:
-        """Node updates in one solve up to `length`."""
+    def work(self, horizons: np.ndarray) -> float:
+        """Node updates to solve each law up to its horizon."""
         assert self.plan is not None
-        return self.plan.work(length)
+        return self.plan.work(horizons) * max(_WORK_ALONE / len(horizons), 1)
 
     def points_in(self, tick: float) -> int:
         return 0

@@ -66,11 +66,10 @@ class Plan:
         spread = self.spreads[leg]
         return 4 * math.ceil(self.cells * spread * math.asinh(self.extents[leg] / spread) / 4)
 
-    def work(self, age: float) -> int:
-        """Node updates in one solve up to `age`."""
-        return int(
-            self.steps_to(age) * (2 * self.cells + self.outer_cells(0) + self.outer_cells(1))
-        )
+    def work(self, ages: Any) -> int:
+        """Node updates in a solve up to each of `ages`."""
+        nodes = 2 * self.cells + self.outer_cells(0) + self.outer_cells(1)
+        return int(self.steps_to(ages).sum() * nodes)
 
 
 def ages_of(plan: Plan, steps: int) -> np.ndarray:

@@ -27,7 +27,7 @@ _TUNING_LENGTHS, _TUNING_ROUNDS = 128, 8
 # Steps in one table, and in all tables before they are rebuilt for the gradient.
 _CHUNK, _HELD = 60_000, 2_000_000
 # A step takes about as long as this many of the grid's node updates.
-_WORK_OF_A_STEP = 25
+_WORK_OF_A_STEP = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +94,10 @@ class LeakyEngine:
     def refinements(self) -> list[Self]:
         return [self.finer()]
 
-    def work(self, length: float) -> int:
-        """In node updates of the grid, for one interval."""
-        return int(max(length / self.step, _FEWEST_STEPS) * self.refinement * _WORK_OF_A_STEP)
+    def work(self, lengths: np.ndarray) -> float:
+        """In node updates of the grid."""
+        steps = np.maximum(lengths / self.step, _FEWEST_STEPS).sum() * self.refinement
+        return float(steps * _WORK_OF_A_STEP)
 
     def points_in(self, tick: float) -> int:
         points = math.ceil(tick / self.step * self.refinement) + 1

@@ -1,4 +1,4 @@
-"""A costly posterior made accurate near its mode, by one finer pass over all the data.
+"""A control variate for a costly posterior, from one finer pass over all the data.
 
 Errors that are small for one interval add up over thousands, and so does the noise of minibatches.
 Across a narrow posterior both are nearly linear in the parameters. So the target's own tangent at
@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.fitting.target import IMPOSSIBLE, Frame, Target
+from pyro_excursions.fitting.target import Target
+from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 
 Tangent = tuple[float, Tensor]
 # In posterior sds. A larger error is not linear, and its tangent would overshoot.
@@ -21,7 +22,7 @@ _MOST_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
-class Anchored(Target):
+class Corrected(Target):
     """`fine` and `own` are the finer and this posterior's value and gradient at `anchor`."""
 
     anchor: Tensor
@@ -40,32 +41,32 @@ class Anchored(Target):
         return float((self.fine[1] - self.own[1]) @ (vector - self.anchor))
 
 
-def anchored(
-    target: Target, frame: Frame, climb: Callable[[Target, Frame], Tensor]
+def with_control_variate(
+    target: Target, whitening: Whitening, climb: Callable[[Target, Whitening], Tensor]
 ) -> tuple[Target, Tensor]:
-    """The corrected posterior and its mode. `climb` finds a mode from a frame's centre.
+    """The corrected posterior and its mode. `climb` finds a mode from a whitening's centre.
 
     Where the correction would move the mode too far, the grid is first refined. If that does not
     suffice, the error is left for the audit to report.
     """
-    program, mode = target.program, frame.centre
+    program, mode = target.program, whitening.centre
     for refinements_left in range(_MOST_REFINEMENTS, -1, -1):
         with torch.no_grad():
             finer = target.likelihood.finer(program.at(mode, scoring=False).process)
         fine, own = Target(program, finer).value_and_gradient(mode), target.value_and_gradient(mode)
         if min(fine[0], own[0]) <= IMPOSSIBLE:
             break
-        if _move(frame, own, fine) <= _FARTHEST_MOVE:
-            return Anchored(program, target.likelihood, mode, fine, own), mode
+        if _move(whitening, own, fine) <= _FARTHEST_MOVE:
+            return Corrected(program, target.likelihood, mode, fine, own), mode
         options = [Target(program, one) for one in target.likelihood.refinements()]
         if not (options and refinements_left):
             break
-        moves = [_move(frame, option.value_and_gradient(mode), fine) for option in options]
+        moves = [_move(whitening, option.value_and_gradient(mode), fine) for option in options]
         target = options[int(np.argmin(moves))]
-        mode = climb(target, replace(frame, centre=mode))
+        mode = climb(target, replace(whitening, centre=mode))
     return target, mode
 
 
-def _move(frame: Frame, own: Tangent, fine: Tangent) -> float:
+def _move(whitening: Whitening, own: Tangent, fine: Tangent) -> float:
     """How many posterior sds the mode moves when one tangent replaces the other."""
-    return float(frame.pull_back(fine[1] - own[1]).norm())
+    return float(whitening.pull_back(fine[1] - own[1]).norm())

@@ -5,16 +5,17 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting.anchoring import anchored
-from pyro_excursions.fitting.entry import _affordable_steps
-from pyro_excursions.fitting.target import Frame, Target
+from pyro_excursions.fitting.control_variate import with_control_variate
+from pyro_excursions.fitting.target import Target
+from pyro_excursions.infer.density import Whitening
 from pyro_excursions.model.program import Program
 
 PULSES = px.Signal(np.random.default_rng(0).exponential(1.0, 4000).cumsum())
 
 
 def driven(w, eta):
-    return drifts.OrnsteinUhlenbeck(2.0) + drifts.Pulses(w, eta, PULSES)
+    # Not linear in the state, so that the grid solves it.
+    return drifts.Tanh(6.0, 3.0) + drifts.Pulses(w, eta, PULSES)
 
 
 MODEL = px.ExcursionProcess(driven(dist.Normal(2.0, 1.0), dist.LogNormal(-1.0, 0.3)), 0.5)
@@ -35,10 +36,10 @@ def stay(target, frame):
     return frame.centre
 
 
-def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target):
+def test_it_removes_most_of_the_grids_error_and_the_batches_noise(target):
     mode = torch.zeros(2, dtype=torch.float64)
     near = mode + torch.tensor([0.03, -0.03])
-    fixed, _ = anchored(target, Frame(mode, mode + 0.1), stay)
+    fixed, _ = with_control_variate(target, Whitening(mode, mode + 0.1), stay)
     truth = float(Target(target.program, target.likelihood.finer(None))(near))
     assert abs(float(fixed(near)) - truth) < abs(float(target(near)) - truth) / 10
     assert fixed.tilt(near) - fixed.tilt(mode) == pytest.approx(
@@ -52,7 +53,7 @@ def test_an_anchor_removes_most_of_the_grids_error_and_the_batches_noise(target)
 
 def test_an_error_of_many_sds_refines_the_grid_and_is_then_left_to_the_audit(target):
     mode = torch.zeros(2, dtype=torch.float64)
-    refined, _ = anchored(target, Frame(mode, mode + 1e6), stay)
+    refined, _ = with_control_variate(target, Whitening(mode, mode + 1e6), stay)
     assert refined.tilt(mode + 1) == 0
     finest = Target(target.program, target.likelihood.finer(None).finer(None))
     truth, before, after = (one.value_and_gradient(mode)[1] for one in (finest, target, refined))
@@ -72,13 +73,3 @@ def test_a_tolerance_refines_the_grid_and_is_saved(tmp_path):
     assert fine._likelihood().work > 2 * usual._likelihood().work
     with pytest.raises(px.InputError, match="tolerance"):
         px.fit(times, "ou", tolerance=0.0)
-
-
-def test_a_huge_grid_gets_fewer_steps(events):
-    program = Program(
-        px.ExcursionProcess(drifts.OrnsteinUhlenbeck(dist.HalfNormal(2.0)), 0.5), events
-    )
-    target = Target(program, program.at_medians().likelihood(events, method="grid", seed=0))
-    assert _affordable_steps(target) == 4000
-    target.likelihood.work = 1e7
-    assert _affordable_steps(target) == 600

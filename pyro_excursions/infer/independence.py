@@ -1,18 +1,17 @@
-"""Metropolis jumps across a posterior that has a side branch or a second mode.
+"""Independence Metropolis steps across a posterior that has a side branch or a second mode.
 
 NUTS passes a narrow neck only rarely. A Gaussian mixture is fitted to the draws of an earlier run,
 and corrected by importance sampling. Its proposals are accepted by the Metropolis rule, so a poor
 mixture wastes time and biases nothing.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
-LogDensity = Callable[[Tensor], Tensor]
+from pyro_excursions.infer.density import LogDensity
 
 _COMPONENTS, _ROUNDS, _POINTS = 16, 12, 1000
 # Powers of the posterior: a low one crosses necks while exploring, and the last keeps wide tails.

@@ -53,3 +53,10 @@ def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         # A constant has no R-hat, and NumPy says so.
         warnings.simplefilter("ignore", RuntimeWarning)
         return arviz().rhat(posterior), arviz().ess(posterior, method="bulk")
+
+
+def ess_of_sd(draws: xr.Dataset) -> xr.Dataset:
+    """The effective sample size for each variable's spread."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return arviz().ess(draws, method="sd")

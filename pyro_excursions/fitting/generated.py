@@ -1,17 +1,16 @@
-"""What follows the draws: pointwise likelihoods, the audit, and predictive groups."""
+"""Generated quantities: pointwise likelihoods, the audit, and predictive groups."""
 
 from contextlib import suppress
 
 import numpy as np
-import torch
 import xarray as xr
 
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError, holding_warnings, warn
-from pyro_excursions.fitting.audit import run_audit
+from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
+from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.model.excursions import ExcursionProcess
@@ -35,17 +34,7 @@ def _affordable(budget: float, terms: float, least: int, most: int) -> int:
     return min(max(int(budget // terms), least), most)
 
 
-@torch.no_grad()
-def complete(fit: Fit, target: Target, rng: np.random.Generator, reporter: Reporter) -> None:
-    """Add the remaining ArviZ groups and the audit. A step that fails leaves a note, not a loss."""
-    with reporter.stage("Auditing the likelihood"):
-        _add_pointwise(fit, target)
-        _add_audit(fit, target)
-    with reporter.stage("Simulating from the posterior and the prior"):
-        _add_predictive(fit, target, rng)
-
-
-def _add_pointwise(fit: Fit, target: Target) -> None:
+def pointwise(fit: Fit, target: Target) -> xr.Dataset:
     likelihood = fit._likelihood() if fit.method == "importance" else target.likelihood
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
     budget = _POINTWISE[likelihood.costly] / chains if likelihood.smooth else 0
@@ -57,12 +46,10 @@ def _add_pointwise(fit: Fit, target: Target) -> None:
     )
     runs = (fit._run(chain * draws + int(draw)) for chain in range(chains) for draw in kept)
     table = np.array([likelihood.pointwise(run.process).numpy() for run in runs])
-    fit._groups["log_likelihood"] = by_draw({"length": table}, chains, "interval").assign_coords(
-        draw=kept
-    )
+    return by_draw({"length": table}, chains, "interval").assign_coords(draw=kept)
 
 
-def _add_audit(fit: Fit, target: Target) -> None:
+def audit(fit: Fit, target: Target) -> Audit:
     # A formula has no error, and a grid would only measure its own.
     finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
     count = min(fit._size, _NOISY_DRAWS if not finer.smooth else 25 if finer.costly else 100)
@@ -70,10 +57,14 @@ def _add_audit(fit: Fit, target: Target) -> None:
     values = np.stack(list(flattened(fit.posterior).values()), 1)[chosen]
     runs = [fit._run(int(draw)) for draw in chosen]
     tilts = [target.tilt(target.program.vector_of(run.latent)) for run in runs]
-    fit._record(run_audit(target.likelihood, finer, [run.process for run in runs], values, tilts))
+    return run_audit(target.likelihood, finer, [run.process for run in runs], values, tilts)
 
 
-def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
+def predictive(
+    fit: Fit, target: Target, rng: np.random.Generator
+) -> tuple[dict[str, xr.Dataset], list[str]]:
+    """The prior and predictive groups. One that cannot be made leaves a note, not a loss."""
+    made, notes = dict[str, xr.Dataset](), list[str]()
     with torch_seed(int(rng.integers(2**62))):
         runs = []
         for _ in range(_affordable(2e5, target.program.size, 20, _PRIOR_DRAWS)):
@@ -86,7 +77,7 @@ def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
     count = min(count, _DRAWS_IN_TURN) if in_turn else count
     groups: dict[str, tuple] = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}
     if runs:
-        fit._groups["prior"] = of_runs(runs, 1)[0]
+        made["prior"] = of_runs(runs, 1)[0]
         processes = [run.process for run in runs[: max(count // 4, 4)]]
         groups["prior_predictive"] = processes, 10**8, _PRIOR_EVENTS_IN_TURN if in_turn else None
     complete = target.likelihood.complete
@@ -95,14 +86,15 @@ def _add_predictive(fit: Fit, target: Target, rng: np.random.Generator) -> None:
             with holding_warnings() as held:
                 lengths = replicate_intervals(processes, fit.events, complete.sum(), rng, *limits)
         except InputError as error:
-            fit.info["notes"].append(f"There is no {name.replace('_', ' ')} sample. {error}")
+            notes.append(f"There is no {name.replace('_', ' ')} sample. {error}")
             continue
         table = np.full((len(lengths), len(complete)), np.nan)
         table[:, complete] = lengths
-        fit._groups[name] = by_draw({"length": table}, 1, "interval")
-        fit._groups[name].attrs["missing_share"] = float(np.isnan(lengths).mean())
+        made[name] = by_draw({"length": table}, 1, "interval")
+        made[name].attrs["missing_share"] = float(np.isnan(lengths).mean())
         if name == "posterior_predictive":
-            fit.info["notes"] += held
+            notes += held
+    return made, notes
 
 
 def observed(target: Target) -> xr.Dataset:
@@ -118,6 +110,10 @@ def warn_of_trouble(fit: Fit) -> None:
         troubles.append(f"the likelihood's numerical error moved the posterior ({remedy})")
     if not fit.info["converged"]:
         troubles.append("the optimiser had not converged (raise steps)")
+    error = fit.approximation_error
+    # A net's weights have no posterior to speak of, and NUTS is no remedy there.
+    if error and error.wrong_sds and len(error.shifts) <= MOST_PARAMETERS_FOR_NUTS:
+        troubles.append("SVI has some sds wrong by over a quarter (refine the fit)")
     if fit.sampler == "nuts":
         if (fit.summary()["r_hat"] > 1.05).any():
             troubles.append("the chains disagree (raise warmup and draws)")

@@ -7,40 +7,45 @@ from pathlib import Path
 
 import numpy as np
 
-from pyro_excursions.fitting.nuts import Chain, Sampler
+from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.workers import worker_pool
 
 
-def _run_counted(sampler: Sampler, seed: int, path: Path, slot: int) -> Chain:
+def _run_counted(sampler: Sampler, seed: int, state: State | None, path: Path, slot: int) -> Chain:
     counts = np.memmap(path, np.int64, "r+")
-    return sampler.run(seed, lambda done: counts.__setitem__(slot, done))
+    return sampler.run(seed, lambda done: counts.__setitem__(slot, done), state)
 
 
 def run_chains(
     sampler: Sampler,
-    seeds: Sequence[int],
+    jobs: Sequence[tuple[int, State | None]],
     processes: int,
     reach: Callable[[int], None],
     finished: dict[int, Chain],
 ) -> None:
-    """Put each chain in `finished` as it ends, so that an interrupt loses none of those."""
+    """Run one chain for each seed and state.
+
+    Put each in `finished` as it ends, so that an interrupt loses none of those.
+    """
     length = sampler.warmup + sampler.draws
     if processes == 1:
-        for slot, seed in enumerate(seeds):
-            finished[slot] = sampler.run(seed, lambda done: reach(len(finished) * length + done))
+        for slot, (seed, state) in enumerate(jobs):
+            finished[slot] = sampler.run(
+                seed, lambda done: reach(len(finished) * length + done), state
+            )
         return
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         worker_pool(processes) as pool,
     ):
         path = Path(folder) / "steps"
-        counts = np.memmap(path, np.int64, "w+", shape=len(seeds))
-        waiting, pending = list(enumerate(seeds)), dict[Future[Chain], int]()
+        counts = np.memmap(path, np.int64, "w+", shape=len(jobs))
+        waiting, pending = list(enumerate(jobs)), dict[Future[Chain], int]()
         while waiting or pending:
             # With jobs still queued, an interrupted pool prints a traceback as it shuts down.
             while waiting and len(pending) < processes:
-                slot, seed = waiting.pop(0)
-                pending[pool.submit(_run_counted, sampler, seed, path, slot)] = slot
+                slot, job = waiting.pop(0)
+                pending[pool.submit(_run_counted, sampler, *job, path, slot)] = slot
             for future in wait(pending, 0.2, FIRST_COMPLETED).done:
                 finished[pending.pop(future)] = future.result()
             reach(int(counts.sum()))

@@ -1,0 +1,266 @@
+"""Every choice that fitting makes, as pure functions of a few facts and the user's options.
+
+Work is counted and never timed, so that a seed gives the same fit on a busy machine. Its unit is
+the update of one node of a grid, of which a core does about 100 million a second with gradients.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from pyro_excursions.engines.choice import METHODS
+from pyro_excursions.errors import InputError, check_choice, check_count
+from pyro_excursions.infer.svi import GUIDES
+
+# NUTS takes some 30,000 gradients, so up to this work it needs about an hour of one core.
+MOST_WORK_FOR_NUTS = 4e6
+MOST_PARAMETERS_FOR_NUTS = 60
+# Up to this work, a gradient costs little more than Pyro's own overhead.
+_LIGHT_WORK = 1.2e6
+# With more parameters, a Hessian by differences costs more than it saves.
+_MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
+_MOST_FOR_RESTARTS, _RESTARTS = 8, 2
+# Where each term has a law of its own: how many the search begins with, beyond how many there
+# are minibatches and a control variate, and a minibatch's size.
+_SUBSET, _LONG, _BATCH = 640, 400, 256
+# The most parameters and rounds of a transport map, by whether terms have laws of their own.
+_TRANSPORT = {False: (7, 7), True: (3, 2)}
+# With more parameters, a mixture's proposals are seldom accepted.
+_MOST_FOR_JUMPS = 7
+_MOST_FOR_FULL_MASS = 20
+# A Hessian removes most correlations, and learning many more would add noise.
+_MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
+_FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
+# The gradients that measure an approximation's error: as many as it took steps, within these.
+_FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 1000
+# A mode within this many nats of the highest could hold much of the posterior.
+RIVAL_MODE = 3.0
+GOOD_R_HAT, GOOD_ESS_PER_CHAIN = 1.01, 100
+
+
+@dataclass(frozen=True)
+class Facts:
+    """
+    Attributes:
+        own_laws: Whether each term takes work of its own, so that minibatches pay.
+        work: Of one gradient; 0 where it is slight.
+        smooth: Whether the likelihood is one fixed function.
+        random: Whether the model itself draws random numbers, as a subsampled plate does.
+    """
+
+    parameters: int
+    terms: int
+    method: str
+    own_laws: bool = False
+    work: float = 0.0
+    smooth: bool = True
+    random: bool = False
+
+    @property
+    def light(self) -> bool:
+        return not self.own_laws and self.work <= _LIGHT_WORK
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for. None and "auto" leave the choice to the plan."""
+
+    sampler: str = "auto"
+    method: str = "auto"
+    tolerance: float | None = None
+    holdout: float | None = None
+    seed: int = 0
+    ties: str = "merge"
+    rounding: str = "auto"
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    target_accept: float | None = None
+    steps: int | None = None
+    guide: str = "auto"
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        choices = {
+            "method": METHODS,
+            "sampler": ("auto", "nuts", "svi", "map"),
+            "guide": ("auto", *GUIDES),
+            "ties": ("merge", "keep"),
+            "rounding": ("auto", "ignore"),
+        }
+        for name, allowed in choices.items():
+            check_choice(name, getattr(self, name), allowed)
+        for name in ("chains", "draws", "steps", "batch_size", "warmup", "seed"):
+            if (value := getattr(self, name)) is not None:
+                check_count(name, value, int(name not in ("warmup", "seed")))
+        if self.tolerance is not None and not 0 < self.tolerance < math.inf:
+            raise InputError(f"tolerance must be positive, not {self.tolerance}.")
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {self.target_accept}.")
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{k: v for k, v in values.items() if k in cls.__dataclass_fields__})
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each setting as it was used, and the reason for it. `plan.chains` is `settings["chains"]`."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["settings"][name]
+        except KeyError:
+            raise AttributeError(f"This plan has no setting {name!r}.") from None
+
+    def __str__(self) -> str:
+        return "\n".join(f"{k} = {v}: {self.reasons[k]}" for k, v in self.settings.items())
+
+    def choosing(self, name: str, value: Any, reason: str, asked: Any = None) -> Self:
+        """With this setting too, or with what the user `asked` for in its place."""
+        if asked not in (None, "auto"):
+            value, reason = asked, "It was asked for."
+        return replace(
+            self, settings=self.settings | {name: value}, reasons=self.reasons | {name: reason}
+        )
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to find the mode.
+
+    Attributes:
+        noisy: Whether to use Adam on minibatches, in place of L-BFGS.
+        hessian: Whether to make a Laplace approximation.
+        fisher: Whether its curvature is the Fisher information, which then guides every climb.
+        subset: How many terms the first climbs use; None for all.
+        restarts: Random starts, besides the one opposite the first mode; None for not even that.
+        flat: The gradient, in whitened coordinates, at which a climb ends.
+        steps: How long a noisy or large search may go on, where the mode itself is the result.
+    """
+
+    noisy: bool
+    hessian: bool
+    fisher: bool
+    subset: int | None
+    restarts: int | None
+    control_variate: bool
+    flat: float
+    steps: int
+
+
+def plan_search(facts: Facts, options: Options) -> Search:
+    steps = (options.steps or _MOST_STEPS) if options.sampler == "map" else 0
+    own, size = facts.own_laws, facts.parameters
+    large = size > (_MOST_FOR_HESSIAN_IF_LIGHT if facts.light and not steps else _MOST_FOR_HESSIAN)
+    noisy = facts.random or not facts.smooth or (own and large)
+    restarted = size <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
+    return Search(
+        noisy=noisy,
+        hessian=not (noisy or large),
+        fisher=own and size > _MOST_FOR_RESTARTS and not (noisy or large),
+        subset=_SUBSET if own and facts.terms > 1.5 * _SUBSET else None,
+        restarts=(0 if own else _RESTARTS) if restarted else None,
+        control_variate=own and facts.terms > _LONG and facts.method == "grid" and not steps,
+        flat=0.15 if own else 0.02,
+        steps=steps,
+    )
+
+
+def check_sampler(facts: Facts, sampler: str) -> None:
+    if facts.random and sampler in ("auto", "nuts"):
+        raise InputError(
+            "The model's log-density is random, as under a subsampled plate, and NUTS fails on "
+            "that: remove the subsampling, or use the sampler svi."
+        )
+    if sampler == "nuts" and not facts.smooth:
+        raise InputError(
+            "This model's likelihood is a noisy estimate, on which NUTS fails: use sampler svi."
+        )
+
+
+def plan_sampler(facts: Facts, options: Options, method_reason: str) -> Plan:
+    if not facts.smooth:
+        sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."
+    elif facts.parameters > MOST_PARAMETERS_FOR_NUTS:
+        sampler, reason = "svi", f"There are over {MOST_PARAMETERS_FOR_NUTS} parameters."
+    elif facts.work > MOST_WORK_FOR_NUTS:
+        sampler, reason = (
+            "svi",
+            f"A gradient takes {facts.work:.2g} node updates; NUTS needs hours.",
+        )
+    else:
+        sampler, reason = "nuts", "NUTS is exact, and the model is small enough for it."
+    plan = Plan().choosing("sampler", sampler, reason, options.sampler)
+    plan = plan.choosing("method", facts.method, method_reason)
+    return plan.choosing("seed", options.seed, "It fixes the draws, simulations and paths.")
+
+
+def transport_rounds(facts: Facts) -> int:
+    most, rounds = _TRANSPORT[facts.own_laws]
+    return rounds if facts.parameters <= most else 0
+
+
+def plan_nuts(plan: Plan, facts: Facts, options: Options, mapped: bool, gaussian: bool) -> Plan:
+    """`gaussian` is whether the posterior is about standard normal in the sampler's coordinates."""
+    shape = (
+        f"The posterior is {'close to' if gaussian else 'far from'} Gaussian in its coordinates."
+    )
+    plan = plan.choosing(
+        "coordinates",
+        "transport map" if mapped else "whitening",
+        "A triangular map straightens the posterior." if mapped else "No map did better.",
+    )
+    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
+    plan = plan.choosing("warmup", 100 if gaussian else 300, shape, options.warmup)
+    plan = plan.choosing("draws", 500, "The default, for each chain.", options.draws)
+    accept = 0.88 if gaussian and not mapped else 0.95
+    plan = plan.choosing("target_accept", accept, shape, options.target_accept)
+    learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
+    plan = plan.choosing("mass_matrix", "unit" if gaussian else learnt, shape)
+    depth = 6 if facts.parameters < 8 else 8
+    plan = plan.choosing("max_tree_depth", depth, f"There are {facts.parameters} parameters.")
+    return plan.choosing("independence_steps", False, "They are for chains that mixed badly.")
+
+
+def plan_second_run(plan: Plan, facts: Facts, options: Options) -> Plan | None:
+    """For chains that mixed badly. A user's settings stand, and slow work is not done twice."""
+    chosen = (options.warmup, options.draws, options.target_accept) != (None, None, None)
+    slow = not facts.light or facts.method == "importance"
+    if chosen or slow or facts.parameters > _MOST_FOR_JUMPS:
+        return None
+    reason = "A first run mixed badly."
+    # A transport map distorts the branches that it missed.
+    plan = plan.choosing("coordinates", "whitening", reason)
+    return plan.choosing("target_accept", 0.995, reason).choosing(
+        "independence_steps", True, reason
+    )
+
+
+def batch_size(facts: Facts) -> int:
+    return _BATCH if facts.own_laws and facts.terms > _LONG else facts.terms
+
+
+def plan_svi(plan: Plan, facts: Facts, options: Options, hessian: bool) -> Plan:
+    full = facts.parameters <= _MOST_FOR_FULL_GUIDE[hessian]
+    guide = "full" if full else "diagonal" if hessian else "low_rank"
+    plan = plan.choosing("guide", guide, f"There are {facts.parameters} parameters.", options.guide)
+    # A model that does not suit the data can need a huge grid, and must still end in minutes.
+    affordable = _MOST_STEPS if facts.own_laws else _WORK_OF_SVI // (facts.work + 1)
+    steps = int(min(max(affordable, _FEWEST_STEPS), _MOST_STEPS))
+    plan = plan.choosing("steps", steps, "The most that the work allows.", options.steps)
+    reason = "Minibatches pay only for many intervals with laws of their own."
+    plan = plan.choosing("batch_size", batch_size(facts), reason, options.batch_size)
+    return plan.choosing("draws", 1000, "The default, from the guide.", options.draws)
+
+
+def gradients_to_compare(facts: Facts, steps_taken: int) -> int:
+    """How many to spend on an approximation's error; 0 if there is no exact density to ask."""
+    if facts.random or not facts.smooth:
+        return 0
+    affordable = min(steps_taken, _WORK_OF_SVI / 4 / (facts.work + 1))
+    return int(min(max(affordable, _FEWEST_TO_COMPARE), _MOST_TO_COMPARE))

@@ -1,0 +1,36 @@
+"""How far a Gaussian approximation is from its density (Yao et al. 2018, and a short exact run)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.infer.arviz_bridge import pareto_smoothed
+from pyro_excursions.infer.density import LogDensity, Whitening
+from pyro_excursions.infer.nuts import Sampler
+
+# Trajectories of up to 7 steps cross a density that is about twice as wide as the Gaussian.
+_TREE_DEPTH = 3
+_GRADIENTS_A_DRAW = 7
+
+
+class Comparison(NamedTuple):
+    """The shape of the importance weights' tail, and the draws of a short exact run."""
+
+    pareto_k: float
+    vectors: Tensor
+
+
+def compare(log_density: LogDensity, gaussian: Whitening, gradients: int, seed: int) -> Comparison:
+    """At about the cost of this many `gradients`, and half as many values."""
+    rng = np.random.default_rng(seed)
+    white = torch.from_numpy(rng.standard_normal((gradients // 2, len(gaussian.centre))))
+    with torch.no_grad():
+        heights = torch.stack([log_density(vector) for vector in gaussian(white)])
+    log_weights = (heights + white.square().sum(1) / 2).numpy()
+    shape = pareto_smoothed(log_weights - log_weights.max())[1]
+    steps = gradients // _GRADIENTS_A_DRAW
+    warmup = max(steps // 5, 10)
+    sampler = Sampler(log_density, gaussian, warmup, steps, 0.8, False, False, _TREE_DEPTH)
+    return Comparison(shape, torch.from_numpy(sampler.run(seed, lambda _: None).vectors))

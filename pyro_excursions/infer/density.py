@@ -1,0 +1,51 @@
+"""What every algorithm is given: a log-density, and coordinates that whiten it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+LogDensity = Callable[[Tensor], Tensor]
+# The log-density of what cannot be. It is finite, so that a line search can back away from it.
+IMPOSSIBLE = -1e25
+
+
+def value_and_gradient(log_density: LogDensity, vector: Tensor) -> tuple[float, Tensor]:
+    with torch.enable_grad():
+        point = vector.detach().requires_grad_()
+        value = log_density(point)
+        (gradient,) = torch.autograd.grad(value, point)
+    if not gradient.isfinite().all():
+        return IMPOSSIBLE, torch.zeros_like(gradient)
+    return float(value.detach()), gradient
+
+
+class Coordinates(Protocol):
+    """A map under which a standard normal is close to the density."""
+
+    @property
+    def centre(self) -> Tensor: ...
+
+    def forward(self, white: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The vector, and the log-determinant of the map, up to a constant."""
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Linear coordinates. `factor` is a matrix, or a vector of scales."""
+
+    centre: Tensor
+    factor: Tensor
+
+    def __call__(self, white: Tensor) -> Tensor:
+        return self.centre + (
+            white @ self.factor.T if self.factor.dim() == 2 else white * self.factor
+        )
+
+    def forward(self, white: Tensor) -> tuple[Tensor, float]:
+        return self(white), 0.0
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return gradient @ self.factor if self.factor.dim() == 2 else gradient * self.factor

@@ -1,0 +1,64 @@
+"""What the data decided about the main parameters."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pyro_excursions import checks
+from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.datasets import flattened
+from pyro_excursions.plots.canvas import FAINT, MODEL, WIDTH, finish, panels, plain
+
+_MOST_PAIRED, _MOST_COMPARED, _COLUMNS = 5, 9, 3
+
+
+def _main_parameters(fit: Fit, count: int) -> dict[str, np.ndarray]:
+    """The draws of those that vary, with single numbers before the entries of vectors."""
+    varying = {name: draws for name, draws in flattened(fit.posterior).items() if np.ptp(draws) > 0}
+    if not varying:
+        raise checks.NotApplicable("A fit of the mode alone has no spread to show.")
+    return {name: varying[name] for name in sorted(varying, key=lambda name: "[" in name)[:count]}
+
+
+def pairs(fit: Fit) -> Figure:
+    """The draws of each pair of the first five parameters. Crosses are divergences."""
+    draws = _main_parameters(fit, _MOST_PAIRED)
+    names, size = list(draws), len(draws) - 1
+    if not size:
+        raise checks.NotApplicable("There is only one parameter.")
+    stats = fit._groups.get("sample_stats")
+    diverged = np.zeros(0, int) if stats is None else stats["diverging"].to_numpy().ravel()
+    axes = panels(size, size, height=0.9 * WIDTH, sharex="col", sharey="row")
+    for (row, column), ax in np.ndenumerate(axes):
+        x, y = names[column], names[row + 1]
+        ax.set_visible(column <= row)
+        ax.plot(draws[x], draws[y], ".", color=MODEL, markersize=1.5, alpha=0.35)
+        ax.plot(draws[x][diverged], draws[y][diverged], "x", color="red", markersize=4)
+        ax.tick_params(labelsize="x-small")
+        ax.locator_params(nbins=3)
+        figure = finish(ax, plain(x) if row == size - 1 else "", "" if column else plain(y))
+    return figure
+
+
+def priors(fit: Fit) -> Figure:
+    """The prior and the posterior of each of the first nine parameters, at the same height."""
+    if "prior" not in fit._groups:
+        raise checks.NotApplicable("This fit has no draws from its priors.")
+    draws, before = _main_parameters(fit, _MOST_COMPARED), flattened(fit._groups["prior"])
+    columns = min(len(draws), _COLUMNS)
+    rows = -(-len(draws) // columns)
+    axes = panels(rows, columns, height=1.5 * rows + 0.6).ravel()
+    for ax in axes[len(draws) :]:
+        ax.set_visible(False)
+    for ax, (name, after) in zip(axes, draws.items(), strict=False):
+        prior = before[name][np.isfinite(before[name])]
+        for label, values, colour in (("prior", prior, FAINT), ("posterior", after, MODEL)):
+            central = (0.05, 0.9) if label == "prior" else (0.002, 0.998)
+            counts, edges = np.histogram(values, 20, tuple(np.quantile(values, central)))
+            label = label if ax is axes[0] else ""
+            ax.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.6, label=label)
+        ax.set_yticks([])
+        ax.tick_params(labelsize="x-small")
+        ax.locator_params(axis="x", nbins=4)
+        figure = finish(ax, plain(name), legend=False)
+    figure.legend(loc="outside upper left", ncols=2, frameon=False, fontsize="small")
+    return figure
