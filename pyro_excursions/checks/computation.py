@@ -10,6 +10,8 @@ from pyro_excursions.model.excursions import ExcursionProcess
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100
 _BAD_DIVERGING = 0.01
+# With fewer effective draws, an sd is itself uncertain by a quarter.
+_ESS_TO_COMPARE = 8
 _ENGINES = {
     "importance": "importance sampling over simulated paths",
     "grid": "a grid solver",
@@ -79,7 +81,7 @@ def _divergences(fit: Fit) -> Finding:
     count = int(diverging.sum())
     if not count:
         return Finding("divergences", "ok", "No transition diverged.")
-    accept = fit.plan.settings.get("target_accept", 0)
+    accept = fit.info["settings"]["target_accept"] or 0
     higher = "closer to 1" if accept >= 0.99 or fit.info.get("second_run") else "to 0.99"
     return Finding(
         "divergences",
@@ -123,13 +125,16 @@ def _approximation(fit: Fit) -> Iterator[Finding]:
         message += f", and SVI's sds are {min(ratios):.2f} to {max(ratios):.2f} of its own"
     if error.pareto_k is not None:
         message += f". Pareto k is {error.pareto_k:.2f}, where under 0.7 means a close Gaussian"
-    if not error.wrong_sds:
+    advice = "For exact draws, use the command refine (fit.refine() in Python)."
+    if error.wrong_sds:
+        more = f" and {len(error.wrong_sds) - 1} more" if len(error.wrong_sds) > 1 else ""
+        message += f". The sd is off by over a quarter for {error.wrong_sds[0]}{more}."
+        yield Finding("approximation", "caution", message, advice)
+    elif ratios and error.ess < _ESS_TO_COMPARE:
+        message += ". That run mixed too slowly to confirm the sds, which may be too small."
+        yield Finding("approximation", "caution", message, advice)
+    else:
         yield Finding("approximation", "note", f"{message}.")
-        return
-    more = f" and {len(error.wrong_sds) - 1} more" if len(error.wrong_sds) > 1 else ""
-    message += f". The sd is off by over a quarter for {error.wrong_sds[0]}{more}."
-    advice = "Make the fit exact with the command refine (fit.refine() in Python)."
-    yield Finding("approximation", "caution", message, advice)
 
 
 def _likelihood_error(fit: Fit) -> Finding:

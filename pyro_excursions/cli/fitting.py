@@ -143,7 +143,7 @@ def fit(
     }
     choices |= {"rounding": rounding, "tolerance": tolerance}
     _run(
-        partial(px.fit, events, model, stimulus=stimulus, **choices, **sampling),
+        partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
         events,
         out,
         as_json,

@@ -24,7 +24,7 @@ class ApproximationError:
         shifts: By parameter, how far a short exact run moves the mean, in its own sds.
         sd_ratios: The approximate sd over the run's. A mode has none.
         wrong_sds: The parameters whose sd is clearly off by a quarter.
-        draws: Those of the run.
+        draws, ess: Those of the run, and the least effective size among its sds.
     """
 
     pareto_k: float | None
@@ -32,6 +32,7 @@ class ApproximationError:
     sd_ratios: dict[str, float]
     wrong_sds: list[str]
     draws: int
+    ess: float
 
 
 def measure_error(
@@ -52,6 +53,6 @@ def measure_error(
             error = np.sqrt((2 + excess) / (4 * min(sizes[name].item(), len(exact))))
             if abs(np.log(ratios[name])) > _OFF + _SURE * error:
                 wrong.append(name)
-    return ApproximationError(
-        shape if np.isfinite(shape) else None, shifts, ratios, wrong, len(vectors)
-    )
+    ess = min((sizes[name].item() for name in shifts), default=0.0)
+    pareto_k = shape if np.isfinite(shape) else None
+    return ApproximationError(pareto_k, shifts, ratios, wrong, len(vectors), ess)

@@ -13,8 +13,11 @@ from pyro_excursions.engines.choice import METHODS
 from pyro_excursions.errors import InputError, check_choice, check_count
 from pyro_excursions.infer.svi import GUIDES
 
-# NUTS takes some 30,000 gradients, so up to this work it needs about an hour of one core.
-MOST_WORK_FOR_NUTS = 4e6
+# The most work for a whole run of NUTS: up to an hour of one core. A trajectory takes about
+# 15 gradients on a Gaussian, and elsewhere may fill its tree.
+_MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
+# What torch adds to a gradient, however few the intervals, where each has a law of its own.
+_OVERHEAD = 3e5
 MOST_PARAMETERS_FOR_NUTS = 60
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
@@ -33,7 +36,7 @@ _MOST_FOR_FULL_MASS = 20
 _MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
 _FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
 # The gradients that measure an approximation's error: as many as it took steps, within these.
-_FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 1000
+_FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 700
 # A mode within this many nats of the highest could hold much of the posterior.
 RIVAL_MODE = 3.0
 GOOD_R_HAT, GOOD_ESS_PER_CHAIN = 1.01, 100
@@ -183,16 +186,21 @@ def check_sampler(facts: Facts, sampler: str) -> None:
         )
 
 
-def plan_sampler(facts: Facts, options: Options, method_reason: str) -> Plan:
+def _tree_depth(facts: Facts) -> int:
+    return 6 if facts.parameters < 8 else 8
+
+
+def plan_sampler(facts: Facts, options: Options, method_reason: str, gaussian: bool = True) -> Plan:
+    """`gaussian` is whether the posterior is about standard normal in NUTS's coordinates."""
+    trajectory = _SHORT_TRAJECTORY if gaussian else 2 ** _tree_depth(facts) - 1
+    work = (facts.work + _OVERHEAD * facts.own_laws) * trajectory * _TRAJECTORIES
     if not facts.smooth:
         sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."
     elif facts.parameters > MOST_PARAMETERS_FOR_NUTS:
         sampler, reason = "svi", f"There are over {MOST_PARAMETERS_FOR_NUTS} parameters."
-    elif facts.work > MOST_WORK_FOR_NUTS:
-        sampler, reason = (
-            "svi",
-            f"A gradient takes {facts.work:.2g} node updates; NUTS needs hours.",
-        )
+    elif work > _MOST_WORK_FOR_NUTS:
+        sampler = "svi"
+        reason = f"NUTS could take hours, at {trajectory} costly gradients for each draw."
     else:
         sampler, reason = "nuts", "NUTS is exact, and the model is small enough for it."
     plan = Plan().choosing("sampler", sampler, reason, options.sampler)
@@ -206,7 +214,6 @@ def transport_rounds(facts: Facts) -> int:
 
 
 def plan_nuts(plan: Plan, facts: Facts, options: Options, mapped: bool, gaussian: bool) -> Plan:
-    """`gaussian` is whether the posterior is about standard normal in the sampler's coordinates."""
     shape = (
         f"The posterior is {'close to' if gaussian else 'far from'} Gaussian in its coordinates."
     )
@@ -222,7 +229,7 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, mapped: bool, gaussian
     plan = plan.choosing("target_accept", accept, shape, options.target_accept)
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
     plan = plan.choosing("mass_matrix", "unit" if gaussian else learnt, shape)
-    depth = 6 if facts.parameters < 8 else 8
+    depth = _tree_depth(facts)
     plan = plan.choosing("max_tree_depth", depth, f"There are {facts.parameters} parameters.")
     return plan.choosing("independence_steps", False, "They are for chains that mixed badly.")
 

@@ -83,6 +83,9 @@ def _by_nuts(session: Session, plan: Plan) -> Draws:
     with session.reporter.stage("Mapping the posterior's shape"), holding_warnings():
         rounds = planning.transport_rounds(facts)
         coordinates, gaussian = fit_transport(start.surrogate, start.whitening, rounds, session.rng)
+    plan = planning.plan_sampler(facts, options, plan.reasons["method"], gaussian)
+    if plan.sampler == "svi":
+        return _by_svi(session, plan)
     plan = planning.plan_nuts(plan, facts, options, coordinates is not start.whitening, gaussian)
     first = run_nuts(session, plan, coordinates, [None] * plan.chains)
     careful = planning.plan_second_run(plan, facts, options)

@@ -32,6 +32,11 @@ def test_nuts_is_the_default_up_to_a_limit(facts, sampler, because):
     assert plan.sampler == sampler and because in plan.reasons["sampler"]
 
 
+def test_long_trajectories_count_as_work():
+    plans = (planning.plan_sampler(facts, Options(), "", False) for facts in (SHARED, DRIVEN))
+    assert [plan.sampler for plan in plans] == ["nuts", "svi"]
+
+
 def test_every_setting_has_a_value_and_a_reason():
     options = Options(warmup=0)
     plan = planning.plan_nuts(begun(SHARED, options), SHARED, options, False, True)
