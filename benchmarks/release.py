@@ -12,7 +12,8 @@ import sys
 import tarfile
 import tempfile
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,19 +29,54 @@ RELEASE = "10f0607"
 ROOT = Path(__file__).parents[1]
 
 
-def _timed(tree: Path, folder: str, modes: dict[str, list[float]]) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.timed", folder, json.dumps(modes)]
+@contextmanager
+def _worker(tree: Path, folder: str) -> Iterator[Callable[..., Any]]:
+    command, pipe = [sys.executable, "-m", "benchmarks.timed", folder], subprocess.PIPE
     settings = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
-    return json.loads(subprocess.check_output(command, cwd=tree, env=settings))
+    with subprocess.Popen(
+        command, cwd=tree, env=settings, stdin=pipe, stdout=pipe, text=True
+    ) as job:
+
+        def ask(kind: str, name: str, mode: list[float] | None = None) -> Any:
+            print(json.dumps([kind, name, mode]), file=job.stdin, flush=True)
+            return json.loads(job.stdout.readline())
+
+        yield ask
 
 
-def _released(folder: str) -> dict[str, Any]:
+@contextmanager
+def _released() -> Iterator[Path]:
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(name, filter="data")
         for shared in ("cases.py", "timed.py"):
             shutil.copy(ROOT / "benchmarks" / shared, Path(name, "benchmarks"))
-        return _timed(Path(name), folder, {})
+        yield Path(name)
+
+
+def _row(work: str, turns: list[tuple[float, float]]) -> None:
+    old, new = 1e3 * np.median(turns, 0)
+    print(
+        f"| {work} | {old:.1f} | {new:.1f} | {np.median([a / b for a, b in turns]):.2f} |",
+        flush=True,
+    )
+
+
+def _compare(old: Callable[..., Any], new: Callable[..., Any], folder: str) -> dict[str, Any]:
+    """Prints the table, and returns each model's mode by the release and by this tree."""
+    print("| work | release, ms | now, ms | times faster |\n|---|---|---|---|")
+    for method in ("grid", "importance"):
+        question = "handwritten", method
+        _row(" ".join(question), [(old(*question), new(*question)) for _ in range(11)])
+    modes = {}
+    for name in ("history", "exogenous", "stimulus", *["cortex"] * bool(folder)):
+        # The small searches are done twice, so that all kernels are compiled before they are timed.
+        for _ in range(2 if name in ("history", "exogenous") else 1):
+            times, modes[name] = zip(old("search", name), new("search", name), strict=True)
+        _row(f"search {name}", [times])
+        question, turns = ("gradient", name, modes[name][0]), 1 if name == "cortex" else 11
+        _row(f"gradient {name}", [(old(*question), new(*question)) for _ in range(turns)])
+    return modes
 
 
 @torch.no_grad()
@@ -55,9 +91,7 @@ def _errors(name: str, folder: str, mode: torch.Tensor) -> str:
     errors = abs(np.array(values[:-1]) - values[-1])
     middle, high = np.quantile(errors[0], [0.5, 0.99])
     worst = ", ".join(f"{one:.2g}" for one in errors.max(1))
-    return (
-        f"{name}: median {middle:.2g}, 99% {high:.2g}; worst at 1, 1/2 and 1/4 of the step {worst}"
-    )
+    return f"{name}: median {middle:.2g}, 99% {high:.2g}; worst, as the step halves, {worst}"
 
 
 def _growth(small: Callable[[], object], large: Callable[[], object]) -> str:
@@ -73,21 +107,16 @@ def _growth(small: Callable[[], object], large: Callable[[], object]) -> str:
 
 def main(folder: str) -> None:
     torch.set_num_threads(1)
-    old = _released(folder)
-    new = _timed(ROOT, folder, old["modes"])
-    print("| work | release, ms | now, ms | times faster |\n|---|---|---|---|")
-    for work in sorted(old.keys() - {"modes"}):
-        print(
-            f"| {work} | {1e3 * old[work]:.1f} | {1e3 * new[work]:.1f} | {old[work] / new[work]:.2f} |"
-        )
-    modes = {name: torch.tensor(mode, dtype=torch.float64) for name, mode in new["modes"].items()}
+    with _released() as tree, _worker(tree, folder) as old, _worker(ROOT, folder) as new:
+        both = _compare(old, new, folder)
+    modes = {name: torch.tensor(pair[1], dtype=torch.float64) for name, pair in both.items()}
     print("\nErrors in nats, at the mode")
     for name in modes.keys() - {"history"}:
         print(_errors(name, folder, modes[name]), flush=True)
     print("\nThe log-posterior at this tree's mode, less that at the release's")
     for name, mode in modes.items():
         target = target_at(program_of(name, folder), mode)
-        print(f"{name}: {float(target(mode) - target(mode.new_tensor(old['modes'][name]))):.1f}")
+        print(f"{name}: {float(target(mode) - target(mode.new_tensor(both[name][0]))):.1f}")
     print("\nA gradient at ten times the size")
     for name in ("history", "exogenous", "stimulus"):
         targets = (target_at(program_of(name, times=times), modes[name]) for times in (1, 10))

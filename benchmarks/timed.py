@@ -1,4 +1,8 @@
-"""CPU times under whichever package is on the path, for `benchmarks.release`."""
+"""CPU times under whichever package is on the path, for `benchmarks.release`.
+
+Each line of input names a piece of work, and gets a line of output, so that two packages can take
+turns on a machine whose speed drifts.
+"""
 
 import json
 import sys
@@ -52,26 +56,28 @@ def handwritten(method: str, count: int = 300) -> Callable[[], None]:
     return work
 
 
-def measure(folder: str, modes: dict[str, list[float]]) -> dict[str, Any]:
-    """Gradients are timed at `modes` where these are given, and else at this package's own."""
-    found: dict[str, Any] = {"modes": {}}
-    for method in ("grid", "importance"):
-        found[f"handwritten {method}"] = cpu_seconds(handwritten(method), 40)
-    for name in ("history", "exogenous", "stimulus", *["cortex"] * bool(folder)):
-        program = program_of(name, folder)
-        if name in ("history", "exogenous"):
-            start_of(program)
-        began = time.process_time()
-        own = start_of(program).whitening if modes else start_of(program).frame
-        found[f"search {name}"] = time.process_time() - began
-        found["modes"][name] = own.centre.tolist()
-        mode = torch.tensor(modes.get(name, found["modes"][name]), dtype=torch.float64)
-        work = partial(target_at(program, mode).value_and_gradient, mode)
-        found[f"gradient {name}"] = cpu_seconds(work, {"cortex": 1, "stimulus": 9}.get(name, 60))
-    return found
+def serve(folder: str) -> None:
+    works: dict[str, Callable[[], object]] = {}
+    for line in sys.stdin:
+        kind, name, mode = json.loads(line)
+        if kind == "search":
+            program, began = program_of(name, folder), time.process_time()
+            start = start_of(program)
+            centre = (getattr(start, "frame", None) or start.whitening).centre
+            answer: Any = time.process_time() - began, centre.tolist()
+        else:
+            if name not in works and kind == "handwritten":
+                works[name] = handwritten(name)
+            elif name not in works:
+                point = torch.tensor(mode, dtype=torch.float64)
+                works[name] = partial(
+                    target_at(program_of(name, folder), point).value_and_gradient, point
+                )
+            answer = cpu_seconds(works[name], 1 if name in ("stimulus", "cortex") else 5)
+        print(json.dumps(answer), flush=True)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     with holding_warnings():
-        print(json.dumps(measure(sys.argv[1], json.loads(sys.argv[2]))))
+        serve(sys.argv[1])

@@ -47,15 +47,17 @@ def draw_parameter(name: str, value: Any, event_dim: int = 0) -> Tensor:
     return pyro.sample(name, prior.to_event(max(event_dim - prior.event_dim, 0))).double()
 
 
-@untraced()
 def check_positive(name: str, value: Tensor | Distribution) -> None:
     """Raise unless `value` is positive. A sampler's proposal passes, since raising ends its run."""
     if isinstance(value, Distribution):
         support: Any = value.support
         if support.check(torch.tensor(-1e-9).expand(value.event_shape)).any():
             raise InputError(f"{name} must be positive, but its prior allows negative values.")
-    elif value.grad_fn is None and not bool(((value > 0) & value.isfinite()).all()):
-        raise InputError(f"{name} must be positive and finite, but is {value.min().item():g}.")
+    elif value.grad_fn is None:
+        with untraced():
+            low, high = map(float, value.detach().aminmax()) if value.numel() else (1, 1)
+        if not 0 < low <= high < np.inf:
+            raise InputError(f"{name} must be positive and finite, but is {low:g}.")
 
 
 @untraced()

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
+    ExpTransform,
     Independent,
+    LogNormal,
     MixtureSameFamily,
     Normal,
     Transform,
@@ -16,6 +18,7 @@ from torch.distributions import (
 )
 from torch.distributions.transforms import identity_transform
 
+_EXP = ExpTransform()
 _LEVELS = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)
 # A constrained prior whose spread exceeds this, on a scale like a log, says nothing of the size.
 _VAGUE, _SPREAD_IF_VAGUE = 5.0, 2.0
@@ -23,6 +26,13 @@ _VAGUE, _SPREAD_IF_VAGUE = 5.0, 2.0
 
 def _by_element(prior: Any) -> Any:
     return _by_element(prior.base_dist) if isinstance(prior, Independent) else prior
+
+
+def underlying_normal(prior: Any) -> Any:
+    """The prior on the real line, if it is normal there; else None."""
+    base = _by_element(prior)
+    base = base.base_dist if isinstance(base, LogNormal) else base
+    return base if isinstance(base, Normal) else None
 
 
 def _hull(mixture: MixtureSameFamily) -> Any:
@@ -44,6 +54,8 @@ def _hull(mixture: MixtureSameFamily) -> Any:
 def onto_support(prior: Any) -> Transform:
     """Torch gives a transformed prior the support of its last map, which may be the whole line."""
     base = _by_element(prior)
+    if isinstance(base, Normal | LogNormal):
+        return identity_transform if isinstance(base, Normal) else _EXP
     if isinstance(base, MixtureSameFamily):
         return biject_to(_hull(base))
     if getattr(type(base), "support", None) is TransformedDistribution.support:
@@ -57,8 +69,10 @@ def onto_support(prior: Any) -> Transform:
 
 def middle_and_spread(prior: Any, transform: Transform) -> tuple[Tensor, Tensor]:
     base = _by_element(prior)
-    if isinstance(base, Normal):
-        middle, spread = (one.double().expand(prior.shape()) for one in (base.loc, base.scale))
+    if normal := underlying_normal(prior):
+        middle, spread = (one.double().expand(prior.shape()) for one in (normal.loc, normal.scale))
+        if normal is not base:
+            spread = spread.where(spread < _VAGUE, _SPREAD_IF_VAGUE)
         return middle.clone(), spread.clone()
     try:
         low, middle, high = transform.inv(prior.sample((400,)).double()).quantile(_LEVELS, 0)

@@ -1,6 +1,7 @@
 """Any kind of model, run as a function of one unconstrained vector."""
 
 import inspect
+import math
 import runpy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,17 +14,18 @@ from pyro.distributions import MaskedDistribution
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions.transforms import identity_transform
 
 from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
 from pyro_excursions.distributions import ExcursionLength
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.builtin import MODELS
-from pyro_excursions.model.coordinates import middle_and_spread, onto_support
+from pyro_excursions.model.coordinates import middle_and_spread, onto_support, underlying_normal
 from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.plain import process_of
 from pyro_excursions.model.process import Process
+
+_ROOT_OF_2_PI = math.sqrt(2 * math.pi)
 
 Model = str | PathLike[str] | Process | Callable[..., Any]
 
@@ -69,7 +71,9 @@ class Run:
 
 
 class _Runner(Messenger):
-    """Sets each latent site by `choose(name, prior)`. Much lighter than a Pyro trace."""
+    """Sets each latent site by `choose(name, prior)`, which for scoring also gives its place on the
+    real line. Much lighter than a Pyro trace.
+    """
 
     def __init__(self, choose: Callable[[str, Any], Any], events: Events, scoring: bool) -> None:
         super().__init__()
@@ -99,12 +103,31 @@ class _Runner(Messenger):
         if not site["is_observed"]:
             if name in run.latent:
                 raise InputError(f"Two priors are named {name!r}: give one of the parts a name=.")
-            site["value"], jacobian = self.choose(name, prior)
-            run.latent[name], run.log_prior = site["value"], run.log_prior + jacobian
+            site["value"], free = self.choose(name, prior)
+            run.latent[name] = site["value"]
+            if self.scoring:
+                run.log_prior = run.log_prior + _free_log_density(site, free)
+            return
         if self.scoring:
             run.log_prior = run.log_prior + _log_density(
                 prior, site["value"], site["mask"], site["scale"]
             )
+
+
+def _free_log_density(site: Any, free: Tensor) -> Tensor:
+    """Of a latent site, on the real line."""
+    prior, value, mask, scale = site["fn"], site["value"], site["mask"], site["scale"]
+    if (
+        mask is None
+        and isinstance(scale, float)
+        and scale == 1
+        and (normal := underlying_normal(prior))
+    ):
+        # The usual priors, in a quarter of the operations of `log_prob` and a Jacobian.
+        miss = (free - normal.loc) / normal.scale
+        return torch.addcmul(-(normal.scale * _ROOT_OF_2_PI).log(), miss, miss, value=-0.5).sum()
+    jacobian = onto_support(prior).log_abs_det_jacobian(free, value).sum()
+    return _log_density(prior, value, mask, scale) + jacobian
 
 
 def _log_density(law: Any, value: Tensor, mask: Any, scale: Any) -> Tensor:
@@ -147,14 +170,14 @@ class Program:
         if not self.size:
             raise InputError("The model has nothing to fit: give at least one parameter a prior.")
 
-    def _register(self, name: str, prior: Any) -> tuple[Tensor, float]:
+    def _register(self, name: str, prior: Any) -> tuple[Tensor, None]:
         if prior.support.is_discrete:
             raise InputError(f"The prior of {name} is discrete, and fit needs continuous ones.")
         transform = onto_support(prior)
         centre, spread = middle_and_spread(prior, transform)
         self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
         self.size += centre.numel()
-        return transform(centre), 0.0
+        return transform(centre), None
 
     def _run(self, choose: Callable[[str, Any], Any], scoring: bool) -> Run:
         with PYRO_LOCK, _Runner(choose, self.events, scoring) as runner:
@@ -174,10 +197,7 @@ class Program:
         def choose(name: str, prior: Any) -> tuple[Tensor, Any]:
             place, centre, spread = self.sites[name]
             free = torch.addcmul(centre, spread, vector[place].reshape(centre.shape))
-            if (transform := onto_support(prior)) is identity_transform:
-                return free, 0.0
-            value = transform(free)
-            return value, transform.log_abs_det_jacobian(free, value).sum()
+            return onto_support(prior)(free), free
 
         return self._run(choose, scoring)
 
@@ -185,10 +205,10 @@ class Program:
         """The vector at which the latent sites have these values."""
         vector = torch.zeros(self.size, dtype=torch.float64)
 
-        def choose(name: str, prior: Any) -> tuple[Tensor, float]:
+        def choose(name: str, prior: Any) -> tuple[Tensor, None]:
             place, centre, spread = self.sites[name]
             vector[place] = ((onto_support(prior).inv(values[name]) - centre) / spread).flatten()
-            return values[name], 0.0
+            return values[name], None
 
         self._run(choose, False)
         return vector
@@ -201,19 +221,19 @@ class Program:
         """The run whose latent sites have these values."""
         shapes = {name: tuple(value.shape) for name, value in values.items()}
 
-        def choose(name: str, prior: Any) -> tuple[Tensor, float]:
+        def choose(name: str, prior: Any) -> tuple[Tensor, None]:
             if len(values) != len(self.sites) or shapes.get(name) != tuple(prior.shape()):
                 raise InputError(
                     f"This is not the model that was fitted: it has the sites "
                     f"{sorted(self.sites)}, and the fit has {shapes}."
                 )
-            return values[name], 0.0
+            return values[name], None
 
         return self._run(choose, False)
 
     def from_prior(self) -> Run:
         """A run at a draw from the priors, by torch's generator."""
-        return self._run(lambda name, prior: (prior.sample().double(), 0.0), False)
+        return self._run(lambda name, prior: (prior.sample().double(), None), False)
 
 
 def _arguments_for(model: Callable[..., Any], events: Events) -> tuple[Any, ...]:

@@ -100,13 +100,16 @@ def test_drawdown_model_recovers_its_parameters():
 def hitting_fit():
     process = px.ExcursionProcess(drifts.OrnsteinUhlenbeck(1.5) + 4.0, 2.0, geometry="passage")
     options = QUICK | {"checks": True, "sampler": "svi", "draws": 200}
-    return px.fit(simulated(process, 800.0), "hitting", **options), options
+    # Its posterior is a bent ridge, across which SVI is too narrow.
+    with pytest.warns(px.ExcursionWarning, match="sds wrong"):
+        return px.fit(simulated(process, 800.0), "hitting", **options), options
 
 
 def test_hitting_model_recovers_its_parameters(hitting_fit):
     assert_recovered(hitting_fit[0], {"theta": 1.5, "bias": 4.0, "delta": 2.0}, 0.4)
 
 
+@pytest.mark.filterwarnings("ignore:This fit cannot be trusted. SVI has some sds wrong")
 def test_arviz_compares_hitting_times_with_excursions(hitting_fit):
     hitting, options = hitting_fit
     # These intervals are more regular than any excursion under a drift of x alone.

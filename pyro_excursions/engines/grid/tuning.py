@@ -26,7 +26,7 @@ _ROUGH_CELLS = 128
 _PILOT_WORK = 100_000
 _GROSS = 3.0
 # A plan this small is refined both ways, sooner than solved twice more to learn which way.
-_SMALL_WORK = 15_000
+_SMALL_WORK = 40_000
 
 
 def _ladder(value: float, base: float = math.sqrt(2)) -> float:

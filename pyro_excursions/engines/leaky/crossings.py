@@ -28,8 +28,8 @@ from pyro_excursions.engines.packs import exp, if_above, load, splat, store
 RISING, FALLING = 0, 1
 # A falling path reaches 0; a rising one reaches delta; a rising one does both.
 ENDS, TURNS, DASHES = range(3)
-# A falling hop loses under exp(-this) of its mass in the crossings that are left out.
-_RARE = 11.0
+# A crossing that would take under exp(-this) of a hop's mass is left out.
+_SLIGHT = 9.0
 # Up to this bend, every chance stays between 0 and 1.
 _MOST_BEND = 1.5
 # Mills' ratio, which scales a bend's effect, is within 4% of 1 / (z + this) where it is used.
@@ -42,15 +42,19 @@ def list_crossings(top: int, constants: Any, depth: float) -> Any:
     both in the spacing. Those rarer than exp(-depth) are left out.
     """
     rate = 2 * constants[SPACING].min() ** 2
-    most = int(depth / rate)
+    slight, rare = int(_SLIGHT / rate), int(max(depth, _SLIGHT) / rate)
     found = [(0, 0, 0, 0, 0) for _ in range(0)]
-    for i in range(1, most + 1):
-        for j in range(1, most // i + 1):
-            if i * j * rate < _RARE:
+    for i in range(1, rare + 1):
+        for j in range(1, rare // i + 1):
+            if i * j <= slight:
                 found.append((ENDS, i, j, i * j, i + j))
-            found.append((TURNS, top - i, top - j, i * j, i + j))
-        for j in range(1, most // top - i + 1):
-            found.append((DASHES, top - i, j, top * (i + j), 0))
+            # Where a turn feeds the falling leg, even a rare one may be all that does.
+            if i * j <= slight or j < top:
+                found.append((TURNS, top - i, top - j, i * j, i + j))
+        for y in range(1, slight + 1):
+            turning = i * max(top - y, 0)
+            if turning <= rare and top * (i + y) - turning <= slight:
+                found.append((DASHES, top - i, y, top * (i + y), 0))
     places, values = np.empty((len(found), 3), np.int64), np.empty((len(found), 4, WIDTH))
     spacing = load(constants, SPACING, LANES)
     for row, (kind, x, y, product, distance) in enumerate(found):

@@ -123,7 +123,7 @@ def solve_intervals(
             constants, drives = _gather(members, steps, columns, own, table, weights)
             counts = np.full(WIDTH, 0.0)
             counts[: len(members)] = steps[members]
-            pack = top, constants, list_crossings(top, constants, depth), counts
+            pack = top, constants, list_crossings(top, constants, depth - _CLEARANCE / 2), counts
             log, tape, rescaling, doubt = forwards(
                 pack, drives, depth, passage, (scratch, reached, tape)
             )
