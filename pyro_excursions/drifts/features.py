@@ -113,9 +113,11 @@ def breakpoints(law: Law, horizons: np.ndarray, *, scan: bool = True, begin: flo
     return owners[kept], ages[kept]
 
 
-def _rough_in_state(law: Law, horizons: np.ndarray) -> bool:
+@torch.no_grad()
+def edges_in_state(law: Law, horizons: np.ndarray) -> np.ndarray:
+    """Where some of the laws jump in the state, or begin or end a narrow feature; over delta."""
     if not (hidden := _black_boxes(law, {"x"})):
-        return False
+        return np.zeros(0)
     if law.size > _FEW_LAWS:
         some = np.linspace(0, law.size - 1, _FEW_LAWS).astype(np.int64)
         hidden, horizons = hidden.take(torch.from_numpy(some)), horizons[some]
@@ -124,7 +126,7 @@ def _rough_in_state(law: Law, horizons: np.ndarray) -> bool:
     x = delta * (0.5 + np.sinh(np.linspace(-reach, reach, _STATES)))
     ages = torch.from_numpy(horizons)[:, None, None] * _HELD_AGES[:, None]
     curves = _table(hidden, torch.from_numpy(x)[:, None], ages)
-    return bool(mark(curves, 32 * np.gradient(x, axis=1) / _MATTERS, 1.0).any())
+    return (x / delta)[mark(curves, 32 * np.gradient(x, axis=1) / _MATTERS, 1.0) > 0]
 
 
 def horizons_of(law: Law, lengths: Tensor, which: Tensor) -> np.ndarray:
@@ -143,4 +145,4 @@ def features_of(law: Law, lengths: Tensor, which: Tensor) -> Features:
         used = np.flatnonzero(horizons)
         law, horizons = law.take(torch.from_numpy(used)), horizons[used]
     abrupt = len(breakpoints(law, LOOK_AHEAD * horizons)[0]) > 0
-    return Features(abrupt, _rough_in_state(law, horizons))
+    return Features(abrupt, len(edges_in_state(law, horizons)) > 0)

@@ -23,8 +23,10 @@ from pyro_excursions.model.program import Program
 _LEAST_PRECISION, _GUESSED_SD = 0.5, 0.1
 # How far from where they were tuned the numerics are trusted.
 _NEAR = 1.5
-# For the Fisher information, by whether it is the final one.
-_TERMS_A_PARAMETER = {False: 6, True: 30}
+# The Fisher information is taken afresh along a bent ridge, until a climb gains under these nats.
+_FISHER_ROUNDS, _SMALL_GAIN = 5, 10.0
+# Enough terms for the Fisher information.
+_TERMS_A_PARAMETER = 25
 
 
 @dataclass(frozen=True)
@@ -79,15 +81,16 @@ class Searcher:
         rows = self.rows if reach else None
         return climb(partial(target, rows=rows), guess, steps, self.plan.flat, reach)
 
-    def _fisher(self, target: Target, vector: Tensor, final: bool) -> Whitening:
-        """On the way to the mode, a few terms and a unit prior are enough."""
-        count = min(target.terms, _TERMS_A_PARAMETER[final] * self.program.size)
+    def _fisher(self, target: Target, vector: Tensor) -> Whitening:
+        count = min(target.terms, _TERMS_A_PARAMETER * self.program.size)
         rows = np.linspace(0, target.terms - 1, count).astype(np.int64)
 
         def terms(at: Tensor) -> Tensor:
             return target.likelihood(self.program.at(at, scoring=False).process, rows)
 
-        log_prior = (lambda at: self.program.at(at).log_prior) if final else None
+        def log_prior(at: Tensor) -> Tensor:
+            return self.program.at(at).log_prior
+
         with without_validation():
             return fisher(terms, target.terms / count, log_prior, vector, _LEAST_PRECISION)
 
@@ -95,10 +98,7 @@ class Searcher:
         """In short climbs, since the numerics hold only near where they were tuned."""
         for _ in range(5):
             near = self.rough if start is self.origin else self._tuned(start, True)
-            if self.plan.fisher:
-                peak = climb(near, self._fisher(near, start, False), 12, self.plan.flat, _NEAR)
-            else:
-                peak = self._climb_from(near, start, 40, _NEAR)
+            peak = self._climb_from(near, start, 25 if self.plan.fisher else 40, _NEAR)
             moved, start = float((peak.vector - start).abs().max()), peak.vector
             if moved < 1:
                 break
@@ -142,7 +142,7 @@ class Searcher:
 
     def _laplace(self, target: Target, mode: Tensor) -> Whitening:
         if self.plan.fisher:
-            return self._fisher(target, mode, True)
+            return self._fisher(target, mode)
         return laplace(partial(target, rows=self.rows), mode, _LEAST_PRECISION)
 
     def _settled(self, mode: Tensor) -> Tensor:
@@ -183,9 +183,13 @@ class Searcher:
             guess = Whitening(mode, torch.full_like(mode, _GUESSED_SD))
             return replace(self.start_at(guess), reached=reached)
         best, peaks = self._peaks()
-        target, surrogate = self._targets(mode := self._settled(best.vector))
-        whitening, steps = self._laplace(surrogate, mode), 20 if target.facts.own_laws else 40
-        _, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
+        mode, steps = self._settled(best.vector), 20 if self.rough.facts.own_laws else 40
+        for _ in range(_FISHER_ROUNDS if self.plan.fisher else 1):
+            target, surrogate = self._targets(mode)
+            whitening = self._laplace(surrogate, mode)
+            height, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
+            if reached or height - float(target(whitening.centre)) < _SMALL_GAIN:
+                break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
         with torch.no_grad():
             separate = [

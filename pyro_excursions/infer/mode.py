@@ -71,20 +71,20 @@ def laplace(log_density: LogDensity, mode: Tensor, least_precision: float) -> Wh
 def fisher(
     terms: Callable[[Tensor], Tensor],
     weight: float,
-    log_prior: LogDensity | None,
+    log_prior: LogDensity,
     vector: Tensor,
     least_precision: float,
 ) -> Whitening:
     """As `laplace`, with the outer products of the terms' scores for the likelihood's Hessian.
 
-    That is never indefinite, even far from the mode or on a bent ridge (Berndt et al. 1974). Each
-    term counts `weight` times. Without a `log_prior`, its precision is taken as 1.
+    That is never indefinite, even on a bent ridge (Berndt et al. 1974). Each
+    term counts `weight` times.
     """
     step, unit = 1e-6, torch.eye(len(vector), dtype=torch.float64)
     with torch.no_grad():
         scores = (torch.stack([terms(one) for one in vector + step * unit]) - terms(vector)) / step
     scores = (scores - scores.mean(1, keepdim=True)).nan_to_num(0, 0, 0)
-    prior = unit if log_prior is None else _precision(log_prior, vector)
+    prior = _precision(log_prior, vector)
     return _whitening(vector, weight * scores @ scores.T + prior, least_precision)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.features import breakpoints
+from pyro_excursions.drifts.features import breakpoints, edges_in_state
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.errors import warn
 
@@ -18,6 +18,8 @@ _TOLERANCE = 0.004
 _AGES = 65
 # Up to this many laws, each breakpoint of each is worth a window.
 _FEW_LAWS = 8
+# In units of delta. The finest table has only a few cells in this width.
+_NARROW = 1 / 16
 
 
 class Window(NamedTuple):
@@ -51,6 +53,12 @@ class Tabulator:
         deltas = law.delta.numpy().clip(1e-20, 1e20)
         if not self.length > 0:
             self.length = float(np.median(deltas)) ** 2
+            gaps = np.diff(edges_in_state(law, np.full(law.size, self.length)))
+            if ((gaps > 0) & (gaps < _NARROW)).any():
+                warn(
+                    "The drift has a feature in x that is narrower than the simulator's table, "
+                    "so these paths may be wrong. Widen it, or draw lengths by `icdf`."
+                )
         floor = max(shortest, 1e-3 * begin, 1e-6 * self.length)
         length = max(self.length if begin == 0 else min(4 * self.length, 8 * begin), floor)
         # A window ends at a breakpoint, so that no table is interpolated across one.

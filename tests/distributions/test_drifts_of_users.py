@@ -226,6 +226,8 @@ def test_a_narrow_feature_in_the_state(method):
     )
     mean = 0.1 * np.exp(law.log_prob(np.exp(logs)).numpy() + 2 * logs).sum()
     assert mean == pytest.approx(float(expected), rel=0.01)
+    with pytest.warns(ExcursionWarning, match="narrower than the simulator"):
+        law.sample()
 
 
 @both_engines

@@ -17,9 +17,9 @@ from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.interface import Accuracy, leeway
 from pyro_excursions.engines.leaky.quadrature import log_densities, pull_of
 
-# A step is at most this share of 1 / theta and of delta**2. Tuning begins at half of these, so
-# that nearby laws keep their steps.
-_LONGEST_LEAK, _LONGEST_CLIMB = 0.8, 2.0
+# A step is at most this share of 1 / theta and of delta**2, since densities come out high by about
+# 0.03 (theta step)**2. Tuning leaves a margin, so that nearby laws keep their steps.
+_LONGEST_LEAK, _LONGEST_CLIMB, _MARGIN = 0.42, 1.5, 1.5
 _FEWEST_STEPS, _MOST_STEPS = 4, 20_000
 # Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
 _MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
@@ -60,7 +60,7 @@ class LeakyEngine:
     ) -> Self | None:
         """The longest step that meets the tolerance of `grid`; None if the grid should run."""
         make_grid = partial(grid.tuned, law, lengths, which, typical=typical)
-        step = min(_longest_step(law) / 2, float(lengths.mean()) / 8)
+        step = min(_longest_step(law) / _MARGIN, float(lengths.mean()) / 8)
         some = lengths.argsort()[
             torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long().unique()
         ]
@@ -108,7 +108,7 @@ class LeakyEngine:
     ) -> Tensor:
         if not len(lengths):
             return lengths
-        halvings = max(math.ceil(math.log2(self.step / _longest_step(law))), 0)
+        halvings = max(math.ceil(2 * math.log2(self.step / _longest_step(law))), 0) / 2
         steps = np.ceil(lengths.detach().numpy() / self.step * 2.0**halvings)
         steps = (steps.clip(_FEWEST_STEPS, 1e9) * self.refinement).astype(np.int64)
         return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
