@@ -26,7 +26,7 @@ _MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
 _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
 # Where each term has a law of its own: how many the search begins with, beyond how many there
 # are minibatches and a control variate, and a minibatch's size.
-_SUBSET, _LONG, _BATCH = 320, 400, 256
+_SUBSET, _LONG, _BATCH = 640, 400, 256
 # The most parameters and rounds of a transport map, by whether terms have laws of their own.
 _TRANSPORT = {False: (7, 7), True: (3, 2)}
 # With more parameters, a mixture's proposals are seldom accepted.
@@ -163,13 +163,11 @@ def plan_search(facts: Facts, options: Options) -> Search:
     noisy = facts.random or not facts.smooth or (own and large)
     restarted = size <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
     fisher = own and size > _MOST_FOR_RESTARTS and not (noisy or large)
-    # A Hessian is taken on the subset too, and needs a larger one.
-    subset = _SUBSET if fisher else 2 * _SUBSET
     return Search(
         noisy=noisy,
         hessian=not (noisy or large),
         fisher=fisher,
-        subset=subset if own and facts.terms > 1.5 * subset else None,
+        subset=_SUBSET if own and facts.terms > 1.5 * _SUBSET else None,
         restarts=(0 if own else _RESTARTS) if restarted else None,
         control_variate=own and facts.terms > _LONG and facts.method == "grid" and not steps,
         flat=0.15 if own else 0.02,

@@ -96,9 +96,11 @@ class Searcher:
 
     def _peak_from(self, start: Tensor) -> Peak:
         """In short climbs, since the numerics hold only near where they were tuned."""
-        for _ in range(5):
+        # Climbs that the Fisher information guides come next, and are quicker near the mode.
+        rounds, steps = (2, 25) if self.plan.fisher else (5, 40)
+        for _ in range(rounds):
             near = self.rough if start is self.origin else self._tuned(start, True)
-            peak = self._climb_from(near, start, 25 if self.plan.fisher else 40, _NEAR)
+            peak = self._climb_from(near, start, steps, _NEAR)
             moved, start = float((peak.vector - start).abs().max()), peak.vector
             if moved < 1:
                 break
