@@ -23,8 +23,9 @@ from pyro_excursions.model.program import Program
 _LEAST_PRECISION, _GUESSED_SD = 0.5, 0.1
 # How far from where they were tuned the numerics are trusted.
 _NEAR = 1.5
-# The Fisher information is taken afresh along a bent ridge, until a climb gains under these nats.
-_FISHER_ROUNDS, _SMALL_GAIN = 5, 10.0
+# The Fisher information is taken afresh along a bent ridge, until a climb gains no more nats a term
+# than the numerics may err by.
+_FISHER_ROUNDS, _SMALL_GAIN = 5, 0.02
 # Enough terms for the Fisher information.
 _TERMS_A_PARAMETER = 25
 
@@ -190,7 +191,7 @@ class Searcher:
             target, surrogate = self._targets(mode)
             whitening = self._laplace(surrogate, mode)
             height, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
-            if reached or height - float(target(whitening.centre)) < _SMALL_GAIN:
+            if reached or height - float(target(whitening.centre)) < _SMALL_GAIN * target.terms:
                 break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
         with torch.no_grad():

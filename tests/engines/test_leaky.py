@@ -32,7 +32,7 @@ CLOCK = np.arange(0, 200, 0.1)
 NOISE = Signal(CLOCK, np.random.default_rng(0).standard_normal(len(CLOCK)))
 
 
-def no_grid():
+def no_grid(*_):
     raise AssertionError("The grid was asked for.")
 
 
@@ -56,7 +56,8 @@ def intervals(count):
 
 
 @pytest.mark.parametrize("name", LEAKY)
-def test_reference_laws(name):
+def test_reference_laws(name, monkeypatch):
+    monkeypatch.setattr(engine_module, "GridEngine", no_grid)
     case, theta = CASES[name], LEAKY[name]
     drift = drifts.OrnsteinUhlenbeck(theta) + (lambda x, t: case.drift(0.0 * t, t))
     law, which = make_law(drift, case.delta, case.start), first(case.lengths)
@@ -109,7 +110,7 @@ def test_no_parameters_gain_from_a_frozen_step(seed):
     rng = np.random.default_rng(seed)
     point = tensor(np.exp(rng.normal(0, 1.2, 6)) * [1, *rng.choice([-1, 1], 4), 1])
     law, lengths = driven(point, 50.0), torch.logspace(-3.5, 0.6, 500, dtype=torch.float64)
-    engine, which = LeakyEngine(0.04, 0.25, lambda: GridEngine(0.1), floor=-30.0), first(lengths)
+    engine, which = LeakyEngine(0.04, 0.25, no_grid, floor=-30.0), first(lengths)
     density = engine.log_density(law, lengths, which).exp()
     mass = torch.trapezoid(density * lengths, lengths.log())
     assert mass + GridEngine().log_survival(law, lengths[-1:], which[:1]).exp() < 1.015
@@ -118,7 +119,7 @@ def test_no_parameters_gain_from_a_frozen_step(seed):
 def test_what_is_out_of_reach_goes_to_the_grid():
     law, lengths = CASES["ou"].law, tensor([1e-5, 1.0, 1e5])
     leak = make_law(drifts.OrnsteinUhlenbeck(), 0.5)
-    found = LeakyEngine(0.01, 0.1, GridEngine).log_density(leak, lengths, first(lengths))
+    found = LeakyEngine(0.01, 0.1, no_grid).log_density(leak, lengths, first(lengths))
     exact = GridEngine().log_density(law, lengths, first(lengths))
     torch.testing.assert_close(found, exact, rtol=0.01, atol=0.005)
 

@@ -36,7 +36,7 @@ class LeakyEngine:
 
     Attributes:
         step: The longest step.
-        make_grid: Tunes the grid, which gives survival, and any density that is out of reach.
+        make_grid: Tunes the grid, which gives survival.
         refinement: How many times as many steps each interval takes.
         floor: The least log-chance of an event in one step. Deep tails take long to resolve, in
             vain if another part of a mixture outweighs them.
@@ -120,7 +120,9 @@ class LeakyEngine:
         if not reachable.all():
             result = torch.zeros_like(lengths)
             rest, near = torch.from_numpy(~reachable), torch.from_numpy(reachable)
-            result[rest] = self.grid.log_density(law, lengths[rest], which[rest])
+            # These few are far from what `grid` would suit, and quicker to tune for.
+            far = law.take(which[rest]), lengths[rest], torch.arange(int(rest.sum()))
+            result[rest] = GridEngine(self.tolerance).tuned(*far, typical=True).log_density(*far)
             if reachable.any():
                 result[near] = self._solved(
                     law, lengths[near], which[near], steps[reachable], halvings
