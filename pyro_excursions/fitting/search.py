@@ -23,9 +23,9 @@ from pyro_excursions.model.program import Program
 _LEAST_PRECISION, _GUESSED_SD = 0.5, 0.1
 # How far from where they were tuned the numerics are trusted.
 _NEAR = 1.5
-# The Fisher information is taken afresh along a bent ridge, until a climb gains no more nats a term
-# than the numerics may err by.
-_FISHER_ROUNDS, _SMALL_GAIN = 5, 0.02
+# The Fisher information is taken afresh along a bent ridge, until a Newton step promises no more
+# nats a term than the numerics may err by.
+_FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
 # Enough terms for the Fisher information.
 _TERMS_A_PARAMETER = 25
 
@@ -78,8 +78,12 @@ class Searcher:
 
     def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Peak:
         """Without a Hessian, in coordinates that take each term to tell as much as the prior."""
-        guess = Whitening(start, torch.full_like(start, target.terms**-0.5))
-        rows = self.rows if reach else None
+        rows, sd = self.rows if reach else None, target.terms**-0.5
+        if self.plan.fisher:
+            # L-BFGS-B first tries a whole gradient, which with many weights is a wild, slow drift.
+            steepest = float(target.value_and_gradient(start, rows)[1].abs().max())
+            sd = min(sd, (_NEAR / 3 / max(steepest, 1)) ** 0.5)
+        guess = Whitening(start, torch.full_like(start, sd))
         return climb(partial(target, rows=rows), guess, steps, self.plan.flat, reach)
 
     def _fisher(self, target: Target, vector: Tensor) -> Whitening:
@@ -190,8 +194,11 @@ class Searcher:
         for _ in range(_FISHER_ROUNDS if self.plan.fisher else 1):
             target, surrogate = self._targets(mode)
             whitening = self._laplace(surrogate, mode)
-            height, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
-            if reached or height - float(target(whitening.centre)) < _SMALL_GAIN * target.terms:
+            _, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
+            if reached or not self.plan.fisher:
+                break
+            slope = whitening.pull_back(target.value_and_gradient(mode)[1])
+            if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
                 break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
         with torch.no_grad():

@@ -18,8 +18,9 @@ _TOLERANCE = 0.004
 _AGES = 65
 # Up to this many laws, each breakpoint of each is worth a window.
 _FEW_LAWS = 8
-# In units of delta. The finest table has only a few cells in this width.
-_NARROW = 1 / 16
+# In units of delta. The finest table has only a few cells in this width. Further from delta / 2
+# than paths often go, a steep drift is mostly a wall that keeps them off.
+_NARROW, _VISITED = 1 / 16, 1.5
 
 
 class Window(NamedTuple):
@@ -53,7 +54,8 @@ class Tabulator:
         deltas = law.delta.numpy().clip(1e-20, 1e20)
         if not self.length > 0:
             self.length = float(np.median(deltas)) ** 2
-            gaps = np.diff(edges_in_state(law, np.full(law.size, self.length)))
+            edges = edges_in_state(law, np.full(law.size, self.length))
+            gaps = np.diff(edges[abs(edges - 0.5) < _VISITED])
             if ((gaps > 0) & (gaps < _NARROW)).any():
                 warn(
                     "The drift has a feature in x that is narrower than the simulator's table, "

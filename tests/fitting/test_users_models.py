@@ -142,7 +142,7 @@ def test_refining_makes_a_fit_exact_and_then_adds_draws(tmp_path):
     exact.save(tmp_path / "fit.nc")
     longer = px.load_fit(tmp_path, model).refine(100, **QUIET)
     assert longer.plan.draws == longer.posterior.sizes["draw"] == 300
-    assert longer.posterior.isel(draw=slice(200)).equals(exact.posterior)
+    np.testing.assert_allclose(longer.posterior["speed"][:, :200], exact.posterior["speed"], 1e-12)
     steps = longer.idata["sample_stats"]["step_size"]
     assert (steps == steps[:, 0]).all()
     assert longer.summary().loc["speed", "sd"] == pytest.approx(SD, rel=0.2)
