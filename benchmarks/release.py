@@ -18,6 +18,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -87,7 +88,9 @@ def _errors(name: str, folder: str, mode: torch.Tensor) -> str:
     engine, values = likelihood.engine, []
     for refinement in (1, 2, 4, 16):
         likelihood.engine = replace(engine, refinement=refinement)
-        values.append(likelihood(process).numpy())
+        # Otherwise the longest intervals would go to the grid, which is no reference.
+        with patch("pyro_excursions.engines.leaky.engine._MOST_STEPS", 20_000 * refinement):
+            values.append(likelihood(process).numpy())
     errors = abs(np.array(values[:-1]) - values[-1])
     middle, high = np.quantile(errors[0], [0.5, 0.99])
     worst = ", ".join(f"{one:.2g}" for one in errors.max(1))
