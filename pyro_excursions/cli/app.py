@@ -11,14 +11,14 @@ from typing import Annotated, Any
 import typer
 
 import pyro_excursions as px
-from pyro_excursions.cli import fitting, reading, using
+from pyro_excursions.cli import demo, fitting, reading, using
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 
 _TRACEBACK = "PYRO_EXCURSIONS_TRACEBACK"
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    fitting.demo,
+    demo.demo,
     reading.inspect,
     fitting.fit,
     fitting.refine,

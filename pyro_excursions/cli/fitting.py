@@ -1,8 +1,7 @@
-"""`fit`, `refine` and `demo`."""
+"""`fit` and `refine`."""
 
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,13 +23,13 @@ from pyro_excursions.cli.options import (
 from pyro_excursions.cli.reading import account, stimulus_for
 from pyro_excursions.cli.terminal import INTERRUPTED, printable, say, tell
 
-_FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
+FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
 _MOST_ROWS = 12
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 
 
-def _check_folder(out: Path, overwrite: bool) -> None:
+def check_folder(out: Path, overwrite: bool) -> None:
     """Refuse now what would fail after the fit. No folder is made yet."""
     try:
         nearest = next(
@@ -55,13 +54,13 @@ def _is_rhythm(events: "px.Events") -> bool:
 
 
 def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
-    result._with({}, **info).save(out / _FIT, overwrite=True)
+    result._with({}, **info).save(out / FIT, overwrite=True)
     # An earlier fit's report must not stay beside this fit, whatever happens next.
     for name in (_SUMMARY, _REPORT):
         (out / name).unlink(missing_ok=True)
 
 
-def _run(
+def run_and_report(
     work: Callable[[], "px.Fit"], events: "px.Events", out: Path, as_json: bool, **info: Any
 ) -> None:
     from pyro_excursions.report import write_summary
@@ -70,11 +69,11 @@ def _run(
         result = work()
     except px.FitInterrupted as interrupt:
         _keep(interrupt.fit, out, info)
-        tell(f"What had finished is saved in {out / _FIT}.")
+        tell(f"What had finished is saved in {out / FIT}.")
         raise typer.Exit(INTERRUPTED) from None
     _keep(result, out, info)
     tell(*(note for note in result.events.notes if note not in events.notes))
-    tell(f"Saved {out / _FIT}. Writing the report...")
+    tell(f"Saved {out / FIT}. Writing the report...")
     write_summary(result, out / _SUMMARY)
     px.write_report(result, out / _REPORT)
     if as_json:
@@ -128,7 +127,7 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Fit a model, and write fit.nc, summary.json and report.html."""
-    _check_folder(out, overwrite)
+    check_folder(out, overwrite)
     events = px.read_events(file, **reader)
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
@@ -142,7 +141,7 @@ def fit(
         "ties": ties,
     }
     choices |= {"rounding": rounding, "tolerance": tolerance}
-    _run(
+    run_and_report(
         partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
         events,
         out,
@@ -161,29 +160,6 @@ def refine(
     sampling: dict[str, Any],
 ) -> None:
     """Make an approximate fit exact, finish an interrupted one, or add draws, by NUTS."""
-    _check_folder(out, overwrite)
+    check_folder(out, overwrite)
     earlier = px.load_fit(saved, model)
-    _run(partial(earlier.refine, **sampling), earlier.events, out, as_json)
-
-
-def _holds_a_demo(out: Path) -> bool:
-    with suppress(px.InputError, OSError):
-        return (out / _FIT).is_file() and bool(px.load_fit(out).info.get("demo"))
-    return False
-
-
-@grouped(sampling={key: value for key, value in SAMPLING.items() if key != "steps"})
-def demo(
-    out: Out = Path("demo-output"), overwrite: Overwrite = False, *, sampling: dict[str, Any]
-) -> None:
-    """Fit a grasshopper's spike train by NUTS, and write a report."""
-    _check_folder(out, overwrite or _holds_a_demo(out))
-    events = px.datasets.grasshopper()
-    tell(*account(events))
-    choices: dict[str, Any] = {
-        "model": "history",
-        "sampler": "nuts",
-        "method": "importance",
-        "chains": 2,
-    }
-    _run(partial(px.fit, events, **(choices | sampling)), events, out, False, demo=True)
+    run_and_report(partial(earlier.refine, **sampling), earlier.events, out, as_json)
