@@ -10,11 +10,26 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """Data, a model or a setting that cannot be used. The message names the cause."""
+    """Data, a model or a setting that cannot be used. The message names the cause.
+
+    Example:
+        >>> px.Trial([0.1, 0.5], marks=["a"])
+        Traceback (most recent call last):
+        pyro_excursions.errors.InputError: There are 2 event times but 1 marks.
+    """
 
 
 class ExcursionWarning(UserWarning):
-    """An estimate that cannot be trusted. The message names the setting to change."""
+    """An estimate that cannot be trusted. The message names the setting to change.
+
+    Example:
+        A script that nobody watches can turn these warnings into errors.
+
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", px.ExcursionWarning)
+        ...     score = fit.score(events, draws=4)
+    """
 
 
 def option(name: str) -> str:
