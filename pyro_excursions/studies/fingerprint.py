@@ -1,13 +1,12 @@
 """A digest of a job: the user's code, and the values that it reads."""
 
 import dataclasses
-import dis
 import hashlib
 import inspect
 import os
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from io import IOBase
@@ -20,6 +19,8 @@ import numpy as np
 import pandas as pd
 from rich.console import Console
 
+from pyro_excursions.studies.source import names_read, source_of
+
 _INSTALLED = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 _OUTPUTS = (IOBase, Logger, Console)
@@ -31,7 +32,19 @@ _CACHED_NAMES = ("_inv", "_cached_x_y")
 
 def fingerprint(value: Any) -> str:
     """The same in any process, and blind to comments, layout and the names of functions."""
-    return hashlib.sha256(_token(value, {}, 0)).hexdigest()[:24]
+    return _Digest(by_source=True).of(value)
+
+
+def matches_format_1(value: Any, stored: str | None) -> bool | None:
+    """Whether a folder of format 1, which knew functions by their compiled code, was for `value`.
+
+    None if that cannot be told: this package's own objects hold other things in each release.
+    """
+    digest = _Digest(by_source=False)
+    if digest.of(value) == stored:
+        return True
+    homes = (type(one).__module__ for one, _ in digest.seen.values())
+    return None if any(home.startswith("pyro_excursions.") for home in homes) else False
 
 
 def contents(source: Any) -> Any:
@@ -43,22 +56,32 @@ def contents(source: Any) -> Any:
     return os.fspath(source)
 
 
-def _token(value: Any, seen: dict[int, tuple[Any, bytes]], depth: int) -> bytes:
-    """`seen` holds each object beside its token, so that no other can take its id."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, _SCALARS):
-        return ascii(value).encode()
-    if id(value) not in seen:
-        seen[id(value)] = value, b"cycle"
-        digest = hashlib.sha256(type(value).__name__.encode())
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
-        elif depth < _DEEPEST and not isinstance(value, _OUTPUTS):
-            for part in _parts(value):
-                digest.update(_token(part, seen, depth + 1) + b"\0")
-        seen[id(value)] = value, digest.digest()
-    return seen[id(value)][1]
+@dataclasses.dataclass
+class _Digest:
+    by_source: bool
+    # Each object is kept beside its token, so that no other can take its id.
+    seen: dict[int, tuple[Any, bytes]] = dataclasses.field(default_factory=dict)
+
+    def of(self, value: Any) -> str:
+        return hashlib.sha256(self._token(value, 0)).hexdigest()[:24]
+
+    def _token(self, value: Any, depth: int) -> bytes:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, CodeType) and self.by_source:
+            value = source_of(value) or value
+        if isinstance(value, _SCALARS):
+            return ascii(value).encode()
+        if id(value) not in self.seen:
+            self.seen[id(value)] = value, b"cycle"
+            digest = hashlib.sha256(type(value).__name__.encode())
+            if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+                digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+            elif depth < _DEEPEST and not isinstance(value, _OUTPUTS):
+                for part in _parts(value):
+                    digest.update(self._token(part, depth + 1) + b"\0")
+            self.seen[id(value)] = value, digest.digest()
+        return self.seen[id(value)][1]
 
 
 def _parts(value: Any) -> list[Any]:
@@ -77,6 +100,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, CodeType):
+        # Where there is no source, the compiled form stands in for it, unread.
         return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
     if isinstance(value, FunctionType):
         return _function_parts(value)
@@ -127,12 +151,5 @@ def _function_parts(function: FunctionType) -> list[Any]:
             enclosed.append(cell.cell_contents)
     if not _is_users(code.co_filename):
         return [function.__module__, function.__qualname__, getattr(function, "__wrapped__", None)]
-    read = {n: function.__globals__[n] for n in _globals_read(code) if n in function.__globals__}
+    read = {n: function.__globals__[n] for n in names_read(code) if n in function.__globals__}
     return [code, function.__defaults__, function.__kwdefaults__, enclosed, read]
-
-
-def _globals_read(code: CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _globals_read(constant)

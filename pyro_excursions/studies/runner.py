@@ -11,7 +11,6 @@ import pandas as pd
 
 from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.studies import backends
-from pyro_excursions.studies.fingerprint import fingerprint
 from pyro_excursions.studies.folder import Folder
 from pyro_excursions.studies.progress import showing_progress
 from pyro_excursions.studies.tasks import RUNNER_COLUMNS, Outcome, Task, plain, seed_for
@@ -122,8 +121,7 @@ def execute(tasks: Sequence[Task], identity: Mapping[str, Any], options: Executi
     backend, folder = _backend(options.get("workers"), options.get("client")), None
     outcomes: dict[str, Outcome] = {}
     if (path := options.get("folder")) is not None:
-        digests = {name: fingerprint(part) for name, part in identity.items()}
-        folder = Folder(path, digests, options.get("force", False))
+        folder = Folder(path, identity, options.get("force", False))
         for task in tasks:
             if (stored := folder.load(task)) and not (stored.failure and options.get("retry")):
                 outcomes[task.key] = stored
