@@ -39,10 +39,14 @@ def _definitions(code: CodeType) -> tuple[list[ast.AST], int]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Lambda) and node.lineno == line:
             found.append(node)
-        elif isinstance(node, ast.FunctionDef) and [*node.decorator_list, node][0].lineno == line:
+        elif isinstance(node, ast.FunctionDef) and _first_line(node) == line:
             found.append(unnamed := copy.copy(node))
             unnamed.name = "_"
     return found, place
+
+
+def _first_line(function: ast.FunctionDef) -> int:
+    return min([function.lineno, *(one.lineno for one in function.decorator_list)])
 
 
 @lru_cache(maxsize=8)
