@@ -26,11 +26,26 @@ def typical_laws(subject: Subject, draws: int) -> list[Law]:
 
 @torch.no_grad()
 def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.DataArray:
-    """The drift by draw, leg, age and state. Its attribute "delta" is the median of delta.
+    """The fitted drift as a curve against the state, for each posterior draw.
 
-    One that depends on time, the past or the trial is that of the recording's middle interval.
-    By default `x` reaches a delta beyond 0 and delta, and `ages` are 0.1, 0.5 and 1.5 median
-    intervals, or one age if the drift ignores it.
+    A drift that depends on time, the past or the trial is that of the recording's middle interval.
+
+    Args:
+        fit: A finished fit.
+        x: The states. By default they reach one delta beyond 0 and beyond delta.
+        ages: The times since the last event. By default 0.1, 0.5 and 1.5 median intervals, or one
+            age if the drift ignores it.
+        draws: How many posterior draws to use.
+
+    Returns:
+        An array by draw, leg, age and state. Its attribute "delta" is the median of delta.
+
+    Raises:
+        NotApplicable: If the process is on a clock or has several axes.
+
+    Example:
+        >>> px.checks.drift(fit, draws=10).dims
+        ('draw', 'leg', 'age', 'x')
     """
     laws = typical_laws(Subject(fit), draws)
     delta, first = float(np.median([float(law.delta) for law in laws])), laws[0]
@@ -68,10 +83,23 @@ def _kernels(part: Any) -> Iterator[Any]:
 
 @torch.no_grad()
 def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
-    """What an event or a unit of stimulus adds to the drift later on, by draw and lag.
+    """What an event, or a unit of stimulus, adds to the drift later on.
 
-    There is one entry for each history or stimulus part. With groups, it is the group's that the
-    recording's middle interval belongs to.
+    With groups, these are the filters of the group that has the recording's middle interval.
+
+    Args:
+        fit: A finished fit.
+        draws: How many posterior draws to use.
+
+    Returns:
+        For each history or stimulus part of the drift, by name, an array by draw and lag.
+
+    Raises:
+        NotApplicable: If the drift has no such part.
+
+    Example:
+        >>> px.checks.filters(fit, draws=10)["history kernel"].dims
+        ('draw', 'lag')
     """
     subject = Subject(fit)
     if getattr(subject.central, "groups", None) is not None:

@@ -17,6 +17,11 @@ class Finding:
         level: "problem", "caution", "ok", or "note" for what is neither good nor bad.
         message: What was found, in plain words.
         advice: What to try next; empty if nothing is wrong.
+
+    Example:
+        >>> findings = {one.topic: one for one in px.checks.verdict(fit).findings}
+        >>> findings["engine"].level
+        'note'
     """
 
     topic: str
@@ -32,6 +37,11 @@ class Verdict:
     Attributes:
         computation: Findings on whether the posterior was computed well.
         model: Findings on whether the model suits the data.
+
+    Example:
+        >>> verdict = px.checks.verdict(fit)
+        >>> sorted(verdict.to_dict())
+        ['findings', 'headline', 'passed']
     """
 
     computation: tuple[Finding, ...]
@@ -54,6 +64,7 @@ class Verdict:
 
     @property
     def headline(self) -> str:
+        """One sentence on the computation and on the model."""
         computed, suits = (
             min((one.level for one in part), key=LEVELS.index, default="note")
             for part in (self.computation, self.model)

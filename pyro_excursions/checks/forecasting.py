@@ -28,16 +28,30 @@ def forecast(
     draws: int = 200,
     seed: int = 0,
 ) -> xr.DataArray:
-    """The times of the next `count` events after a trial, by draw and event.
+    """Simulate the next events after the end of a trial.
 
-    If the trial has an `end`, the silence up to it counts. A time is inf if the event did not come
-    within the horizon. The coordinate "mark" has the marks, if the process makes any.
+    If the trial has an `end`, the silence up to it counts.
 
     Args:
         source: A fit, or a process with numbers for parameters.
         events: The history to go on from. By default the fitted events.
-        trial: Its position. By default the one with the most events.
+        count: How many events to forecast.
+        trial: The trial's position. By default the one with the most events.
         horizon: How far to look beyond the trial. By default far, or to the stimulus's end.
+        draws: How many futures to simulate.
+        seed: For the simulation.
+
+    Returns:
+        The events' times, by draw and event. A time is inf if the event did not come within the
+        horizon. The coordinate "mark" has the marks, if the process makes any.
+
+    Raises:
+        InputError: If the stimulus ends too early, or the model rules out the last silence.
+
+    Example:
+        >>> times = px.checks.forecast(fit, events, count=3, draws=20)
+        >>> times.shape, bool((times > events.trials[0].times[-1]).all())
+        ((20, 3), True)
     """
     check_count("count", count)
     subject, rng = Subject(source, events), np.random.default_rng(seed)

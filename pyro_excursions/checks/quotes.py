@@ -28,9 +28,22 @@ def fair_price(
     draws: int = 200,
     seed: int = 0,
 ) -> xr.DataArray:
-    """Draws of the fair price given the quotes, by draw and time. Arguments as `hidden_path`'s.
+    """Draws of the fair price behind a recording of bids and asks.
 
-    It is NaN outside the scored part of the trial.
+    Args:
+        source, events, trial, window, points, draws, seed: As for `hidden_path`.
+
+    Returns:
+        The price by draw and time. It is NaN outside the scored part of the trial.
+
+    Raises:
+        NotApplicable: Unless the process is a `BidAskProcess`.
+
+    Example:
+        >>> market = px.BidAskProcess(px.drifts.OrnsteinUhlenbeck(0.8), 0.5, initial_price=0.0)
+        >>> quotes, truth = market.simulate_with_path(20.0)
+        >>> px.checks.fair_price(market, quotes, points=50, draws=10).shape
+        (10, 50)
     """
     subject, rng = Subject(source, events), np.random.default_rng(seed)
     if not isinstance(subject.central, BidAskProcess):

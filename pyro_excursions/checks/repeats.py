@@ -28,6 +28,11 @@ class Psth:
         correlation: Between `observed` and the mean of `predicted`.
         interval: A 90% interval for that correlation, from resampling the draws.
         simulated: The copies themselves, for a raster.
+
+    Example:
+        >>> found = px.checks.psth(fit, draws=10)
+        >>> found.predicted.dims, len(found.simulated)
+        (('draw', 'time'), 10)
     """
 
     observed: xr.DataArray
@@ -101,7 +106,7 @@ def psth(
     draws: int | None = None,
     seed: int = 0,
 ) -> Psth:
-    """Compare the trials' rate over time with that of trials simulated from the same stimuli.
+    """Compare the trials' peri-stimulus time histogram (PSTH) with that of simulated trials.
 
     Args:
         source: A fit, or a process with numbers for parameters.
@@ -110,6 +115,17 @@ def psth(
         bin_width: In the events' unit. By default a twentieth of the mean interval.
         smoothing: The sd of a Gaussian, in the same unit. By default two bins; 0 for none.
         draws: How many copies of the trials to simulate. By default enough for 200 trials.
+        seed: For the simulation.
+
+    Returns:
+        The observed and the predicted rates, and their correlation.
+
+    Raises:
+        InputError: If the window is empty, or the bins do not suit the trials' length.
+
+    Example:
+        >>> px.checks.psth(fit, window=(0.0, 0.2), bin_width=0.001, smoothing=0.002, draws=10)
+        Psth(correlation ..., 90% interval ... to ...)
     """
     subject, rng = Subject(source, events), np.random.default_rng(seed)
     template, windows, recorded = watched(subject, window)

@@ -25,6 +25,11 @@ class Residuals:
     Attributes:
         draws: The quantiles [draws, intervals], under each posterior draw.
         starts: When each interval began in its trial, where the process tells.
+
+    Example:
+        >>> found = px.checks.residuals(fit)
+        >>> found.values.shape, found.distance < found.band
+        ((84,), True)
     """
 
     draws: np.ndarray
@@ -87,12 +92,24 @@ def correlations(series: np.ndarray, lags: int) -> np.ndarray:
 def residuals(
     source: Fit | Process, events: Any = None, *, draws: int | None = None, seed: int = 0
 ) -> Residuals:
-    """The time-rescaled residuals of a fit, or of a process with numbers for parameters.
+    """The time-rescaled residuals: where each interval falls in the distribution predicted for it.
 
     Args:
+        source: A fit, or a process with numbers for parameters.
         events: By default those that were fitted. `fit.heldout` makes a stricter test.
-        draws: 40 by default, or 10 where each interval has a law of its own.
+        draws: How many posterior draws to use: 40, or 10 where each interval has its own law.
         seed: Spreads each residual over its tick, where times are on a clock.
+
+    Returns:
+        The residuals, with a Kolmogorov-Smirnov (KS) test of whether they are uniform.
+
+    Raises:
+        InputError: If there is no complete interval.
+        NotApplicable: If the process has no such residuals.
+
+    Example:
+        >>> px.checks.residuals(fit, fit.heldout, draws=5)
+        Residuals(37 intervals, KS distance ..., band 0.218, p = ...)
     """
     if isinstance(source, Fit) and events is None and draws is None and seed == 0:
         return _of_fit(source)

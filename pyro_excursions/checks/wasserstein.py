@@ -33,6 +33,11 @@ class Wasserstein:
         bound: `T * sqrt(KL / 2)`: no drift of that divergence moves the driftless law further.
         moved: From the driftless law with the same delta to the fit's law without its outliers.
         needed: From that driftless law to the data. Beyond `bound`, they need a stronger drift.
+
+    Example:
+        >>> found = px.checks.wasserstein(fit, fit.heldout, draws=1)
+        >>> found.moved <= found.bound
+        True
     """
 
     distance: float
@@ -54,9 +59,27 @@ def wasserstein(
     draws: int = 20,
     seed: int = 0,
 ) -> Wasserstein:
-    """Compare the intervals of `events`, by default the fitted ones, with the fit's.
+    """Measure how far the observed intervals are from simulated ones, in units of time.
 
-    Each interval is simulated from its observed history. `horizon` defaults to the longest.
+    Each interval is simulated from its observed history.
+
+    Args:
+        source: A fit, or a process with numbers for parameters.
+        events: By default those that were fitted. `fit.heldout` makes a fairer test.
+        horizon: Longer intervals count as this long. By default it is the longest observed.
+        draws: How many posterior draws to use.
+        seed: For the simulation.
+
+    Returns:
+        The distance, what is typical of the model itself, and a p-value.
+
+    Raises:
+        NotApplicable: If the process is on a clock or has several axes.
+
+    Example:
+        >>> found = px.checks.wasserstein(fit, fit.heldout, draws=1)
+        >>> found.distance < events.mean_interval
+        True
     """
     subject = Subject(source, events)
     likelihood = subject.by_interval("Wasserstein check")

@@ -16,22 +16,36 @@ from pyro_excursions.errors import InputError
 
 
 class ExcursionLength(IntervalLaw):
-    """The time that `dZ = drift dt + dW` takes to go from 0 up to `delta` and back.
+    """The distribution of one interval between events, for use in any Pyro model.
+
+    It is the time that a path `dZ = drift dt + dW` takes to go from 0 up to `delta` and back to 0.
 
     Args:
         drift: A torch function `drift(x, t)` of the state and absolute time, or a `Drift`. Its
             parameters may have batch dimensions, which line up with the last ones of `x`.
-        delta: The height to reach.
+        delta: The height that the path must reach before its return counts.
         start: The time at which the interval begins.
-        method: "importance", "grid" or "auto". A drift with a jump or a narrow feature always goes
-            to the grid.
+        method: "importance" for importance sampling, "grid" for the Fokker-Planck solver, or
+            "auto". A drift with a jump or a narrow feature always goes to the grid.
         num_paths, num_steps, seed: For importance sampling. One seed gives one smooth function.
         estimator: "weighted", or for comparison "jensen" (a bound) or "vervaat" (not a density).
-        tolerance: For the grid, the error to aim for, in nats.
+        tolerance: For the grid, the error to aim for in the log-density.
         tuning: The result of `tune`, which then replaces all the settings above.
-        geometry: "cycle"; "reflected" for a path held above 0; "passage" for the rise alone.
+        geometry: "cycle"; "reflected" for a path held above 0; "passage" for the first passage to
+            `delta` alone.
         breakpoints: Times at which the drift jumps. Only those of a pulse narrower than a
             thousandth of the longest length need be given; the rest are found.
+        validate_args: As for any torch distribution.
+
+    Raises:
+        InputError: If `delta` is not positive, an option is unknown, or the drift is random.
+
+    Example:
+        >>> law = px.ExcursionLength(lambda x, t: -x, delta=0.5, method="grid")
+        >>> law.log_prob(torch.tensor([0.5, 2.0])).shape
+        torch.Size([2])
+        >>> round(float(law.cdf(law.icdf(0.5))), 2)
+        0.5
     """
 
     support = constraints.positive
@@ -91,6 +105,14 @@ class SignedExcursion(IntervalLaw):
 
     `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival`, `cdf` and
     `icdf` are of lengths alone. The arguments are those of `ExcursionLength`.
+
+    Example:
+        Under a drift that is the same on both sides, so is the density.
+
+        >>> law = px.SignedExcursion(lambda x, t: -x, delta=0.5, method="grid")
+        >>> up, down = law.log_prob(torch.tensor([[1.0, 1.0], [1.0, -1.0]]))
+        >>> bool(torch.isclose(up, down))
+        True
     """
 
     support = _LengthAndSign()

@@ -10,7 +10,16 @@ from pyro_excursions.drifts.past import Now
 
 
 class Constant(Drift):
-    """`bias`."""
+    """A steady push, `bias`, which is the same at every state and time.
+
+    Args:
+        bias: The push. A positive one is upwards. A number, a tensor or a Pyro prior.
+        name: A prefix for the parameter's name in a fit, as in `name_bias`.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.Constant(dist.Normal(0.0, 1.0))
+        OrnsteinUhlenbeck(theta, centre) + Constant(bias)
+    """
 
     uses = frozenset()
 
@@ -22,7 +31,18 @@ class Constant(Drift):
 
 
 class OrnsteinUhlenbeck(Drift):
-    """`-theta * (x - centre)`."""
+    """A leak, `-theta * (x - centre)`, which pulls the path towards a resting level.
+
+    Args:
+        theta: The rate of the leak: one over its time constant.
+        centre: The resting level.
+        name: A prefix for the parameters' names in a fit, as in `name_theta`.
+
+    Example:
+        >>> leak = px.drifts.OrnsteinUhlenbeck(theta=1.0)
+        >>> round(float(px.ExcursionLength(leak, delta=0.5).mean), 1)
+        1.9
+    """
 
     uses = frozenset({"x"})
 
@@ -36,7 +56,18 @@ class OrnsteinUhlenbeck(Drift):
 
 
 class Polynomial(Drift):
-    """`coefficients[0] + coefficients[1] * x + coefficients[2] * x**2 + ...`."""
+    """`coefficients[0] + coefficients[1] * x + coefficients[2] * x**2 + ...`.
+
+    Args:
+        coefficients: A vector, or a prior on one. For the path to be sure of coming back, end it
+            with a negative coefficient of an odd power.
+        name: A prefix for the parameter's name in a fit.
+
+    Example:
+        >>> double_well = px.drifts.Polynomial([0.0, 1.0, 0.0, -1.0])
+        >>> px.drifts.check_recurrence(double_well).recurrent
+        True
+    """
 
     uses = frozenset({"x"})
     event_dims = {"coefficients": 1}
@@ -52,7 +83,24 @@ class Polynomial(Drift):
 
 
 class Tanh(Drift):
-    """`-strength * tanh((x - centre) / width)`: a pull that levels off far away."""
+    """`-strength * tanh((x - centre) / width)`: a pull that levels off far away.
+
+    A path that has strayed comes back more slowly than under a leak, which makes long pauses.
+
+    Args:
+        strength: The pull far from the centre.
+        width: The distance over which the pull builds up.
+        centre: The resting level.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If `width`, or its prior, is not positive.
+
+    Example:
+        >>> pull = px.drifts.Tanh(strength=2.0, width=0.5)
+        >>> px.simulate(pull, delta=0.5, num_events=20, seed=0).events
+        Events(20 events in 1 trial(s))
+    """
 
     uses = frozenset({"x"})
     positive = ("width",)
@@ -72,7 +120,19 @@ class Tanh(Drift):
 
 
 class ByLeg(Composite):
-    """One drift while the path rises to delta, and another while it falls back."""
+    """One drift while the path rises to delta, and another while it falls back.
+
+    Args:
+        rising: The drift until the path reaches delta: a `Drift`, a function or a number.
+        falling: The drift from then until the event.
+
+    Example:
+        Going up a height of 1 at speed 2, and down at speed 4, takes 1/2 + 1/4 on average.
+
+        >>> drift = px.drifts.ByLeg(rising=2.0, falling=-4.0)
+        >>> round(float(px.ExcursionLength(drift, delta=1.0).mean), 2)
+        0.75
+    """
 
     def __init__(self, rising: Any, falling: Any) -> None:
         from pyro_excursions.drifts.callables import as_drift
@@ -90,7 +150,15 @@ class ByLeg(Composite):
 class Forward(Composite):
     """`speed` while the path rises and `-speed` while it falls: a push towards the next event.
 
-    With a constant speed the intervals are inverse Gaussian.
+    With a constant speed the intervals are inverse Gaussian, with the mean `2 * delta / speed`.
+
+    Args:
+        speed: A number, a function or another `Drift`.
+
+    Example:
+        >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0)
+        >>> round(float(law.mean), 2)
+        1.0
     """
 
     def __init__(self, speed: Any) -> None:
@@ -108,7 +176,16 @@ class Forward(Composite):
 
 
 class Exp(Composite):
-    """`exp` of a drift: for a speed that must stay positive."""
+    """The exponential of a drift, for a speed that must stay positive.
+
+    Args:
+        exponent: A `Drift`, whose terms then multiply the speed instead of adding to it.
+
+    Example:
+        >>> speed = px.drifts.Exp(px.drifts.Constant(np.log(4.0)))
+        >>> round(float(px.ExcursionLength(px.drifts.Forward(speed), delta=2.0).mean), 2)
+        1.0
+    """
 
     def __init__(self, exponent: Drift) -> None:
         super().__init__([exponent])

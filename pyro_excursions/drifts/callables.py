@@ -30,10 +30,22 @@ class _Watched:
 
 
 class Custom(Drift):
-    """The drift `function(x, now, **parameters)`, where `now` is a `Now`.
+    """A drift of your own, `function(x, now, **parameters)`, whose parameters may be priors.
 
     The function must act on each element alone. What it reads from `now` at a first trial call
     decides whether intervals share one law, so it must read the same things at every call.
+
+    Args:
+        function: A torch function of the state `x` and a `Now`, which has `age`, `t`, `rising`
+            and `past`.
+        name: A prefix for the parameters' names in a fit.
+        **parameters: Numbers, tensors or Pyro priors. The function gets each as a tensor.
+
+    Example:
+        >>> def ramp(x, now, slope):
+        ...     return -x + slope * (1 - now.age).clamp(min=0)
+        >>> px.simulate(px.drifts.Custom(ramp, slope=3.0), 0.5, num_events=20, seed=0).events
+        Events(20 events in 1 trial(s))
     """
 
     def __init__(

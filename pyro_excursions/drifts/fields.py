@@ -33,6 +33,14 @@ class Field(ABC):
     Attributes:
         axes: The number of axes, or None if any will do.
         coupled: Whether the drift of one axis depends on another.
+
+    Example:
+        >>> class Rotation(px.drifts.fields.Field):
+        ...     axes = 2
+        ...     def __call__(self, x):
+        ...         return self["rate"] * torch.stack([-x[..., 1], x[..., 0]], -1)
+        >>> Rotation(rate=2.0)(torch.tensor([1.0, 0.5])).tolist()
+        [-1.0, 2.0]
     """
 
     axes: int | None = None
@@ -98,7 +106,21 @@ class _Sum(Field):
 
 
 class Linear(Field):
-    """`matrix @ x + bias`. Entry (i, j) is how axis j pushes axis i."""
+    """`matrix @ x + bias`. Entry (i, j) of the matrix is how axis j pushes axis i.
+
+    Args:
+        matrix: A square matrix, or a prior on one.
+        bias: One number, or one for each axis.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If the shapes do not agree.
+
+    Example:
+        >>> field = px.drifts.fields.Linear([[-1.0, 0.0], [3.0, -1.0]])
+        >>> field(torch.tensor([1.0, 0.0], dtype=torch.float64)).tolist()
+        [-1.0, 3.0]
+    """
 
     def __init__(self, matrix: Any, bias: Parameter = 0.0, *, name: str | None = None) -> None:
         super().__init__(name=name, matrix=matrix, bias=bias)
@@ -114,7 +136,16 @@ class Linear(Field):
 
 
 class Coordinatewise(Field):
-    """One drift of x on every axis. A parameter is shared, or has one entry for each axis."""
+    """One drift of the state on every axis, so that the axes do not interact.
+
+    Args:
+        drift: A `Drift` or a function. Each parameter is shared, or has one entry for each axis.
+
+    Example:
+        >>> field = px.drifts.fields.Coordinatewise(px.drifts.OrnsteinUhlenbeck([1.0, 2.0]))
+        >>> field(torch.ones(2, dtype=torch.float64)).tolist()
+        [-1.0, -2.0]
+    """
 
     coupled = False
 
@@ -135,12 +166,24 @@ class Coordinatewise(Field):
 
 
 class SharedSpline(Field):
-    """One continuous, piecewise linear function on every axis, with its own prior.
+    """One learned, piecewise linear function on every axis. It brings its own prior.
 
-    It is `bias` at 0. Its `slopes` hold on `pieces` equal parts of (-reach, reach), and the outer
-    two go on beyond. A priori each slope is Normal(`slope`, `scale`), and slopes within about
-    reach / 2 of each other are alike. An `odd` spline has f(-x) = -f(x), and only the slopes of
-    the positive half.
+    Args:
+        reach: The slopes hold on equal parts of (-reach, reach), and the outer two go on beyond.
+        slope, scale: The mean and the standard deviation of each slope's normal prior. Slopes
+            within about `reach / 2` of each other are alike under that prior.
+        pieces: The number of parts, which must be even.
+        odd: Whether f(-x) = -f(x). Only the positive half then has slopes of its own.
+        bias: The function's value at 0.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If `reach` or `scale` is not positive, or `pieces` is odd.
+
+    Example:
+        >>> spline = px.drifts.fields.SharedSpline(reach=2.0, slope=-1.0, pieces=4)
+        >>> spline.draw()["slopes"].shape
+        torch.Size([4])
     """
 
     coupled = False
@@ -177,11 +220,24 @@ class SharedSpline(Field):
 
 
 class Network(Field):
-    """A perceptron with `depth` hidden layers of `width` tanh units, with its own prior.
+    """A neural net of tanh units that couples all the axes. It brings its own prior.
 
-    A priori each output has mean 0 and a size of about `scale`, and bends over distances of about
-    `length` on every axis. Hidden weights are Normal about a fixed random draw, so that units
-    differ from the start of a fit.
+    Hidden weights are normal about a fixed random draw, so that no two units start out alike.
+
+    Args:
+        axes: The number of axes.
+        width, depth: The units in each hidden layer, and the number of those layers.
+        scale: The typical size of each output under the prior, whose mean is 0.
+        length: The distance over which an output typically bends, on every axis.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If a size is not positive.
+
+    Example:
+        >>> net = px.drifts.fields.Network(axes=3, width=8).draw()
+        >>> net(torch.zeros(5, 3, dtype=torch.float64)).shape
+        torch.Size([5, 3])
     """
 
     def __init__(

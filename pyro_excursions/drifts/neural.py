@@ -96,7 +96,23 @@ def _squashed(x: Tensor, time_scale: float) -> Tensor:
 
 
 class MLP(_Tabulated):
-    """A Softplus perceptron in the state and the age. `time_scale` is a typical interval."""
+    """A small Softplus neural net in the state and the age, the time since the last event.
+
+    Its output is bounded, so with an `OrnsteinUhlenbeck` term the path is sure to come back.
+
+    Args:
+        time_scale: A typical interval, which sets the scale of the inputs and the output.
+        width, depth: The units in each hidden layer, and the number of those layers.
+        gain: Multiplies the output.
+        prior_sd: The standard deviation of each weight's normal prior.
+        weights: Numbers, or another prior, for the one vector of all the weights.
+        seed: For the random centre of the hidden weights' prior.
+        name: The weights are called `name_weights` in a fit.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(100.0) + px.drifts.MLP(events.mean_interval)
+        OrnsteinUhlenbeck(theta, centre) + MLP(weights)
+    """
 
     uses = frozenset({"x", "age"})
     _NODES = 24
@@ -131,9 +147,21 @@ class MLP(_Tabulated):
 
 
 class PositionalMLP(_Tabulated):
-    """A LeakyReLU net in the state and absolute time, which enters through sines and cosines.
+    """A LeakyReLU neural net in the state and absolute time, encoded by sines and cosines.
 
-    It follows features as short as `resolution`, from time 0 to `duration`, and is level beyond.
+    Use it for an input that repeats in every trial and was not recorded.
+
+    Args:
+        time_scale: A typical interval.
+        duration: The net varies from time 0 to this time, and is level beyond.
+        resolution: The shortest feature in time that it can follow.
+        frequencies: The number of sines, and of cosines.
+        width, depth, gain, prior_sd, weights, seed, name: As for `MLP`.
+
+    Example:
+        >>> net = px.drifts.PositionalMLP(0.01, duration=1.0, resolution=0.02, frequencies=16)
+        >>> sorted(net.uses)
+        ['time', 'x']
     """
 
     uses = frozenset({"x", "time"})
@@ -191,7 +219,18 @@ def _encoding(duration: float, resolution: float, frequencies: int, seed: int) -
 
 
 class GRU(_Network):
-    """A recurrent summary of the `last` intervals, as one number for each interval's drift."""
+    """A recurrent neural net that sums up the last intervals in one number for the drift.
+
+    Args:
+        time_scale: A typical interval.
+        hidden: The size of the net's state.
+        last: How many intervals it reads.
+        gain, prior_sd, weights, seed, name: As for `MLP`.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(100.0) + px.drifts.GRU(events.mean_interval, last=8)
+        OrnsteinUhlenbeck(theta, centre) + GRU(weights)
+    """
 
     uses = frozenset({"past"})
 
@@ -224,11 +263,23 @@ class GRU(_Network):
 
 
 class Module(_Network):
-    """A user's own `nn.Module`, with a prior around its present weights. It is never changed.
+    """Your own `torch.nn.Module` as a drift, with a prior around its present weights.
 
-    The module maps `inputs` (any of "x", "age" and "t"), stacked in the last dimension, to one
-    value. Keeping it recurrent is up to the user: bound it, and add an `OrnsteinUhlenbeck` term.
-    It runs as in `eval()` mode.
+    The module is never changed, and runs as in `eval()` mode. To be sure that the path comes back,
+    bound the module's output and add an `OrnsteinUhlenbeck` term.
+
+    Args:
+        module: Maps its inputs, stacked in the last dimension, to one value.
+        inputs: Any of "x" (the state), "age" (the time since the last event) and "t" (the time).
+        prior_sd, weights, name: As for `MLP`.
+
+    Raises:
+        InputError: If the module has no weights, is random, or returns the wrong shape.
+
+    Example:
+        >>> net = torch.nn.Sequential(torch.nn.Linear(2, 1), torch.nn.Tanh())
+        >>> px.drifts.Module(net, inputs=("x", "age")).draw()["weights"].shape
+        torch.Size([3])
     """
 
     _black_box = True

@@ -24,9 +24,27 @@ class Recurrence:
 
 @torch.no_grad()
 def check_recurrence(drift: Any, delta: float = 1.0) -> Recurrence:
-    """Whether every cycle ends, judged by the drift's limit at great age.
+    """Test whether the path is sure to come back, so that every interval ends.
 
-    The rising path must not escape downwards, nor the falling path upwards.
+    The rising path must not escape downwards, nor the falling path upwards. This is judged by the
+    scale function of the drift's limit long after the last event.
+
+    Args:
+        drift: A `Drift` with numbers for parameters, or a function `drift(x, t)`.
+        delta: The height that the path must reach.
+
+    Returns:
+        An object whose `recurrent` is True, False, or None if the test cannot tell, and whose
+        `reason` says why.
+
+    Raises:
+        InputError: If the drift's parameters are priors, or a batch.
+
+    Example:
+        >>> px.drifts.check_recurrence(lambda x, t: -x).recurrent
+        True
+        >>> px.drifts.check_recurrence(px.drifts.Constant(1.0)).reason
+        'The path can escape upwards: its scale function is bounded.'
     """
     zero = torch.zeros((), dtype=torch.float64)
     law, _ = Law.flatten(as_drift(drift), zero + delta, Past.alone(zero))

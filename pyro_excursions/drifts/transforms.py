@@ -36,7 +36,19 @@ class Value(Drift):
 
 
 class Product(Composite):
-    """The product of two drifts."""
+    """The product of two drifts, with which one term can scale or fade another.
+
+    Args:
+        left, right: Each a `Drift`, a function `drift(x, t)` or a number.
+
+    Example:
+        A leak that is stronger just after each event:
+
+        >>> fading = px.drifts.Product(lambda x, t: -x, px.drifts.History(w=3.0, eta=0.2))
+        >>> drift = px.drifts.OrnsteinUhlenbeck(1.0) + fading
+        >>> px.simulate(drift, 0.5, num_events=20, seed=0).events
+        Events(20 events in 1 trial(s))
+    """
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__([as_drift(left), as_drift(right)])
@@ -75,6 +87,18 @@ class Lamperti(Composite):
         sigma: A number, a prior, a function `sigma(x, t)` or a `Drift` of the state and time.
         reference: A number, a prior, a continuous function `reference(t)` or a `Drift` of time.
         support: The open interval on which sigma is positive. The path must not reach its ends.
+
+    Raises:
+        InputError: If sigma is not positive, or the reference lies outside the support.
+
+    Example:
+        For a price whose noise is proportional to it, Y is the log-return over 0.4.
+
+        >>> drift = px.drifts.Lamperti(
+        ...     0.0, sigma=lambda x, t: 0.4 * x, reference=100.0, support=(0, np.inf)
+        ... )
+        >>> round(float(drift.to_unit_scale(100 * np.exp(0.4))), 3)
+        1.0
     """
 
     # The table's cells on each side. A sigma that moves in time needs a table for each time.

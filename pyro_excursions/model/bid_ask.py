@@ -53,6 +53,16 @@ class BidAskProcess(ExcursionProcess):
         marks: The marks of bids and of asks.
         initial_price: The fair price at the start of a simulated trial.
         curve_steps: The steps in which a curve is followed, unless the drift is linear and steady.
+
+    Raises:
+        InputError: If `sigma` or `jump` is not positive, or the drift depends on the leg.
+
+    Example:
+        >>> pull = px.drifts.OrnsteinUhlenbeck(0.8, centre=100.0)
+        >>> market = px.BidAskProcess(pull, 0.5, spread=0.3, jump=0.2, initial_price=100.0)
+        >>> quotes, fair_price = market.simulate_with_path(30.0)
+        >>> quotes.mark_names
+        ('ask', 'bid')
     """
 
     def __init__(

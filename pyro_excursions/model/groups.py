@@ -14,9 +14,24 @@ from pyro_excursions.events import Events, Trial
 
 
 class Groups:
-    """The trials of `events`, grouped by the covariate `by`, or each alone if `by` is "trial".
+    """Groups of trials, such as cells or subjects, each with its own value of some parameters.
 
     Pass it to `ExcursionProcess`, whose parameters may then hold one value for each of `names`.
+
+    Args:
+        events: The recording.
+        by: The covariate that names each trial's group, or "trial" to have each trial alone.
+
+    Raises:
+        InputError: If a trial lacks that covariate.
+
+    Example:
+        >>> trials = px.read_events({"first": [0.1, 0.4, 0.9], "second": [0.2, 0.7]})
+        >>> groups = px.Groups(trials)
+        >>> groups.names
+        ('first', 'second')
+        >>> groups.pooled("w", mean=dist.Normal(0.0, 1.0), spread=0.3, log=True).shape
+        torch.Size([2])
     """
 
     def __init__(self, events: Events, by: str = "trial") -> None:
@@ -45,9 +60,15 @@ class Groups:
             raise InputError(f"The model was not fitted to the {self.by} {error}.") from error
 
     def pooled(self, name: str, mean: Any, spread: Any, *, log: bool = False) -> Tensor:
-        """Sample one value for each group, from a normal whose `mean` and `spread` may be priors.
+        """Sample one value for each group, from a normal distribution that they share.
 
-        With `log`, those describe the value's logarithm.
+        Args:
+            name: The parameter's name in a fit.
+            mean, spread: That distribution's mean and standard deviation: numbers or priors.
+            log: Whether they describe the value's logarithm, which keeps the value positive.
+
+        Returns:
+            A tensor with an entry for each of `names`.
         """
         mean = draw_parameter(f"{name}_mean", as_parameter("mean", mean))
         spread = draw_parameter(f"{name}_spread", as_parameter("spread", spread))

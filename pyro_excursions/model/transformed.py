@@ -34,6 +34,15 @@ class DiffusionProcess(ExcursionProcess):
         drift, sigma, reference, support: As for `drifts.Lamperti`.
         delta: The height to reach at unit noise: the integral of dx / sigma from the reference.
         level: The value of X to reach, where neither sigma nor the reference moves in time.
+
+    Raises:
+        InputError: Unless just one of `delta` and `level` is given, or if `level` is not above
+            the reference.
+
+    Example:
+        >>> process = px.DiffusionProcess(lambda x, t: 7 - x, sigma=4.0, reference=7.0, level=9.0)
+        >>> float(process.delta)
+        0.5
     """
 
     drift: Lamperti
@@ -94,9 +103,21 @@ class DiffusionProcess(ExcursionProcess):
 class MultivariateDiffusionProcess(MultivariateProcess):
     """A `MultivariateProcess` for `dX = field(X) dt + sigma dW`, with returns to `reference`.
 
-    `sigma` is a constant matrix, or the diagonal in any form that `drifts.Lamperti` takes, with
-    each entry depending on its own axis alone. `delta` and the events belong to the axes at unit
-    noise, which for a matrix are those of `inverse(sigma) @ (X - reference)`.
+    `delta` and the events belong to the axes at unit noise, which for a matrix are those of
+    `inverse(sigma) @ (X - reference)`.
+
+    Args:
+        field: The joint drift, on your own scale.
+        sigma: A constant matrix, or the diagonal in any form that `drifts.Lamperti` takes, with
+            each entry depending on its own axis alone.
+        reference, support: As for `drifts.Lamperti`.
+        orient, **options: As for `MultivariateProcess`. Give `delta` or `step`.
+
+    Example:
+        >>> field = px.drifts.fields.Linear([[-1.0, 0.0], [0.5, -1.0]])
+        >>> process = px.MultivariateDiffusionProcess(field, sigma=[2.0, 3.0], step=0.1)
+        >>> process.to_user_scale([1.0, 1.0]).tolist()
+        [2.0, 3.0]
     """
 
     field: LampertiField
@@ -126,8 +147,14 @@ class DrawdownProcess(ExcursionProcess):
 
     Args:
         drift: The drift of Z. It may depend on that distance, but not on Z itself.
+        delta: How far the path must fall behind: a number or a prior.
         record: "maximum" for drawdowns, or "minimum" for rallies.
-        options: `first`, `outliers` and `groups`, as for `ExcursionProcess`.
+        **options: `first`, `outliers` and `groups`, as for `ExcursionProcess`.
+
+    Example:
+        >>> process = px.DrawdownProcess(px.drifts.Constant(dist.HalfNormal(2.0)), delta=0.5)
+        >>> process.geometry
+        'reflected'
     """
 
     def __init__(self, drift: Any, delta: Any, *, record: str = "maximum", **options: Any) -> None:

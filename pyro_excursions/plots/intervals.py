@@ -35,7 +35,18 @@ def _ranks(size: int) -> np.ndarray:
 
 
 def density(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """The histogram of the intervals, and the median and 90% band of simulated recordings'."""
+    """Plot a histogram of the intervals, under the median and 90% band of simulated recordings.
+
+    Args:
+        fit: A finished fit.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = px.plots.density(fit)
+    """
     observed, replicas, wide = _samples(fit)
     scale = np.log10 if wide else np.asarray
     low, high = np.quantile(scale(observed), [0.002, 0.998])
@@ -56,7 +67,18 @@ def density(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 
 def qq(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """The intervals' quantiles against those of simulated recordings, with their 90% band."""
+    """Plot the intervals' quantiles against those of simulated recordings, with a 90% band.
+
+    Args:
+        fit: A finished fit.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure. Points outside the band are intervals that the model would seldom make.
+
+    Example:
+        >>> figure = px.plots.qq(fit)
+    """
     observed, replicas, wide = _samples(fit)
     ranks, ax = _ranks(len(observed)), panel(ax)
     levels = (ranks + 0.5) / len(observed)
@@ -72,7 +94,18 @@ def qq(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 
 def ks(source: Fit | Process, events: Any = None, *, ax: Axes | None = None) -> Figure:
-    """How far the residuals' distribution strays from uniform, within the 95% KS band or not."""
+    """Plot how far the time-rescaled residuals stray from uniform: a Kolmogorov-Smirnov plot.
+
+    Args:
+        source, events: As for `checks.residuals`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure. A true model stays between the dashed lines 95% of the time.
+
+    Example:
+        >>> px.plots.ks(fit).savefig("ks.png")
+    """
     found, ax = checks.residuals(source, events), panel(ax)
     ranks = _ranks(len(found.values))
     levels = (ranks + 0.5) / len(found.values)
@@ -90,7 +123,19 @@ def ks(source: Fit | Process, events: Any = None, *, ax: Axes | None = None) -> 
 def autocorrelation(
     source: Fit | Process, events: Any = None, *, lags: int = 20, ax: Axes | None = None
 ) -> Figure:
-    """The residuals' autocorrelation with its 90% interval, and what chance allows."""
+    """Plot the residuals' autocorrelation, with its 90% interval and what chance allows.
+
+    Args:
+        source, events: As for `checks.residuals`.
+        lags: The longest lag, in intervals.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure. Points outside the grey band show a memory that the model lacks.
+
+    Example:
+        >>> figure = px.plots.autocorrelation(fit, lags=10)
+    """
     found = checks.residuals(source, events)
     values, ax = found.autocorrelation(lags), panel(ax)
     chance = 1.96 / np.sqrt(len(found.values))

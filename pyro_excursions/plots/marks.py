@@ -17,6 +17,25 @@ def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """How each axis pushes each mark's drift: the posterior mean and 90% interval of the slope.
 
     A coupling is bold where its interval excludes 0. The grey diagonal is each axis's own pull.
+
+    Args:
+        fit: A finished fit of a `MultivariateProcess`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        NotApplicable: If the fit is of any other process.
+
+    Example:
+        >>> field = px.drifts.fields.Coordinatewise(px.drifts.OrnsteinUhlenbeck(1.0))
+        >>> made, _ = px.MultivariateProcess(field, step=0.1, marks="ab").simulate_with_path(5.0)
+        >>> model = px.MultivariateProcess(
+        ...     px.drifts.fields.Linear(dist.Normal(-torch.eye(2), 1.0)), step=0.1
+        ... )
+        >>> small = px.fit(made, model, steps=10, draws=20, checks=False, progress=False)
+        >>> figure = px.plots.coupling(small)
     """
     if not isinstance(fit._central, MultivariateProcess):
         raise NotApplicable("Only a MultivariateProcess has a coupling between marks.")

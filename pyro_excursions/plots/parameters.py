@@ -25,7 +25,19 @@ _MOST_TRACES = 6
 
 
 def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
-    """The drift against the state, with its 90% band. The `options` are `checks.drift`'s."""
+    """Plot the fitted drift against the state, with its 90% band.
+
+    Args:
+        fit: A finished fit.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        **options: Those of `checks.drift`.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = px.plots.drift(fit, ages=[0.001, 0.01], draws=10)
+    """
     values, ax = checks.drift(fit, **options), panel(ax)
     x, delta = values["x"].to_numpy(), values.attrs["delta"]
     by_leg = not np.array_equal(values[:, 0], values[:, -1])
@@ -47,7 +59,21 @@ def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
 
 
 def filters(fit: Fit, *, draws: int = 100) -> Figure:
-    """Each history or stimulus filter against the lag, with its 90% band."""
+    """Plot each history or stimulus filter against the lag, with its 90% band.
+
+    Args:
+        fit: A finished fit.
+        draws: How many posterior draws to use.
+
+    Returns:
+        The figure, with a panel for each filter.
+
+    Raises:
+        NotApplicable: If the drift has no filter.
+
+    Example:
+        >>> figure = px.plots.filters(fit, draws=10)
+    """
     found = checks.filters(fit, draws=draws)
     axes = panels(len(found))[:, 0]
     for ax, (name, curves) in zip(axes, found.items(), strict=True):
@@ -60,7 +86,23 @@ def filters(fit: Fit, *, draws: int = 100) -> Figure:
 
 
 def traces(fit: Fit) -> Figure:
-    """For NUTS, the chains of the six parameters that mixed worst. For SVI, the ELBO."""
+    """Plot the sampler's progress.
+
+    After NUTS these are the chains of the six parameters that mixed worst, which should overlap.
+    After SVI it is the objective, the ELBO, which should have levelled off.
+
+    Args:
+        fit: A finished fit.
+
+    Returns:
+        The figure.
+
+    Raises:
+        NotApplicable: If the fit is of the mode alone.
+
+    Example:
+        >>> figure = px.plots.traces(fit)
+    """
     if "elbo" in fit._groups:
         return _elbo(fit._groups["elbo"]["elbo"].to_numpy())
     if fit.sampler != "nuts":

@@ -20,7 +20,21 @@ def _main_parameters(fit: Fit, count: int) -> dict[str, np.ndarray]:
 
 
 def pairs(fit: Fit) -> Figure:
-    """The draws of each pair of the first five parameters. Crosses are divergences."""
+    """Plot the posterior draws of each pair of the first five parameters.
+
+    Args:
+        fit: A finished fit.
+
+    Returns:
+        The figure. A narrow ridge means that the data fix only a combination of two parameters.
+        Red crosses are divergences.
+
+    Raises:
+        NotApplicable: If the fit is of the mode alone, or has one parameter.
+
+    Example:
+        >>> figure = px.plots.pairs(fit)
+    """
     draws = _main_parameters(fit, _MOST_PAIRED)
     names, size = list(draws), len(draws) - 1
     if not size:
@@ -40,7 +54,20 @@ def pairs(fit: Fit) -> Figure:
 
 
 def priors(fit: Fit) -> Figure:
-    """The prior and the posterior of each of the first nine parameters, at the same height."""
+    """Plot the prior and the posterior of each of the first nine parameters, at the same height.
+
+    Args:
+        fit: A finished fit.
+
+    Returns:
+        The figure. Where the two look alike, the data taught little.
+
+    Raises:
+        NotApplicable: If the fit is of the mode alone, or was made with `checks=False`.
+
+    Example:
+        >>> figure = px.plots.priors(fit)
+    """
     if "prior" not in fit._groups:
         raise checks.NotApplicable("This fit has no draws from its priors.")
     draws, before = _main_parameters(fit, _MOST_COMPARED), flattened(fit._groups["prior"])

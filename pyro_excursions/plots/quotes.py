@@ -15,7 +15,20 @@ from pyro_excursions.plots.canvas import SERIES, band, finish, in_unit, panel, p
 def fair_price(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """The fair price's median and 90% band, and the quotes. Options as `checks.fair_price`'s."""
+    """Plot the quotes, with the median and the 90% band of the fair price behind them.
+
+    Args:
+        source, events, **options: As for `checks.fair_price`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> market = px.BidAskProcess(px.drifts.OrnsteinUhlenbeck(0.8), 0.5, initial_price=0.0)
+        >>> quotes, truth = market.simulate_with_path(20.0)
+        >>> figure = px.plots.fair_price(market, quotes, draws=10)
+    """
     subject = Subject(source, events)
     prices = checks.fair_price(source, events, **options)
     trial = subject.events.trials[subject.trial_index(options.get("trial"))]

@@ -61,9 +61,20 @@ def _state_label(subject: Subject) -> str:
 def hidden_path(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """The path given the events: its median, 90% band and one draw, in a panel for each mark.
+    """Plot the hidden path given the events: its median, its 90% band and one draw.
 
-    The `options` are those of `checks.hidden_path`. Up to six marks are shown.
+    Args:
+        source, events, **options: As for `checks.hidden_path`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure. A process with an axis for each mark gets a panel for each, up to six.
+
+    Raises:
+        InputError: If `ax` is given and several panels are needed.
+
+    Example:
+        >>> figure = px.plots.hidden_path(fit, window=(0.1, 0.13), draws=5)
     """
     subject = Subject(source, events)
     paths = checks.hidden_path(source, events, **options)
@@ -87,7 +98,23 @@ def hidden_path(
 
 
 def paths(fit: Fit, *, duration: float | None = None, count: int = 3, seed: int = 0) -> Figure:
-    """Paths simulated from `count` posterior draws, with delta and the events that they make."""
+    """Plot new paths simulated from the fit, with delta and the events that they make.
+
+    Args:
+        fit: A finished fit.
+        duration: How long to simulate. By default ten mean intervals.
+        count: How many paths, each from another posterior draw.
+        seed: For the simulation.
+
+    Returns:
+        The figure.
+
+    Raises:
+        NotApplicable: If the process is on a clock or has several axes.
+
+    Example:
+        >>> figure = px.plots.paths(fit, count=2)
+    """
     subject, rng = Subject(fit), np.random.default_rng(seed)
     index, processes = subject.trial_index(None), subject.repeated(count, count)
     if duration is None:
@@ -108,7 +135,18 @@ def paths(fit: Fit, *, duration: float | None = None, count: int = 3, seed: int 
 def intensity(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """The conditional intensity with its 90% band. The `options` are `checks.intensity`'s."""
+    """Plot the conditional intensity, the rate of events given all before, with its 90% band.
+
+    Args:
+        source, events, **options: As for `checks.intensity`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = px.plots.intensity(fit, window=(0.1, 0.15), draws=5)
+    """
     subject = Subject(source, events)
     rates = checks.intensity(source, events, **options)
     trial = subject.events.trials[subject.trial_index(options.get("trial"))]
@@ -122,7 +160,18 @@ def intensity(
 def forecast(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """When the next events will come. The `options` are those of `checks.forecast`."""
+    """Plot when each of the next events will come, with its 50% and 90% intervals.
+
+    Args:
+        source, events, **options: As for `checks.forecast`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = px.plots.forecast(fit, count=3, draws=20)
+    """
     subject = Subject(source, events)
     times = checks.forecast(source, events, **options)
     trial = subject.events.trials[subject.trial_index(options.get("trial"))]
@@ -147,7 +196,20 @@ def forecast(
 def recovered_stimulus(
     source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    """log E|Z|, matched to the truth if given. The `options` are `checks.recovered_stimulus`'s."""
+    """Plot the estimate of an input that the fit never saw, beside the true one if it is given.
+
+    Args:
+        source, events, **options: As for `checks.recovered_stimulus`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> process = px.ExcursionProcess(lambda x, t: -2 * x + 2 * torch.sin(t), delta=0.5)
+        >>> made = px.simulate(process.drift, process.delta, duration=20.0, seed=0).events
+        >>> figure = px.plots.recovered_stimulus(process, made)
+    """
     found, ax = checks.recovered_stimulus(source, events, **options), panel(ax)
     times = found.recovered["time"]
     xlabel = in_unit("time", Subject(source, events).events)

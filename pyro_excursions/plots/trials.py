@@ -25,7 +25,21 @@ def raster(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """Up to 50 recorded trials above simulated ones, by default over 25 mean intervals."""
+    """Plot up to 50 recorded trials above simulated ones, with a tick for each event.
+
+    Args:
+        source: A fit, or a process with numbers for parameters.
+        events: The trials to show. By default those that were fitted.
+        window: The times to show. By default the first 25 mean intervals.
+        seed: For the simulation.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> figure = px.plots.raster(fit, window=(0.0, 0.1))
+    """
     subject = Subject(source, events)
     start, end = window = window or opening(subject)
     template, _, recorded = watched(subject, window)
@@ -56,9 +70,18 @@ def psth(
     ax: Axes | None = None,
     **options: Any,
 ) -> Figure:
-    """The trials' rate, and the mean and 90% band of simulated copies', with their correlation.
+    """Plot the trials' peri-stimulus time histogram (PSTH), and that of simulated trials.
 
-    By default over the first 25 mean intervals. The `options` are those of `checks.psth`.
+    Args:
+        source, events, **options: As for `checks.psth`.
+        window: The times to show. By default the first 25 mean intervals.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, with the simulations' mean, their 90% band and the correlation.
+
+    Example:
+        >>> figure = px.plots.psth(fit, window=(0.0, 0.1), draws=10)
     """
     subject = Subject(source, events)
     found = checks.psth(source, events, window=window or opening(subject), **options)

@@ -46,16 +46,35 @@ def recover(
     fit_options: Mapping[str, Any] | None = None,
     **execution: Unpack[Execution],
 ) -> Study:
-    """Simulate, fit and score `runs` times for each cell of `truths` and each size.
+    """Simulate from known parameters, fit, and see how well the fits recover them.
 
     Args:
         simulate: `simulate(size, seed, **truth)` returns what `fit` takes, or a `Simulation`.
         model: Any model that `fit` takes.
         truths: Each true value's list, which are crossed; or a list of dicts. Those that are
             named as the model's parameters are scored.
-        sizes: In whatever `simulate` counts, such as seconds or events.
+        sizes: The amounts of data, in whatever `simulate` counts, such as seconds or events.
+        runs: How many simulations to fit for each truth and size.
+        seed: A run's seed comes from this, its settings and its number.
         fit_options: Keywords for `fit`.
-        execution: `folder`, `workers`, `client`, `retry`, `force` and `progress`.
+        **execution: `folder`, `workers`, `client`, `retry`, `force` and `progress`, as for `run`.
+
+    Returns:
+        A `Study`, with a row in its table for each run and parameter.
+
+    Raises:
+        InputError: If an option is wrong, or the folder belongs to another study.
+
+    Example:
+        >>> push = px.drifts.Forward(4.0)
+        >>> def simulate(size, seed, delta):
+        ...     return px.simulate(push, delta, num_events=size, seed=seed)
+        >>> model = px.ExcursionProcess(push, delta=dist.LogNormal(0.0, 0.5))
+        >>> px.studies.recover(
+        ...     simulate, model, {"delta": [1.0]}, sizes=50, runs=2,
+        ...     fit_options={"sampler": "map"}, workers=1, progress=False,
+        ... )
+        Study(2 runs in 1 cell(s), 0 failed)
     """
     options = _checked(model, fit_options)
     cells = cells_of(truths)
@@ -81,14 +100,31 @@ def calibrate(
     fit_options: Mapping[str, Any] | None = None,
     **execution: Unpack[Execution],
 ) -> Study:
-    """Simulation-based calibration: as `recover`, with each run's truth drawn from the prior.
+    """Check a posterior's uncertainty, by fitting data whose truth was drawn from the prior.
+
+    This is simulation-based calibration. If all is right, the truth's rank among the posterior
+    draws is uniform, which `Study.calibration` tests.
 
     Args:
+        model: Any model that `fit` takes.
         sizes: Intervals in each trial, unless `simulate` counts something else.
         simulate: `simulate(size, seed, **truth)`, which gets every reported parameter. By default
             the model simulates itself.
         like: A recording whose trials, stimuli and covariates the simulations copy. A model whose
             priors adapt to the data takes them from this recording, in every run.
+        runs, seed, fit_options, **execution: As for `recover`.
+
+    Returns:
+        A `Study`, with a row in its table for each run and parameter.
+
+    Raises:
+        InputError: If the model's priors depend on the data and `like` is missing.
+
+    Example:
+        >>> model = px.ExcursionProcess(px.drifts.Forward(4.0), delta=dist.LogNormal(0.0, 0.5))
+        >>> quick = {"sampler": "svi", "steps": 20}
+        >>> px.studies.calibrate(model, 50, runs=2, fit_options=quick, workers=1, progress=False)
+        Study(2 runs in 1 cell(s), 0 failed)
     """
     from pyro_excursions.studies.priors import Prior
 
@@ -112,12 +148,29 @@ def fit_each(
     save: str | PathLike[str] | None = None,
     **execution: Unpack[Execution],
 ) -> pd.DataFrame:
-    """Fit one model to each recording apart: a row for each recording and parameter.
+    """Fit one model to each of many recordings, apart and in parallel.
 
     Args:
         recordings: Things that `fit` takes, by name or in a list. In a list, a file is named by
             its path and anything else by its position.
+        model: Any model that `fit` takes.
         save: A folder for the fits, each as `NAME.nc`. The `file` column has their paths.
+        seed, fit_options, **execution: As for `recover`.
+
+    Returns:
+        A table with a row for each recording and parameter.
+
+    Raises:
+        InputError: If there is no recording, or two have one name.
+
+    Example:
+        >>> model = px.ExcursionProcess(px.drifts.Forward(4.0), delta=dist.LogNormal(0.0, 0.5))
+        >>> cells = {"fast": np.cumsum([0.4, 0.6] * 5), "slow": np.cumsum([0.9, 1.2] * 5)}
+        >>> table = px.studies.fit_each(
+        ...     cells, model, fit_options={"sampler": "map"}, workers=1, progress=False
+        ... )
+        >>> table[["recording", "parameter"]].values.tolist()
+        [['fast', 'delta'], ['slow', 'delta']]
     """
     check_count("seed", seed, 0)
     options, tasks = _checked(model, fit_options), []

@@ -10,9 +10,24 @@ from pyro_excursions.errors import InputError
 
 
 def ranks_inside_band(ranks: Any, draws: int, level: float = 0.99) -> bool:
-    """Whether the ECDF of `ranks`, each from 0 to `draws`, stays in the simultaneous band.
+    """Test whether ranks are uniform, by a band that holds their whole distribution at once.
 
-    Independent uniform ranks do so with a probability of `level`, or just above.
+    Args:
+        ranks: Whole numbers from 0 to `draws`.
+        draws: The number of posterior draws among which each truth was ranked.
+        level: Independent uniform ranks pass with this probability, or just above.
+
+    Returns:
+        Whether the ranks' cumulative counts stay in the band.
+
+    Raises:
+        InputError: If a rank is out of range.
+
+    Example:
+        >>> px.studies.ranks_inside_band(np.arange(100) % 10, draws=9)
+        True
+        >>> px.studies.ranks_inside_band(np.arange(100) % 5, draws=9)
+        False
     """
     counts = cumulative_counts(ranks, draws)
     lower, upper = band(int(counts[-1]), int(draws), level)

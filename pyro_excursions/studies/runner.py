@@ -47,18 +47,32 @@ def run(
     paired: Collection[str] = (),
     **execution: Unpack[Execution],
 ) -> pd.DataFrame:
-    """Call `job(seed=..., **settings)` `runs` times for each cell of `grid`.
+    """Call `job(seed=..., **settings)` for every combination of settings, in parallel.
 
     Args:
         job: Returns a dict, a list of dicts or a DataFrame, of numbers, text and lists.
         grid: Each setting's values, which are crossed; or a list of cells, each a dict.
+        runs: How many times to repeat each cell.
         seed: A run's seed comes from this, its settings and its number.
         paired: Settings that leave the seed alone, so that their cells can see the same data.
-        execution: `folder`, `workers`, `client`, `retry`, `force` and `progress`.
+        **execution: `folder` keeps finished runs, so that a later call does only the missing
+            ones. `workers` is the number of processes, or `client` a Dask client. `retry` repeats
+            failed runs, `force` accepts a folder that other code made, and `progress=False`
+            hides the progress.
 
     Returns:
         The settings, `run`, `seed`, the job's columns, `seconds`, `warnings` and `failure`. The
         last two are missing where there is none. A failed run has one row.
+
+    Raises:
+        InputError: If the grid is malformed, or the folder belongs to another study.
+
+    Example:
+        >>> def job(seed, size):
+        ...     return {"mean": np.random.default_rng(seed).normal(size=size).mean()}
+        >>> table = px.studies.run(job, {"size": [10, 100]}, runs=2, workers=1, progress=False)
+        >>> table["size"].tolist()
+        [10, 10, 100, 100]
     """
     if not callable(job):
         raise InputError("job must be a function of seed and the settings.")

@@ -20,9 +20,23 @@ SCORE_COLUMNS = (
 
 
 def score_fit(fit: "Fit", truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
-    """A row for each scalar parameter of `fit`, with its error if `truth` has its name.
+    """Set a fit's estimates beside the true values, as rows of a study's table.
 
-    `rank` counts the draws below the truth, among `rank_draws` that are spread over the chains.
+    Args:
+        fit: A finished fit.
+        truth: The true values, by the parameters' names.
+
+    Returns:
+        A row for each scalar parameter, with its error if `truth` has its name. `rank` counts the
+        draws below the truth, among `rank_draws` that are spread over the chains.
+
+    Raises:
+        InputError: If no true value is named as a parameter, or one has the wrong shape.
+
+    Example:
+        >>> table = px.studies.score_fit(fit, {"delta": 0.03}).set_index("parameter")
+        >>> bool(table.loc["delta", "covered"])
+        True
     """
     from pyro_excursions.fitting.datasets import flattened, spread_out
 

@@ -30,6 +30,16 @@ class Study:
 
     Attributes:
         table: A row for each run and parameter. The columns before `run` define the cells.
+
+    Raises:
+        InputError: If the table lacks a column that a study needs.
+
+    Example:
+        >>> def job(seed, size):
+        ...     return px.studies.score_fit(fit, {"delta": 0.03})
+        >>> study = px.studies.Study(px.studies.run(job, {"size": 85}, workers=1, progress=False))
+        >>> study.summary()[["parameter", "runs", "coverage"]].values.tolist()
+        [['delta', 1, 1.0]]
     """
 
     def __init__(self, table: pd.DataFrame) -> None:

@@ -71,6 +71,12 @@ def read_events(
 
     Raises:
         InputError: If the source is unreadable, invalid, too large or ambiguous.
+
+    Example:
+        >>> px.read_events([[0.1, 0.4, 0.9], [0.2, 0.7]], unit="s")
+        Events(5 events in 2 trial(s))
+        >>> px.read_events([812, 790, 805], kind="intervals", unit="ms").trials[0].times.tolist()
+        [0.0, 812.0, 1602.0, 2407.0]
     """
     options = Options(
         column=column,
@@ -132,6 +138,14 @@ def read_stimulus(
 
     Returns:
         One signal, or a list of them if the source has several trials.
+
+    Raises:
+        InputError: If the source is unreadable, invalid, too large or ambiguous.
+
+    Example:
+        >>> signal = px.read_stimulus(([0.0, 0.5, 1.0], [0.0, 1.5, 0.5]))
+        >>> signal.values.tolist()
+        [0.0, 1.5, 0.5]
     """
     options = Options(
         column=time_column,

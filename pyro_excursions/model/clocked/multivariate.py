@@ -52,6 +52,16 @@ class MultivariateProcess(ClockedProcess):
             positive. That keeps a fit on one mirror mode. The default does so unless a `bias` or
             `centre` already tells the sides apart. Pass False if the couplings' priors do.
         estimator: "bridge" replaces the likelihood by the Brownian-bridge baseline.
+
+    Raises:
+        InputError: Unless just one of `delta` and `step` is given.
+
+    Example:
+        >>> field = px.drifts.fields.Linear([[-1.0, -1.0], [3.0, -1.0]])
+        >>> process = px.MultivariateProcess(field, step=0.1, marks=["a", "b"])
+        >>> made, path = process.simulate_with_path(10.0)
+        >>> made.mark_names
+        ('a', 'b')
     """
 
     marked = True

@@ -41,6 +41,12 @@ class SignChangeProcess(ClockedProcess):
             That keeps a fit on one of two mirror modes. The default does so when the priors of
             `w`, `weights`, `bias` and `centre` are all symmetric about 0.
         estimator: "bridge" replaces the likelihood by the Brownian-bridge baseline.
+
+    Example:
+        >>> process = px.SignChangeProcess(px.drifts.OrnsteinUhlenbeck(1.0), step=0.05)
+        >>> made, path = process.simulate_with_path(10.0)
+        >>> sorted(set(made.trials[0].values["sign"].tolist()))
+        [-1.0, 1.0]
     """
 
     def __init__(
