@@ -5,7 +5,8 @@ from dataclasses import replace
 from importlib.resources import as_file, files
 from typing import Any
 
-from pyro_excursions.events import Events, read_events, read_stimulus
+from pyro_excursions.events.reading import read_events, read_stimulus
+from pyro_excursions.events.recording import Events
 
 __all__ = ["grasshopper", "heartbeats"]
 

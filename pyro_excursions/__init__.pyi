@@ -1,0 +1,33 @@
+# lazy_loader reads this list, and takes only relative imports.
+# ruff: noqa: TID252
+from . import checks as checks
+from . import drifts as drifts
+from . import plots as plots
+from . import studies as studies
+from .distributions import ExcursionLength as ExcursionLength
+from .distributions import SignedExcursion as SignedExcursion
+from .errors import ExcursionWarning as ExcursionWarning
+from .errors import InputError as InputError
+from .events import Events as Events
+from .events import Signal as Signal
+from .events import Trial as Trial
+from .events import datasets as datasets
+from .events import read_events as read_events
+from .events import read_stimulus as read_stimulus
+from .fitting import Fit as Fit
+from .fitting import FitInterrupted as FitInterrupted
+from .fitting import fit as fit
+from .fitting import load_fit as load_fit
+from .model.bid_ask import BidAskProcess as BidAskProcess
+from .model.clocked.multivariate import MultivariateProcess as MultivariateProcess
+from .model.clocked.sign_changes import SignChangeProcess as SignChangeProcess
+from .model.excursions import ExcursionProcess as ExcursionProcess
+from .model.groups import Groups as Groups
+from .model.outliers import Outliers as Outliers
+from .model.transformed import DiffusionProcess as DiffusionProcess
+from .model.transformed import DrawdownProcess as DrawdownProcess
+from .model.transformed import MultivariateDiffusionProcess as MultivariateDiffusionProcess
+from .report import write_report as write_report
+from .simulation.simulate import simulate as simulate
+
+__version__: str
