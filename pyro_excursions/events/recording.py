@@ -26,6 +26,15 @@ class Trial:
         covariates: Numbers or group names that hold for the whole trial.
         stimulus: The trial's exogenous input.
         given: How many leading events only serve as history, and are not scored.
+        inputs: More inputs, sampled signals and trains alike, by name.
+
+    Raises:
+        InputError: If the times are unsorted or outside the trial, or a column has another length.
+
+    Example:
+        >>> trial = px.Trial([0.5, 1.25, 3.0], values={"magnitude": [4.1, 5.6, 4.4]}, end=4.0)
+        >>> trial.intervals
+        array([0.75, 1.75])
     """
 
     times: NDArray[np.float64]
@@ -37,6 +46,7 @@ class Trial:
     covariates: Mapping[str, float | str] = field(default_factory=dict)
     stimulus: Signal | None = None
     given: int = 0
+    inputs: Mapping[str, Signal] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         what = f"The event times of trial {self.label}" if self.label else "Event times"
@@ -55,12 +65,19 @@ class Trial:
                 raise InputError(f"There are {times.size} event times but {column.size} {name}.")
         if self.stimulus is not None:
             self.stimulus.check_spans(times)
+        for name, signal in self.inputs.items():
+            if not (isinstance(name, str) and isinstance(signal, Signal)):
+                raise InputError(f"inputs must map names to Signals, which {name!r} does not.")
+            if signal.values is not None and times.size:
+                slack = 2 * np.ptp(signal.times) / (signal.times.size - 1)
+                if not signal.times[0] - slack <= times[0] <= times[-1] <= signal.times[-1] + slack:
+                    signal.check_spans(times, f"The input {name!r}")
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "marks", marks)
         object.__setattr__(self, "values", values)
 
     def select(self, keep: Any, **changes: Any) -> Self:
-        """The events that a mask, slice or index array picks."""
+        """The trial with the events that a mask, slice or index array picks, and any `changes`."""
         return replace(
             self,
             times=self.times[keep],
@@ -68,6 +85,11 @@ class Trial:
             values={name: column[keep] for name, column in self.values.items()},
             **changes,
         )
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        """The `inputs`, and the stimulus under the name "stimulus"."""
+        return ({} if self.stimulus is None else {"stimulus": self.stimulus}) | dict(self.inputs)
 
     @property
     def intervals(self) -> NDArray[np.float64]:
@@ -87,6 +109,12 @@ class Events:
         source: The name of the file that was read.
         notes: What was assumed or changed on the way, in plain sentences.
         origin: The moment of time 0 as an ISO timestamp, if the times were read from timestamps.
+        silent_marks: Marks that may have no events here, such as a cell that has yet to fire.
+
+    Example:
+        >>> recording = px.Events([px.Trial([0.0, 1.0, 3.0]), px.Trial([0.5, 2.0])], unit="s")
+        >>> recording.intervals
+        array([1. , 2. , 1.5])
     """
 
     trials: Sequence[Trial]
@@ -95,6 +123,7 @@ class Events:
     source: str | None = None
     notes: tuple[str, ...] = ()
     origin: str | None = None
+    silent_marks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", tuple(self.trials))
@@ -123,18 +152,60 @@ class Events:
     def mark_names(self) -> tuple[str, ...]:
         """The different marks, sorted."""
         marks = [trial.marks for trial in self.trials if trial.marks is not None]
-        return tuple(np.unique(np.concatenate(marks)).tolist()) if marks else ()
+        found = np.unique(np.concatenate(marks)).tolist() if marks else []
+        return tuple(sorted({*found, *self.silent_marks}))
 
     def with_stimulus(self, stimulus: Signal | Sequence[Signal]) -> Self:
-        """Attach one stimulus to every trial, or one to each."""
+        """Attach one stimulus to every trial, or one to each.
+
+        Raises:
+            InputError: If a stimulus does not span its trial's events.
+
+        Example:
+            >>> events.with_stimulus(px.Signal([0.0, 1.0], [0.0, 5.0])).trials[0].stimulus.values
+            array([0., 5.])
+        """
         stimuli = [stimulus] * len(self.trials) if isinstance(stimulus, Signal) else stimulus
         if len(stimuli) != len(self.trials):
             raise InputError(f"There are {len(self.trials)} trials but {len(stimuli)} stimuli.")
         pairs = zip(self.trials, stimuli, strict=True)
         return replace(self, trials=[replace(trial, stimulus=one) for trial, one in pairs])
 
+    def with_inputs(self, inputs: Mapping[str, Signal | Sequence[Signal]]) -> Self:
+        """Attach named inputs, besides any that the trials have.
+
+        Args:
+            inputs: For each name, one signal for every trial, or a list with one for each.
+
+        Raises:
+            InputError: If an input does not span its trial's events.
+
+        Example:
+            >>> light, cue = px.Signal([0.0, 1.0], [0.0, 5.0]), px.Signal([0.2, 0.7])
+            >>> list(events.with_inputs({"light": light, "cue": cue}).trials[0].inputs)
+            ['light', 'cue']
+        """
+        trials = list(self.trials)
+        for name, given in inputs.items():
+            signals = given if isinstance(given, Sequence) else [given] * len(trials)
+            if not all(isinstance(signal, Signal) for signal in signals):
+                raise InputError(f"The input {name!r} must be a Signal, as read_stimulus makes.")
+            if len(signals) != len(trials):
+                raise InputError(
+                    f"There are {len(trials)} trials, but {len(signals)} of the input {name!r}."
+                )
+            for place, (trial, signal) in enumerate(zip(trials, signals, strict=True)):
+                signal.check_spans(trial.times, f"The input {name!r}")
+                trials[place] = replace(trial, inputs={**trial.inputs, name: signal})
+        return replace(self, trials=trials)
+
     def without_ties(self, *, by_mark: bool = True) -> Self:
-        """Count simultaneous events (of one mark, if `by_mark`) as one, and note it."""
+        """Count simultaneous events (of one mark, if `by_mark`) as one, and note it.
+
+        Example:
+            >>> len(px.Events([px.Trial([0.0, 1.0, 1.0, 2.5])]).without_ties())
+            3
+        """
         trials, mixed = [], 0
         for trial in self.trials:
             keys = trial.times
@@ -154,7 +225,16 @@ class Events:
         return replace(self, trials=trials, notes=(*self.notes, note))
 
     def split(self, holdout: float) -> tuple[Self, Self]:
-        """The training events, and the last `holdout` of the intervals with their history."""
+        """The training events, and the last `holdout` of the intervals with their history.
+
+        Raises:
+            InputError: If either part would have no interval.
+
+        Example:
+            >>> train, test = events.split(0.3)
+            >>> len(train.intervals), len(test.intervals)
+            (84, 37)
+        """
         if not 0 < holdout < 1:
             raise InputError(f"holdout must be between 0 and 1, not {holdout}.")
         left = int(round((1 - holdout) * self.intervals.size, 6))

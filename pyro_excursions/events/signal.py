@@ -35,7 +35,19 @@ def checked_times(times: ArrayLike, what: str) -> NDArray[np.float64]:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Signal:
-    """Samples `values` at `times`, or, without values, the event times of another train."""
+    """An input: a sampled signal, or the event times of another train.
+
+    Args:
+        times: The times of the samples or of the events, in order, on the recording's clock.
+        values: The signal at those times. It is linear between them. Leave it out for a train.
+
+    Raises:
+        InputError: If the times are not sorted, or a number is missing or infinite.
+
+    Example:
+        >>> px.Signal([0.0, 0.5, 1.0], [2.0, 3.0, 2.5]).values
+        array([2. , 3. , 2.5])
+    """
 
     times: NDArray[np.float64]
     values: NDArray[np.float64] | None
@@ -58,7 +70,7 @@ class Signal:
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "values", values)
 
-    def check_spans(self, events: NDArray[np.float64]) -> None:
+    def check_spans(self, events: NDArray[np.float64], what: str = "The stimulus") -> None:
         """Raise unless this signal is on the clock of `events`, and covers them."""
         if events.size < 2 or self.times.size < 2 or events[-1] == events[0]:
             return
@@ -76,6 +88,6 @@ class Signal:
             too_long = last - first > 50 * span and step > span / (events.size - 1)
         too_short = last - first < span / 50 and (self.values is not None or self.times.size > 20)
         if too_short or (too_long and events.size >= _ENOUGH_TO_JUDGE):
-            raise InputError(f"The stimulus seems to be in another time unit: {ranges}.")
+            raise InputError(f"{what} seems to be in another time unit: {ranges}.")
         if not covers:
-            raise InputError(f"The stimulus does not span the events: {ranges}.")
+            raise InputError(f"{what} does not span the events: {ranges}.")

@@ -38,9 +38,9 @@ def _packed(events: Events) -> xr.Dataset:
         offsets.append(offsets[-1] + len(values))
         return offsets[-2:]
 
-    signals = {signal: None for trial in events.trials if (signal := trial.stimulus)}
+    signals = {one: None for t in events.trials for one in (t.stimulus, *t.inputs.values()) if one}
     stimuli = {signal: place for place, signal in enumerate(signals)}
-    layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes")}
+    layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes", "silent_marks")}
     layout["marks"] = marks
     layout["stimuli"] = [(put(s.times), put(s.values)) for s in stimuli]
     layout["trials"] = [
@@ -51,6 +51,7 @@ def _packed(events: Events) -> xr.Dataset:
             "values": {name: put(column) for name, column in trial.values.items()},
             "covariates": dict(trial.covariates),
             "stimulus": None if trial.stimulus is None else stimuli[trial.stimulus],
+            "inputs": {name: stimuli[signal] for name, signal in trial.inputs.items()},
         }
         for trial in events.trials
     ]
@@ -74,12 +75,16 @@ def _unpacked(dataset: xr.Dataset) -> Events:
             {name: get(place) for name, place in one["values"].items()},
             covariates=one["covariates"],
             stimulus=None if one["stimulus"] is None else stimuli[one["stimulus"]],
+            inputs={name: stimuli[place] for name, place in one.get("inputs", {}).items()},
             **{name: one[name] for name in _TRIAL_FIELDS},
         )
         for one in layout["trials"]
     ]
     return Events(
-        trials, notes=tuple(layout["notes"]), **{name: layout[name] for name in _EVENTS_FIELDS}
+        trials,
+        notes=tuple(layout["notes"]),
+        silent_marks=tuple(layout.get("silent_marks", ())),
+        **{name: layout[name] for name in _EVENTS_FIELDS},
     )
 
 
