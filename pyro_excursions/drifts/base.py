@@ -5,7 +5,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import wraps
+from functools import singledispatch, wraps
 from types import MethodType
 from typing import Any, ClassVar, Self
 
@@ -122,8 +122,6 @@ class Drift(ABC):
         return value
 
     def __add__(self, other: "Drift | Callable[..., Any] | Tensor | float") -> "Drift":
-        from pyro_excursions.drifts.callables import as_drift
-
         return Sum([*self.terms, *as_drift(other).terms])
 
     def __radd__(self, other: "Callable[..., Any] | float") -> "Drift":
@@ -199,6 +197,15 @@ class Drift(ABC):
     def stack(self, drifts: Sequence[Any]) -> "Drift":
         """A batch of `drifts`, which are unbatched draws of the same model as this one."""
         return self._with({k: torch.stack([one[k] for one in drifts]) for k in self.parameters})
+
+
+@singledispatch
+def as_drift(value: Any) -> Drift:
+    """A `Drift` from a part, a function `drift(x, t)`, a number or a prior.
+
+    The parts that wrap those are subclasses of `Drift`, so `callables` registers them here.
+    """
+    raise NotImplementedError
 
 
 class Composite(Drift):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Composite, Drift, Parameter
+from pyro_excursions.drifts.base import Composite, Drift, Parameter, as_drift
 from pyro_excursions.drifts.past import Now
 
 
@@ -135,8 +135,6 @@ class ByLeg(Composite):
     """
 
     def __init__(self, rising: Any, falling: Any) -> None:
-        from pyro_excursions.drifts.callables import as_drift
-
         super().__init__([as_drift(rising), as_drift(falling)])
 
     @property
@@ -162,8 +160,6 @@ class Forward(Composite):
     """
 
     def __init__(self, speed: Any) -> None:
-        from pyro_excursions.drifts.callables import as_drift
-
         super().__init__([as_drift(speed)])
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Drift, broadcast_shapes, check_repeatable
+from pyro_excursions.drifts.base import Drift, as_drift, broadcast_shapes, check_repeatable
 from pyro_excursions.drifts.basic import Constant
 from pyro_excursions.drifts.binding import Binding
 from pyro_excursions.drifts.past import Now, Past, pick
@@ -251,8 +251,8 @@ def _now_at(now: Now, size: int, rows: Tensor) -> Now:
     return Now(_columns(now.age, rows), now.rising, now.past.take(torch.Size([size]), rows), step)
 
 
-def as_drift(drift: Any) -> Drift:
-    """A `Drift` from a part, a function `drift(x, t)`, a number or a prior."""
+@as_drift.register(object)
+def _wrapped(drift: Any) -> Drift:
     if isinstance(drift, Drift):
         return drift
     if callable(drift) and not isinstance(drift, torch.distributions.Distribution):
