@@ -2,8 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+GUIDES := $(addprefix docs/,quickstart.md spikes.md heartbeats.md earthquakes.md trades.md)
+# Something of every layer, with no long fit.
+QUICK := tests/test_docstrings.py tests/drifts tests/events/test_exports.py \
+	tests/events/test_recording.py tests/distributions/test_length.py tests/engines/test_grid.py \
+	tests/simulation tests/fitting/test_plan.py tests/released/test_surface.py
 
-.PHONY: demo test lint benchmarks notebooks clean
+.PHONY: demo test test-quick lint docs docs-examples pictures benchmarks notebooks clean
 
 demo: $(READY)
 	$(BIN)/pyro-excursions demo --out demo-output
@@ -11,11 +16,25 @@ demo: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile
 
+test-quick: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile $(QUICK)
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -d build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
+docs-examples: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto -m guide tests/test_docs.py
+
+pictures: $(READY)
+	$(BIN)/python -m docs.tools.draw
+	$(BIN)/python -m docs.tools.examples $(GUIDES)
 
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[benchmarks]'
@@ -30,4 +49,4 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist docs/generated

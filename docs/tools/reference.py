@@ -1,0 +1,55 @@
+"""A Sphinx extension that writes the API reference from each namespace's `__all__`."""
+
+import inspect
+import re
+
+import pyro_excursions as px
+from docs.tools.assembly import write
+
+_OPENING = """\
+The examples take for granted `import pyro_excursions as px`, and `np`, `torch`, `pyro` and
+`dist` for `pyro.distributions`. In them `events` holds the first 122 spikes of
+`px.datasets.grasshopper()`, and `fit` is `px.fit(events, "history", holdout=0.3)`.
+"""
+# Members are listed if they come from this package's classes, and not if from these.
+_FOREIGN = "TorchDistribution, TorchDistributionMixin, Distribution, BaseException, tuple, object"
+
+
+def namespaces(module=px, name="px"):
+    """Each public namespace, by the name that users type, with its functions and classes."""
+    members = {key: getattr(module, key) for key in module.__all__}
+    yield name, module, {key: one for key, one in members.items() if callable(one)}
+    for key, one in members.items():
+        if inspect.ismodule(one):
+            yield from namespaces(one, f"{name}.{key}")
+
+
+def _entry(name, member):
+    if not inspect.isclass(member):
+        return f".. autofunction:: {name}\n"
+    # The parts of a drift all have the methods of their base class, which lists them once.
+    is_part = issubclass(member, px.drifts.Drift | px.drifts.fields.Field)
+    inherited = "" if is_part else f"   :inherited-members: {_FOREIGN}\n"
+    return f".. autoclass:: {name}\n   :members:\n{inherited}"
+
+
+def _write_pages(app):
+    for name, module, members in namespaces():
+        parts = [f"{name}\n{'=' * len(name)}\n", f".. module:: {module.__name__}\n"]
+        parts += [inspect.getdoc(module).split("\n\n")[0] + "\n", _OPENING]
+        parts += [_entry(*item) for item in sorted(members.items(), key=lambda i: i[0].lower())]
+        write(f"reference/{name}.rst", "\n".join(parts))
+
+
+def _as_rst(app, what, name, member, options, lines):
+    """Docstrings mark code as Markdown does, where a letter may follow it, as in `Trial`s."""
+    text = re.sub(
+        r"`([^`]+)`(\w?)", lambda m: f"`{m[1]}`" + (m[2] and f"\\ {m[2]}"), "\n".join(lines)
+    )
+    lines[:] = re.sub(r", \*\*(\w+:)", r", \\*\\*\1", text).split("\n")
+
+
+def setup(app):
+    app.connect("builder-inited", _write_pages)
+    app.connect("autodoc-process-docstring", _as_rst, priority=400)
+    return {"parallel_read_safe": True}
