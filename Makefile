@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 GUIDES := $(addprefix docs/,quickstart.md spikes.md heartbeats.md earthquakes.md trades.md)
 # Something of every layer, with no long fit.
-QUICK := tests/test_docstrings.py tests/drifts tests/events/test_exports.py \
-	tests/events/test_recording.py tests/distributions/test_length.py tests/engines/test_grid.py \
-	tests/simulation tests/fitting/test_plan.py tests/released/test_surface.py
+QUICK := tests/test_docstrings.py tests/events/test_recording.py tests/events/test_timestamps.py \
+	tests/drifts tests/engines/test_grid.py tests/simulation tests/fitting/test_plan.py \
+	tests/released/test_surface.py
 
 .PHONY: demo test test-quick lint docs docs-examples pictures benchmarks notebooks clean
 

@@ -30,6 +30,8 @@ myst_heading_anchors = 4
 nb_execution_mode = "off"
 nb_merge_streams = True
 
+# Options such as "nuts" must stay as a user would type them.
+smartquotes = False
 default_role = "literal"
 add_module_names = False
 autodoc_inherit_docstrings = False
