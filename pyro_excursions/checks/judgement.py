@@ -20,7 +20,22 @@ _MOST_MISSING = 0.2
 
 
 def verdict(fit: Fit) -> Verdict:
-    """Whether the posterior was computed well, whether the model suits the data, and what next."""
+    """Whether the posterior was computed well, whether the model suits the data, and what next.
+
+    Args:
+        fit: A finished fit.
+
+    Returns:
+        The findings of every check. Print it to read them, each with its advice.
+
+    Raises:
+        InputError: If `fit` is not a fit, or is of your own model and was loaded without it.
+
+    Example:
+        >>> verdict = px.checks.verdict(fit)
+        >>> "ks" in [finding.topic for finding in verdict.findings]
+        True
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"verdict takes a fit, not a {type(fit).__name__}.")
     return _verdict(fit)

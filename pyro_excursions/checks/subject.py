@@ -23,7 +23,15 @@ _SHOWN_INTERVALS = 10
 
 
 class NotApplicable(InputError):
-    """This check has no meaning for this kind of process."""
+    """This check has no meaning for this kind of process.
+
+    Example:
+        >>> try:
+        ...     px.checks.fair_price(fit)
+        ... except px.checks.NotApplicable:
+        ...     print("A neuron has no price.")
+        A neuron has no price.
+    """
 
 
 def once_per_fit(compute: Callable[[Fit], T]) -> Callable[[Fit], T]:

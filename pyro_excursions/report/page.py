@@ -13,7 +13,19 @@ from pyro_excursions.report.gallery import gallery
 
 
 def write_report(fit: Fit, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write one HTML file that needs no network: the verdict, the estimates and the plots."""
+    """Write one HTML file that needs no network: the verdict, the estimates and the plots.
+
+    Args:
+        fit: A finished fit.
+        path: The file to write. It appears whole or not at all.
+        overwrite: Whether to replace a file that is already there.
+
+    Raises:
+        InputError: If the file exists and `overwrite` is false, or it cannot be written.
+
+    Example:
+        >>> px.write_report(fit, "report.html")
+    """
     environment = Environment(
         loader=PackageLoader("pyro_excursions.report", "."),
         autoescape=True,

@@ -19,7 +19,15 @@ def _read(reader: Callable[..., Any], name: str) -> Any:
 def grasshopper(*, stimulus: bool = False) -> Events:
     """929 spikes of a grasshopper's auditory receptor, in seconds, on a clock of 0.1 ms.
 
-    With `stimulus`, the trial carries the sound's amplitude, averaged over 0.5 ms.
+    Args:
+        stimulus: Whether the trial carries the sound's amplitude, averaged over 0.5 ms.
+
+    Returns:
+        One trial of about ten seconds.
+
+    Example:
+        >>> len(px.datasets.grasshopper())
+        929
     """
     credit = "A grasshopper's auditory receptor: Rokem et al. 2006, from nitime (BSD licence)."
     events = replace(_read(read_events, "grasshopper_spikes.csv"), notes=(credit,))
@@ -29,6 +37,14 @@ def grasshopper(*, stimulus: bool = False) -> Events:
 
 
 def heartbeats() -> Events:
-    """4,685 heartbeats of one person, in seconds, on a clock of 1/128 s."""
+    """4,685 heartbeats of one person, in seconds, on a clock of 1/128 s.
+
+    Returns:
+        One trial of about an hour.
+
+    Example:
+        >>> len(px.datasets.heartbeats())
+        4685
+    """
     credit = "Heartbeats: MIT-BIH Normal Sinus Rhythm Database, from pyhrv (BSD licence)."
     return replace(_read(read_events, "heartbeats.csv"), notes=(credit,))
