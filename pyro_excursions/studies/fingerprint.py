@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from rich.console import Console
 
+from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.studies.source import names_read, source_of
 
 _INSTALLED = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
@@ -28,6 +29,8 @@ _DEEPEST = 200
 # Use fills these in, so they say nothing of the job. The last are those of torch's transforms.
 _CACHES = ("cached_property", "lazy_property")
 _CACHED_NAMES = ("_inv", "_cached_x_y")
+# Recordings gained these after the first release. Where they are empty, its digests still match.
+_LATER_FIELDS = ("inputs", "silent_marks")
 
 
 def fingerprint(value: Any) -> str:
@@ -123,8 +126,10 @@ def _object_parts(value: Any) -> list[Any]:
     if isinstance(value, np.random.Generator):
         return [value.bit_generator.state]
     if dataclasses.is_dataclass(value):
-        fields = dataclasses.fields(value)
-        return [type(value), {field.name: getattr(value, field.name, None) for field in fields}]
+        held = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        if isinstance(value, Events | Trial):
+            held = {name: one for name, one in held.items() if name not in _LATER_FIELDS or one}
+        return [type(value), held]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if not hasattr(value, "__dict__") or isinstance(value, np.ufunc):

@@ -94,3 +94,11 @@ def test_a_file_edited_after_loading_does_not_speak_for_the_running_code(tmp_pat
     running = loaded(SCRIPT, file)
     file.write_text(SCRIPT.replace("* scale", "* scale + 1"))
     assert fingerprint(running) != fingerprint(loaded(file.read_text(), file))
+
+
+def test_a_recordings_named_inputs_count():
+    def recording(**inputs):
+        return px.Events([px.Trial(np.arange(3.0), inputs=inputs)])
+
+    driven = [recording(light=px.Signal(np.array([time]))) for time in (0.5, 1.5)]
+    assert len({fingerprint(one) for one in (recording(), *driven)}) == 3
