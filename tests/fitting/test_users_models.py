@@ -93,7 +93,7 @@ def test_a_slash_in_a_name(tmp_path):
     px.fit(TIMES, lambda events: model(events), **SHORT).save(tmp_path / "fit.nc")
     fit = px.load_fit(tmp_path, lambda events: model(events))
     assert list(fit.summary().index) == ["a/speed"] and "a.speed" in fit.idata["posterior"]
-    assert (np.asarray(arviz().bfmi(fit.idata)) > 0.3).all()
+    assert (np.asarray(arviz().bfmi(fit.idata.sample_stats["energy"].values)) > 0.3).all()
 
 
 def test_fits_in_two_threads():

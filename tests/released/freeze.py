@@ -59,7 +59,7 @@ def figures_of(fit):
         "scored": len(score.pointwise),
         "heldout_score": fit.heldout_score.mean,
         "events": len(fit.events),
-        "groups": sorted(fit.idata.groups()),
+        "groups": sorted(fit.idata),
     }
 
 
