@@ -14,7 +14,7 @@ _BAD_DIVERGING = 0.01
 _ESS_TO_COMPARE = 8
 _ENGINES = {
     "importance": "importance sampling over simulated paths",
-    "grid": "a grid solver",
+    "grid": "the Fokker–Planck solver",
     "exact": "a closed formula",
 }
 
@@ -24,13 +24,12 @@ def computation(fit: Fit) -> Iterator[Finding]:
         yield from _mixing(fit)
         yield _divergences(fit)
         if fit.info.get("second_run"):
-            message = (
-                "A first run mixed badly, so these draws are from a second, with shorter steps and "
-                "jumps between the posterior's branches."
-            )
+            message = "A first run mixed badly, so these draws are from a second."
             yield Finding("sampler", "note", message)
-    else:
+    elif fit.sampler in ("svi", "map"):
         yield from _optimiser(fit)
+    elif fit.posterior.sizes["chain"] > 1:
+        yield from _mixing(fit)
     yield _likelihood_error(fit)
     engine = _ENGINES.get(fit.method, f"the {fit.method} engine")
     yield Finding(
@@ -144,7 +143,11 @@ def _likelihood_error(fit: Fit) -> Finding:
     if audit is None:
         message = "The likelihood's numerical error was not audited."
         return Finding("audit", "caution", message, "Fit to the end, with checks=True.")
-    by = "the grid solver" if audit.method == "grid" != fit.method else "a finer computation"
+    by = (
+        "the Fokker–Planck solver"
+        if audit.method == "grid" != fit.method
+        else "a finer computation"
+    )
     found = f"the error is {abs(audit.mean_error):.1g} nats an interval"
     if audit.draws > 1:
         found = f"no mean moves by more than {audit.shift:.2f} sd, and {found}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_excursions.drifts.features import Features, features_of
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.choice import METHODS, choose, paths_can_follow
+from pyro_excursions.engines.choice import ENGINES, Request, choose, paths_can_follow
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.grid.tuning import sample_of
 from pyro_excursions.engines.importance import ImportanceEngine
@@ -32,17 +32,17 @@ class Numerics:
     grid: GridEngine
 
     def frozen(self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Engine:
-        return choose(
-            self.method, law, lengths, which, signs, importance=self.importance, grid=self.grid
-        ).engine
+        request = Request(law, lengths, which, signs, self.importance, self.grid)
+        return choose(self.method, request).engine
 
     def engine(self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Engine:
-        """An engine for this call alone."""
-        if self.method == "auto" or (self.method == "grid" and LeakyEngine.applies(law)):
-            return self.frozen(law, lengths, which, signs)
-        if self.method == "importance" and paths_can_follow(self.importance, law, lengths, which):
-            return self.importance
-        return self.grid
+        """An engine for this call alone. The paths and the grid can tune as they go."""
+        if self.method == "importance":
+            followed = paths_can_follow(self.importance, law, lengths, which)
+            return self.importance if followed else self.grid
+        if self.method == "grid" and not LeakyEngine.applies(law):
+            return self.grid
+        return self.frozen(law, lengths, which, signs)
 
     def warn_unless_trusted(self, accuracy: Accuracy) -> None:
         doubtful = ~accuracy.trusted
@@ -113,7 +113,7 @@ def numerics_of(
     tolerance: float,
     tuning: Any,
 ) -> Numerics | Tuning:
-    check_choice("method", method, METHODS)
+    check_choice("method", method, tuple(ENGINES))
     if estimator != "weighted" and method != "importance":
         raise InputError(f"estimator={estimator!r} needs method='importance'.")
     sizes = {"num_paths": num_paths, "num_steps": num_steps, "tolerance": tolerance}

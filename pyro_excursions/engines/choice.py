@@ -1,6 +1,7 @@
 """Which engine runs, and why."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -15,8 +16,6 @@ from pyro_excursions.engines.interface import Engine
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.errors import check_choice
 
-METHODS = ("auto", "importance", "grid")
-
 # Beyond this many drift evaluations a call, importance sampling is far slower than the grid.
 _REASONABLE_COST = 40_000
 _MOST_LAWS = 4
@@ -25,6 +24,7 @@ _MOST_LENGTHS_A_LAW = 8
 _SMALL_GRID = 50_000
 # Intervals of one law share their errors, which add up; past this the posterior could move.
 _TOTAL_ERROR = 0.3
+_PATHS_WOULD_MISS = "The drift has a jump or a narrow feature, which sampled paths would miss."
 
 
 @dataclass(frozen=True)
@@ -39,71 +39,89 @@ def paths_can_follow(engine: ImportanceEngine, law: Law, lengths: Tensor, which:
     return engine.estimator != "weighted" or not any(features_of(law, lengths, which))
 
 
-@torch.no_grad()
-def choose(
-    method: str,
-    law: Law,
-    lengths: Tensor,
-    which: Tensor,
-    signs: Tensor | None,
-    *,
-    importance: ImportanceEngine,
-    grid: GridEngine,
-    typical: bool = False,
-    floor: float = -math.inf,
-) -> Choice:
-    """An engine frozen for these lengths, tuned from `importance` or `grid`.
+@dataclass(frozen=True)
+class Request:
+    """The lengths to freeze an engine for, and the untuned engines that hold the user's settings.
 
-    It meets its tolerance at every length, or at a `typical` one. Log-chances below `floor` need
-    not be resolved.
+    The engine meets its tolerance at every length, or at a `typical` one. Log-chances below `floor`
+    need not be resolved.
     """
-    check_choice("method", method, METHODS)
-    reason = f"method={method!r} was asked for."
-    if method == "auto" and ClosedFormEngine.applies(law):
+
+    law: Law
+    lengths: Tensor
+    which: Tensor
+    signs: Tensor | None
+    importance: ImportanceEngine
+    grid: GridEngine
+    typical: bool = False
+    floor: float = -math.inf
+
+    @property
+    def cases(self) -> tuple[Law, Tensor, Tensor]:
+        return self.law, self.lengths, self.which
+
+
+@torch.no_grad()
+def choose(method: str, request: Request) -> Choice:
+    check_choice("method", method, tuple(ENGINES))
+    return ENGINES[method](request)
+
+
+def _the_best(request: Request) -> Choice:
+    if ClosedFormEngine.applies(request.law):
         return Choice(ClosedFormEngine(), "exact", "The intervals are inverse Gaussian.")
-    if method == "auto" and law.size > _MOST_LAWS:
+    if request.law.size > _MOST_LAWS:
         reason = "Intervals have laws of their own, which makes importance sampling costly."
-    elif method != "grid":
-        if not paths_can_follow(importance, law, lengths, which):
-            reason = "The drift has a jump or a narrow feature, which sampled paths would miss."
-        elif method == "importance":
-            return Choice(importance.tuned(law, lengths, which), method, reason)
-        else:
-            engine = importance.tuned(law, lengths, which)
-            accuracy = engine.accuracy(law, lengths, which, signs)
-            errors = torch.hypot(accuracy.monte_carlo_error, accuracy.step_error)
-            total = float(errors.square().sum().sqrt())
-            if not accuracy.trusted.all() or total > _TOTAL_ERROR:
-                reason = (
-                    f"Importance sampling missed its tolerance, by up to {errors.max():.2g} nats "
-                    f"an interval and about {total:.2g} in all."
-                )
-            elif (cost := engine.cost(law, lengths, which)) > _REASONABLE_COST:
-                reason = f"Importance sampling would need {cost:,} drift evaluations a call."
-            else:
-                reason = "Importance sampling met its tolerance at a reasonable cost."
-                return Choice(engine, "importance", reason)
-    return Choice(_without_noise(grid, law, lengths, which, signs, typical, floor), "grid", reason)
+        return _by_grid(request, reason)
+    if not paths_can_follow(request.importance, *request.cases):
+        return _by_grid(request, _PATHS_WOULD_MISS)
+    engine = request.importance.tuned(*request.cases)
+    accuracy = engine.accuracy(*request.cases, request.signs)
+    errors = torch.hypot(accuracy.monte_carlo_error, accuracy.step_error)
+    total = float(errors.square().sum().sqrt())
+    if not accuracy.trusted.all() or total > _TOTAL_ERROR:
+        reason = (
+            f"Importance sampling missed its tolerance, by up to {errors.max():.2g} nats "
+            f"an interval and about {total:.2g} in all."
+        )
+        return _by_grid(request, reason)
+    if (cost := engine.cost(*request.cases)) > _REASONABLE_COST:
+        reason = f"Importance sampling would need {cost:,} drift evaluations a call."
+        return _by_grid(request, reason)
+    reason = "Importance sampling met its tolerance at a reasonable cost."
+    return Choice(engine, "importance", reason)
 
 
-def _without_noise(
-    grid: GridEngine,
-    law: Law,
-    lengths: Tensor,
-    which: Tensor,
-    signs: Tensor | None,
-    typical: bool,
-    floor: float,
-) -> Engine:
+def _by_importance(request: Request) -> Choice:
+    if not paths_can_follow(request.importance, *request.cases):
+        return _by_grid(request, _PATHS_WOULD_MISS)
+    engine = request.importance.tuned(*request.cases)
+    return Choice(engine, "importance", "method='importance' was asked for.")
+
+
+def _by_grid(request: Request, reason: str = "method='grid' was asked for.") -> Choice:
+    return Choice(_without_noise(request), "grid", reason)
+
+
+def _without_noise(request: Request) -> Engine:
     """Path integration solves each interval, and the grid each law: whichever is less work."""
+    (law, lengths, _), grid, typical = request.cases, request.grid, request.typical
     own_laws = law.size > _MOST_LAWS and len(lengths) < _MOST_LENGTHS_A_LAW * law.size
     suited = own_laws and LeakyEngine.applies(law)
     if suited and law.drift._black_box:
-        suited = not features_of(law, lengths, which).abrupt
-    leaky = LeakyEngine.tuned(grid, law, lengths, which, typical, floor) if suited else None
+        suited = not features_of(*request.cases).abrupt
+    leaky = LeakyEngine.tuned(grid, *request.cases, typical, request.floor) if suited else None
     if leaky is None:
-        return grid.tuned(law, lengths, which, signs, typical=typical)
+        return grid.tuned(*request.cases, request.signs, typical=typical)
     work = leaky.work(lengths.detach().numpy())
-    if work < _SMALL_GRID * law.size or work < leaky.grid.work(horizons_of(law, lengths, which)):
+    if work < _SMALL_GRID * law.size or work < leaky.grid.work(horizons_of(*request.cases)):
         return leaky
     return leaky.grid
+
+
+# What each value of `method` runs.
+ENGINES: dict[str, Callable[[Request], Choice]] = {
+    "auto": _the_best,
+    "importance": _by_importance,
+    "grid": _by_grid,
+}

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from pyro_excursions.engines.choice import METHODS
+from pyro_excursions.engines.choice import ENGINES
 from pyro_excursions.errors import InputError, check_choice, check_count
 from pyro_excursions.infer.svi import GUIDES
 
@@ -27,10 +27,11 @@ _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
 # Where each term has a law of its own: how many the search begins with, beyond how many there
 # are minibatches and a control variate, and a minibatch's size.
 _SUBSET, _LONG, _BATCH = 640, 400, 256
-# The most parameters and rounds of a transport map, by whether terms have laws of their own.
-_TRANSPORT = {False: (7, 7), True: (3, 2)}
-# With more parameters, a mixture's proposals are seldom accepted.
-_MOST_FOR_JUMPS = 7
+# With more parameters, importance sampling cannot learn a mixture in a few thousand points.
+_MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
+# The effective share of a mixture's draws at which it is close to the posterior, and at which
+# its proposals are still worth their cost.
+_CLOSE, _USEFUL = 0.35, 0.05
 _MOST_FOR_FULL_MASS = 20
 # A Hessian removes most correlations, and learning many more would add noise.
 _MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
@@ -39,7 +40,6 @@ _FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
 _FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 700
 # A mode within this many nats of the highest could hold much of the posterior.
 RIVAL_MODE = 3.0
-GOOD_R_HAT, GOOD_ESS_PER_CHAIN = 1.01, 100
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,7 @@ class Options:
 
     def __post_init__(self) -> None:
         choices = {
-            "method": METHODS,
-            "sampler": ("auto", "nuts", "svi", "map"),
+            "method": tuple(ENGINES),
             "guide": ("auto", *GUIDES),
             "ties": ("merge", "keep"),
             "rounding": ("auto", "ignore"),
@@ -191,9 +190,9 @@ def _tree_depth(facts: Facts) -> int:
     return 6 if facts.parameters < 8 else 8
 
 
-def plan_sampler(facts: Facts, options: Options, method_reason: str, gaussian: bool = True) -> Plan:
-    """`gaussian` is whether the posterior is about standard normal in NUTS's coordinates."""
-    trajectory = _SHORT_TRAJECTORY if gaussian else 2 ** _tree_depth(facts) - 1
+def plan_sampler(facts: Facts, options: Options, method_reason: str, efficiency: float = 1) -> Plan:
+    """`efficiency` is the effective share of draws from the Gaussian mixture that guides NUTS."""
+    trajectory = _SHORT_TRAJECTORY if efficiency >= _USEFUL else 2 ** _tree_depth(facts) - 1
     work = (facts.work + _OVERHEAD * facts.own_laws) * trajectory * _TRAJECTORIES
     if not facts.smooth:
         sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."
@@ -209,44 +208,31 @@ def plan_sampler(facts: Facts, options: Options, method_reason: str, gaussian: b
     return plan.choosing("seed", options.seed, "It fixes the draws, simulations and paths.")
 
 
-def transport_rounds(facts: Facts) -> int:
-    most, rounds = _TRANSPORT[facts.own_laws]
-    return rounds if facts.parameters <= most else 0
+def mixture_rounds(facts: Facts) -> int:
+    return _MIXTURE_ROUNDS if facts.parameters <= _MOST_FOR_MIXTURE else 0
 
 
-def plan_nuts(plan: Plan, facts: Facts, options: Options, mapped: bool, gaussian: bool) -> Plan:
-    shape = (
-        f"The posterior is {'close to' if gaussian else 'far from'} Gaussian in its coordinates."
-    )
-    plan = plan.choosing(
-        "coordinates",
-        "transport map" if mapped else "whitening",
-        "A triangular map straightens the posterior." if mapped else "No map did better.",
-    )
-    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
-    plan = plan.choosing("warmup", 100 if gaussian else 300, shape, options.warmup)
-    plan = plan.choosing("draws", 500, "The default, for each chain.", options.draws)
-    accept = 0.88 if gaussian and not mapped else 0.95
-    plan = plan.choosing("target_accept", accept, shape, options.target_accept)
+def plan_nuts(
+    plan: Plan, facts: Facts, options: Options, components: int, efficiency: float
+) -> Plan:
+    close, useful = efficiency >= _CLOSE, efficiency >= _USEFUL
+    fit = f"As importance samples, {efficiency:.0%} of the mixture's draws count."
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
-    plan = plan.choosing("mass_matrix", "unit" if gaussian else learnt, shape)
-    depth = _tree_depth(facts)
-    plan = plan.choosing("max_tree_depth", depth, f"There are {facts.parameters} parameters.")
-    return plan.choosing("independence_steps", False, "They are for chains that mixed badly.")
-
-
-def plan_second_run(plan: Plan, facts: Facts, options: Options) -> Plan | None:
-    """For chains that mixed badly. A user's settings stand, and slow work is not done twice."""
-    chosen = (options.warmup, options.draws, options.target_accept) != (None, None, None)
-    slow = not facts.light or facts.method == "importance"
-    if chosen or slow or facts.parameters > _MOST_FOR_JUMPS:
-        return None
-    reason = "A first run mixed badly."
-    # A transport map distorts the branches that it missed.
-    plan = plan.choosing("coordinates", "whitening", reason)
-    return plan.choosing("target_accept", 0.995, reason).choosing(
-        "independence_steps", True, reason
+    mass = "unit" if useful or components > 1 else learnt
+    origin = (
+        "Adaptive importance sampling fitted them to the posterior."
+        if mixture_rounds(facts)
+        else f"With {facts.parameters} parameters, it is the Laplace approximation."
     )
+    plan = plan.choosing("mixture_components", components, origin)
+    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
+    plan = plan.choosing("warmup", 30 if close else 100 if useful else 300, fit, options.warmup)
+    plan = plan.choosing("draws", 500, "The default, for each chain.", options.draws)
+    plan = plan.choosing("target_accept", 0.9 if useful else 0.95, fit, options.target_accept)
+    plan = plan.choosing("mass_matrix", mass, fit)
+    plan = plan.choosing("max_tree_depth", 2 if close else 4 if useful else _tree_depth(facts), fit)
+    plan = plan.choosing("trajectory_every", 5 if close else 1, fit)
+    return plan.choosing("independence_steps", 1 if close else 3 if useful else 0, fit)
 
 
 def batch_size(facts: Facts) -> int:

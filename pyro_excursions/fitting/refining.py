@@ -29,11 +29,11 @@ def refined_draws(
     vectors, chains = _vectors_of(fit), fit.posterior.sizes["chain"]
     # Another stream than the fit's own, or the chains would repeat their random numbers.
     rng = np.random.default_rng([options.seed, fit._size])
-    if "chain_state" in fit._groups:
-        whitening, coordinates, states = restored_state(fit._groups["chain_state"])
+    if "shares" in fit._groups.get("chain_state", ()):
+        whitening, mixture, states = restored_state(fit._groups["chain_state"])
         last = vectors.reshape(chains, -1, vectors.shape[1])[0, -1]
         # Another release may give the model other coordinates, in which the state means nothing.
-        if coordinates.forward(torch.tensor(states[0].white))[0].allclose(last, atol=1e-6):
+        if np.allclose(states[0].vector, last.numpy(), atol=1e-6):
             with holding_warnings():
                 start = Searcher(fit._own_program, options, whitening.centre).start_at(whitening)
             session = Session(start, options, processes, reporter, rng)
@@ -43,7 +43,7 @@ def refined_draws(
                     raise InputError("This run was interrupted: refine it once without draws.")
                 states = [states[i % chains] for i in range(missing)]
             plan = plan.choosing("draws", options.draws or length, "As many as were asked for.")
-            more = run_nuts(session, plan, coordinates, states, vectors)
+            more = run_nuts(session, plan, mixture, states)
             return session, _joined(fit, vectors, more, "chain" if missing else "draw")
     with reporter.stage("Finding the mode"), holding_warnings():
         start = Searcher(fit._own_program, options, vectors.median(0).values).start()
@@ -65,7 +65,4 @@ def _joined(fit: Fit, vectors: Tensor, more: Draws, along: str) -> Draws:
     parts = vectors.unflatten(0, (chains, -1)), more.vectors.unflatten(0, (more.chains, -1))
     joined = torch.cat(parts, int(along == "draw"))
     plan = more.plan.choosing("draws", joined.shape[1], "With those that refining added.")
-    info = {"second_run": True} if fit.info.get("second_run") else {}
-    return replace(
-        more, plan=plan, vectors=joined.flatten(0, 1), chains=len(joined), groups=groups, info=info
-    )
+    return replace(more, plan=plan, vectors=joined.flatten(0, 1), chains=len(joined), groups=groups)

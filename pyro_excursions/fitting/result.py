@@ -140,7 +140,8 @@ class Fit:
         table["r_hat"] = table["ess"] = np.nan
         if self.sampler == "map":
             table[["q05", "q95"]] = np.nan
-        if self.sampler == "nuts" and self.posterior.sizes["draw"] >= 8:
+        chained = self.sampler == "nuts" or self.posterior.sizes["chain"] > 1
+        if chained and self.posterior.sizes["draw"] >= 8:
             for name, values in zip(("r_hat", "ess"), convergence(self.posterior), strict=True):
                 table[name] = pd.Series({k: v.item() for k, v in flattened(values).items()})
         return table[["mean", "sd", "q05", "q95", "r_hat", "ess"]]

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import pyro_excursions
 from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
-from pyro_excursions.errors import check_count, holding_warnings
+from pyro_excursions.errors import check_choice, check_count, holding_warnings
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
@@ -25,7 +25,7 @@ from pyro_excursions.fitting.preparation import prepare, warn_if_stimulus_is_ign
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined_draws
 from pyro_excursions.fitting.result import Fit, FitInterrupted
-from pyro_excursions.fitting.sampling import Draws, Session, draw
+from pyro_excursions.fitting.sampling import SAMPLERS, Draws, Session, draw
 from pyro_excursions.fitting.search import Searcher
 from pyro_excursions.model.program import Model, Program, resolve
 
@@ -72,9 +72,8 @@ def fit(
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
         rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.
         chains: For NUTS.
-        target_accept: For NUTS: 0.95, or 0.88 if the posterior is about Gaussian. Unless this,
-            `warmup` or `draws` is given, a small model that mixes badly gets a second, careful run.
-        warmup: For NUTS: 100 steps, or 300 where it must also learn the posterior's shape.
+        target_accept: For NUTS: 0.9, or 0.95 if no Gaussian mixture is close to the posterior.
+        warmup: For NUTS: from 30 to 300 steps, by how close that mixture is.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
         steps: The most steps of SVI, or of MAP on a large model: 4,000, or fewer if each is slow.
@@ -84,6 +83,7 @@ def fit(
             log-likelihood groups.
         progress: Whether to show progress on standard error.
     """
+    check_choice("sampler", sampler, ("auto", *SAMPLERS))
     options, reporter = Options.among(locals()), Reporter(progress)
     function, description = resolve(
         ("history" if stimulus is None else "stimulus") if model is None else model

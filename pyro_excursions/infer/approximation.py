@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_excursions.infer.arviz_bridge import pareto_smoothed
 from pyro_excursions.infer.density import LogDensity, Whitening
+from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.nuts import Sampler
 
 # Trajectories of up to 7 steps cross a density that is about twice as wide as the Gaussian.
@@ -32,5 +33,7 @@ def compare(log_density: LogDensity, gaussian: Whitening, gradients: int, seed: 
     shape = pareto_smoothed(log_weights - log_weights.max())[1]
     steps = gradients // _GRADIENTS_A_DRAW
     warmup = max(steps // 5, 10)
-    sampler = Sampler(log_density, gaussian, warmup, steps, 0.8, False, False, _TREE_DEPTH)
+    sampler = Sampler(
+        log_density, Mixture.of(gaussian), warmup, steps, 0.8, False, False, _TREE_DEPTH
+    )
     return Comparison(shape, torch.from_numpy(sampler.run(seed, lambda _: None).vectors))

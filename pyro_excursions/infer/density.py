@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -22,16 +21,6 @@ def value_and_gradient(log_density: LogDensity, vector: Tensor) -> tuple[float, 
     return float(value.detach()), gradient
 
 
-class Coordinates(Protocol):
-    """A map under which a standard normal is close to the density."""
-
-    @property
-    def centre(self) -> Tensor: ...
-
-    def forward(self, white: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The vector, and the log-determinant of the map, up to a constant."""
-
-
 @dataclass(frozen=True)
 class Whitening:
     """Linear coordinates. `factor` is a matrix, or a vector of scales."""
@@ -43,9 +32,6 @@ class Whitening:
         return self.centre + (
             white @ self.factor.T if self.factor.dim() == 2 else white * self.factor
         )
-
-    def forward(self, white: Tensor) -> tuple[Tensor, float]:
-        return self(white), 0.0
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         return gradient @ self.factor if self.factor.dim() == 2 else gradient * self.factor

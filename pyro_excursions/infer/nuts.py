@@ -1,4 +1,10 @@
-"""One chain of Pyro's NUTS (Hoffman and Gelman 2014), which can be continued."""
+"""One chain of Pyro's NUTS (Hoffman and Gelman 2014), guided by a Gaussian mixture.
+
+Before each trajectory, one of the mixture's components is drawn by its responsibility for the
+chain's point. NUTS then runs in that component's whitened coordinates, on the density times that
+responsibility, which is a Gibbs step. So a bent ridge is followed piece by piece. Independence
+Metropolis steps from the mixture cross it at once. A poor mixture wastes time, and biases nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,21 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro.infer import NUTS
+from pyro.ops.integrator import potential_grad
 from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
-from pyro_excursions.infer.density import Coordinates, LogDensity
-from pyro_excursions.infer.independence import Jumps
+from pyro_excursions.infer.density import LogDensity
+from pyro_excursions.infer.mixture import Mixture
 
-_STATS = "diverging", "n_steps", "step_size", "lp", "energy"
+_STATS = "diverging", "n_steps", "step_size", "energy", "lp"
 _SITE = ("white",)
+# A standard normal needs no longer step. Adaptation would try ten times as far, at absurd drifts.
+_LONGEST_STEP = 1.2
 
 
 class State(NamedTuple):
     """Where a chain stands, and what its warm-up learnt."""
 
-    white: np.ndarray
+    vector: np.ndarray
     step_size: float
     inverse_mass: np.ndarray
 
@@ -33,61 +42,114 @@ class Chain:
     end: State
 
 
+class _Point(NamedTuple):
+    vector: np.ndarray
+    height: float
+
+
+@torch.no_grad()
+def _point(log_density: LogDensity, vector: np.ndarray) -> _Point:
+    return _Point(vector, float(log_density(torch.from_numpy(vector))))
+
+
 class _Kernel(NUTS):
-    """Keeps the kinetic energy with which each trajectory sets out."""
+    """Trajectories in the coordinates of one component, which `aim` draws."""
+
+    def __init__(self, log_density: LogDensity, mixture: Mixture, **options: Any) -> None:
+        super().__init__(potential_fn=self._potential, **options)
+        self.log_density, self.mixture = log_density, mixture
+        self.component, self.calls = 0, 0
+
+    def _vector(self, white: np.ndarray) -> np.ndarray:
+        return self.mixture.centres[self.component] + self.mixture.factors[self.component] @ white
+
+    def _potential(self, point: dict[str, Tensor]) -> Tensor:
+        self.calls += 1
+        white, mixture = point["white"], self.mixture
+        centre, factor = (
+            torch.from_numpy(one[self.component]) for one in (mixture.centres, mixture.factors)
+        )
+        vector = torch.addmv(centre, factor, white)
+        if len(mixture.shares) == 1:
+            return -self.log_density(vector)
+        fixed = vector.detach().numpy()
+        share, slope = mixture.log_responsibility(self.component, fixed)
+        tangent = torch.from_numpy(slope) @ vector
+        return (slope @ fixed - share) - tangent - self.log_density(vector)
 
     def _sample_r(self, name: str) -> Any:
         momentum, unscaled = super()._sample_r(name)
         self.kinetic = float(self._kinetic_energy(unscaled))
         return momentum, unscaled
 
+    def _find_reasonable_step_size(self, z: Any) -> float:
+        return min(self.step_size, _LONGEST_STEP)
+
+    def aim(self, vector: np.ndarray, rng: np.random.Generator) -> dict[str, Tensor]:
+        chances = self.mixture.responsibilities(vector[None])[:, 0]
+        self.component = int(rng.choice(len(chances), p=chances))
+        return {"white": torch.from_numpy(self.mixture.whitened(vector[None])[self.component, 0])}
+
+    def advance(
+        self, start: _Point, fresh: bool, rng: np.random.Generator
+    ) -> tuple[_Point, tuple[Any, ...]]:
+        """The trajectory's point and statistics. It is `fresh` unless it starts at the last one."""
+        white = self.aim(start.vector, rng)
+        self._adapter.step_size = min(self.step_size, _LONGEST_STEP)
+        if fresh:
+            gradient, potential = potential_grad(self._potential, white)
+            self._cache(white, potential, gradient)
+        self.calls, before = 0, len(self._divergences)
+        vector = self._vector(self.sample(white)["white"].detach().numpy())
+        share = self.mixture.log_responsibility(self.component, vector)[0]
+        diverged, energy = len(self._divergences) > before, self.kinetic - start.height
+        end = _Point(vector, -float(self._potential_energy_last) - share)
+        return end, (diverged, self.calls, self.step_size, energy)
+
+    def rest(self, start: _Point, rng: np.random.Generator) -> tuple[Any, ...]:
+        """The statistics of a trajectory of no steps."""
+        return False, 0, self.step_size, rng.chisquare(len(start.vector)) / 2 - start.height
+
 
 @dataclass(frozen=True)
 class Sampler:
     """All that a chain needs, to be sent to another process.
 
-    A `surrogate` is a smoother, cheaper likeness of `target`. The warm-up runs on it, and its
-    gradient guides the trajectories. The values of `target` alone weigh their points, so the draws
-    are exactly from `target`. `jumps` are independence Metropolis steps between trajectories.
+    Attributes:
+        independence_steps: How many come before each trajectory, and as many after it.
+        trajectory_every: After the warm-up, only one draw in this many has a trajectory.
+        surrogate: A smoother, cheaper likeness of `target`, on which each iteration runs. The
+            Metropolis rule then accepts its result by one value of `target`, so the draws are
+            exactly from `target` (Christen and Fox 2005).
     """
 
     target: LogDensity
-    coordinates: Coordinates
+    mixture: Mixture
     warmup: int
     draws: int
     target_accept: float
     adapt_mass: bool = False
     full_mass: bool = True
     max_tree_depth: int = 6
-    jumps: Jumps | None = None
+    independence_steps: int = 0
+    trajectory_every: int = 1
     surrogate: LogDensity | None = None
 
     def run(self, seed: int, reach: Callable[[int], None], state: State | None = None) -> Chain:
         """From a `state`, the chain goes on with its step size and mass."""
         with torch_seed(seed), torch_threads(1), holding_warnings():
-            return self._run(reach, state)
+            return self._run(np.random.default_rng(seed), reach, state)
 
-    def log_density(self, white: Tensor, warming: bool = False) -> Tensor:
-        vector, log_volume = self.coordinates.forward(white)
-        if self.surrogate is None:
-            return self.target(vector) + log_volume
-        smooth = self.surrogate(vector)
-        if warming:
-            return smooth + log_volume
-        with torch.no_grad():
-            value = self.target(vector)
-        return value + (smooth - smooth.detach()) + log_volume
+    @property
+    def _smooth(self) -> LogDensity:
+        return self.target if self.surrogate is None else self.surrogate
 
-    def _run(self, reach: Callable[[int], None], state: State | None) -> Chain:
-        calls, warming = 0, True
-
-        def potential(point: dict[str, Tensor]) -> Tensor:
-            nonlocal calls
-            calls += 1
-            return -self.log_density(point["white"], warming)
-
+    def _run(
+        self, rng: np.random.Generator, reach: Callable[[int], None], state: State | None
+    ) -> Chain:
         kernel = _Kernel(
-            potential_fn=potential,
+            self._smooth,
+            self.mixture,
             step_size=0.5 if state is None else state.step_size,
             adapt_step_size=state is None,
             adapt_mass_matrix=self.adapt_mass and state is None,
@@ -95,45 +157,55 @@ class Sampler:
             target_accept_prob=self.target_accept,
             max_tree_depth=self.max_tree_depth,
         )
-        point = {"white": self._start() if state is None else torch.tensor(state.white)}
-        kernel.initial_params = point
+        here = self._start(rng) if state is None else _point(self._smooth, state.vector)
+        kernel.initial_params = kernel.aim(here.vector, rng)
         kernel.setup(self.warmup)
         if state is not None:
             mass = {_SITE: torch.tensor(state.inverse_mass)}
             kernel.mass_matrix_adapter.inverse_mass_matrix = mass
-        vectors, rows = [], []
+        plain = len(self.mixture.shares) == 1 and not self.independence_steps
+        vectors, rows, excess, moved = [], [], None, True
         for step in range(self.warmup + self.draws):
-            if step == self.warmup and self.surrogate is not None:
-                warming = False
-                kernel.clear_cache()
-            if self.jumps is not None:
-                point = {"white": self.jumps(point["white"].detach(), self.log_density)}
-                kernel.clear_cache()
-            if (height := kernel._potential_energy_last) is None:
-                height = potential(point)
-            calls = 0
-            divergences = len(kernel.diagnostics()["divergences"]) if step > self.warmup else 0
-            point = kernel.sample(point)
+            # The same steps on both sides make the iteration reversible, as a proposal must be.
+            there = self._jumped(here, rng)
+            if step < self.warmup or not (step - self.warmup) % self.trajectory_every:
+                there, stats = kernel.advance(there, moved or not plain, rng)
+            else:
+                stats = kernel.rest(there, rng)
+            there, moved = self._jumped(there, rng), False
+            if step >= self.warmup and self.surrogate is not None:
+                if excess is None:
+                    excess = _point(self.target, here.vector).height - here.height
+                offered = _point(self.target, there.vector).height - there.height
+                moved = -rng.exponential() > offered - excess
+                there, excess = (here, excess) if moved else (there, offered)
+            here = there
             if step >= self.warmup:
-                vector, log_volume = self.coordinates.forward(point["white"].detach())
-                vectors.append(vector.numpy())
-                diverged = len(kernel.diagnostics()["divergences"]) > divergences
-                level = -float(kernel._potential_energy_last + log_volume)
-                energy = float(height.detach()) + kernel.kinetic
-                rows.append((diverged, calls, kernel.step_size, level, energy))
+                vectors.append(here.vector)
+                rows.append((*stats, here.height + (excess or 0)))
             reach(step + 1)
-        stats = dict(zip(_STATS, map(np.array, zip(*rows, strict=True)), strict=True))
-        white, mass = point["white"].detach().numpy(), kernel.inverse_mass_matrix[_SITE].numpy()
-        return Chain(np.array(vectors), stats, State(white, kernel.step_size, mass))
+        table = dict(zip(_STATS, map(np.array, zip(*rows, strict=True)), strict=True))
+        end = State(here.vector, kernel.step_size, kernel.inverse_mass_matrix[_SITE].numpy())
+        return Chain(np.array(vectors), table, end)
 
-    @torch.no_grad()
-    def _start(self) -> Tensor:
+    def _jumped(self, here: _Point, rng: np.random.Generator) -> _Point:
+        if not self.independence_steps:
+            return here
+        proposal = self.mixture.defensive
+        vectors = np.vstack([here.vector, proposal.sample(self.independence_steps, rng)])
+        own, *offered = proposal.log_density(vectors)
+        for vector, density in zip(vectors[1:], offered, strict=True):
+            there = _point(self._smooth, vector)
+            if -rng.exponential() < (there.height - density) - (here.height - own):
+                here, own = there, density
+        return here
+
+    def _start(self, rng: np.random.Generator) -> _Point:
         """A point as far from the mode as a draw would be, so that R-hat can see a difference."""
-        size = len(self.coordinates.centre)
-        white = torch.randn(size, dtype=torch.float64)
-        peak = self.target(self.coordinates.centre)
-        for _ in range(20):
-            if self.target(self.coordinates.forward(white)[0]) > peak - 10 - 2 * size:
+        centre = _point(self._smooth, self.mixture.centres[self.mixture.shares.argmax()])
+        offset = self.mixture.sample(1, rng)[0] - centre.vector
+        for shrink in 0.7 ** np.arange(20):
+            start = _point(self._smooth, centre.vector + shrink * offset)
+            if start.height > centre.height - 10 - 2 * len(offset):
                 break
-            white = 0.7 * white
-        return white
+        return start

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_excursions.drifts.features import horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past
-from pyro_excursions.engines.choice import choose
+from pyro_excursions.engines.choice import Request, choose
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
@@ -54,8 +54,7 @@ class IntervalLikelihood(Likelihood):
         law, lengths, index, sides = self._query(process, None)
         if rough and not (method == "auto" and ClosedFormEngine.applies(law)):
             method = "grid"
-        choice = choose(
-            method,
+        request = Request(
             law,
             self._positive(lengths),
             index,
@@ -65,6 +64,7 @@ class IntervalLikelihood(Likelihood):
             importance=ImportanceEngine(seed=seed, normalise=True),
             grid=GridEngine((not rough and process.tolerance) or _TOLERANCE[kind]),
         )
+        choice = choose(method, request)
         self.engine = cast(Any, choice.engine)
         self.method, self.reason = choice.method, choice.reason
         self.costly = len(first) > _FEW_LAWS and choice.method != "exact"

@@ -1,5 +1,6 @@
 """The plan, from a table of facts."""
 
+import numpy as np
 import pytest
 
 from pyro_excursions import InputError
@@ -33,18 +34,24 @@ def test_nuts_is_the_default_up_to_a_limit(facts, sampler, because):
 
 
 def test_long_trajectories_count_as_work():
-    plans = (planning.plan_sampler(facts, Options(), "", False) for facts in (SHARED, DRIVEN))
+    plans = (planning.plan_sampler(facts, Options(), "", 0.01) for facts in (SHARED, DRIVEN))
     assert [plan.sampler for plan in plans] == ["nuts", "svi"]
 
 
 def test_every_setting_has_a_value_and_a_reason():
     options = Options(warmup=0)
-    plan = planning.plan_nuts(begun(SHARED, options), SHARED, options, False, True)
+    plan = planning.plan_nuts(begun(SHARED, options), SHARED, options, 3, 0.6)
     assert (plan.warmup, plan.reasons["warmup"]) == (0, "It was asked for.")
     assert None not in plan.settings.values() and plan.settings.keys() == plan.reasons.keys()
     assert "draws = 500" in str(plan)
-    assert planning.plan_second_run(plan, SHARED, options) is None
-    assert planning.plan_second_run(plan, SHARED, Options()).independence_steps
+
+
+def test_a_poorer_mixture_gets_a_longer_warm_up_and_deeper_trees():
+    first = begun(SHARED, Options())
+    plans = [planning.plan_nuts(first, SHARED, Options(), 1, share) for share in (0.6, 0.1, 0.01)]
+    for name in ("warmup", "max_tree_depth"):
+        assert np.diff([plan.settings[name] for plan in plans]).min() > 0
+    assert not plans[-1].independence_steps and plans[-1].mass_matrix == "full"
 
 
 @pytest.mark.parametrize(

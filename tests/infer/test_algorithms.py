@@ -10,12 +10,11 @@ from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError
 from pyro_excursions.infer.approximation import compare
 from pyro_excursions.infer.density import Whitening
-from pyro_excursions.infer.independence import learn_jumps
+from pyro_excursions.infer.mixture import Mixture, learn_mixture
 from pyro_excursions.infer.mode import Peak, climb, laplace
 from pyro_excursions.infer.multistart import explore
 from pyro_excursions.infer.nuts import Sampler
 from pyro_excursions.infer.svi import run_svi
-from pyro_excursions.infer.transport import TransportMap, fit_transport
 from tests.reference import tensor
 
 GAUSSIAN = dist.MultivariateNormal(tensor([1.0, -2.0]), tensor([[1.0, 0.8], [0.8, 1.0]]))
@@ -58,20 +57,41 @@ def test_a_narrow_approximation_of_a_funnel_has_heavy_weights():
     assert shape > 0.5 and vectors[:, 0].std() > 0.6
 
 
-def test_a_transport_map_straightens_a_banana():
-    found, fits = fit_transport(banana, PLAIN, 7, np.random.default_rng(0))
-    assert fits and isinstance(found, TransportMap)
-    white = tensor([1.5, -0.5]).requires_grad_()
-    assert torch.autograd.gradcheck(found.forward, white)
-    vector, log_volume = found.forward(white)
-    jacobian = torch.autograd.functional.jacobian(lambda w: found.forward(w)[0], white)
-    assert log_volume.item() == pytest.approx(jacobian.logdet().item())
-    assert abs(vector[1] - 2 * vector[0] ** 2 + 0.5) < 0.5
+def test_a_mixture_follows_a_banana_into_its_tails():
+    rng = np.random.default_rng(0)
+    mixture, efficiency = learn_mixture(banana, PLAIN, 12, rng)
+    assert efficiency > 0.5
+    along = rng.standard_normal(4000)
+    exact = np.c_[along, 2 * along**2 + rng.standard_normal(4000)]
+    # A chain would stick wherever the density is far above the proposal.
+    excess = banana(exact.T) - mixture.defensive.log_density(exact)
+    assert np.quantile(excess, 0.995) - np.median(excess) < 1.5
+
+
+def test_a_gaussian_that_is_right_only_in_the_bulk_has_a_low_efficiency():
+    def heavy(vector):
+        return dist.StudentT(1.5).log_prob(vector).sum()
+
+    wide = Whitening(torch.zeros(6).double(), torch.ones(6).double())
+    assert learn_mixture(heavy, wide, 0, np.random.default_rng(0)).efficiency < 0.35
+    exact = Whitening(GAUSSIAN.mean, GAUSSIAN.scale_tril)
+    assert learn_mixture(GAUSSIAN.log_prob, exact, 0, np.random.default_rng(0)).efficiency > 0.9
+
+
+def test_trajectories_are_exact_under_a_mixture_that_is_wrong():
+    wrong = Mixture(
+        np.array([0.8, 0.2]), np.array([[0.0, -2], [2, -1]]), np.array([np.eye(2), 0.6 * np.eye(2)])
+    )
+    chain = Sampler(GAUSSIAN.log_prob, wrong, 50, 1500, 0.8, max_tree_depth=3).run(0, quietly)
+    np.testing.assert_allclose(chain.vectors.mean(0), GAUSSIAN.mean, atol=0.2)
+    np.testing.assert_allclose(np.cov(chain.vectors.T), GAUSSIAN.covariance_matrix, atol=0.2)
+    np.testing.assert_allclose(chain.stats["lp"], GAUSSIAN.log_prob(torch.tensor(chain.vectors)))
 
 
 def test_a_chain_goes_on_with_what_its_warm_up_learnt():
-    first = Sampler(GAUSSIAN.log_prob, PLAIN, 150, 5, 0.8, adapt_mass=True).run(0, quietly)
-    second = Sampler(GAUSSIAN.log_prob, PLAIN, 0, 600, 0.8, adapt_mass=True).run(
+    plain = Mixture.of(PLAIN)
+    first = Sampler(GAUSSIAN.log_prob, plain, 150, 5, 0.8, adapt_mass=True).run(0, quietly)
+    second = Sampler(GAUSSIAN.log_prob, plain, 0, 600, 0.8, adapt_mass=True).run(
         1, quietly, first.end
     )
     assert (second.stats["step_size"] == first.end.step_size).all()
@@ -84,16 +104,15 @@ def test_a_chain_goes_on_with_what_its_warm_up_learnt():
     )
 
 
-def test_jumps_find_a_light_branch_and_give_it_its_true_share():
+def test_a_light_branch_is_found_and_gets_its_true_share():
     centres = torch.tensor([[0.0, 0.0], [6.0, 3.0]], dtype=torch.float64)
     parts = dist.Normal(centres, torch.tensor([[1.0, 1.0], [0.3, 1.5]])).to_event(1)
     truth = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.9, 0.1])), parts)
-    with torch_seed(0):
-        jump = learn_jumps(torch.randn(300, 2, dtype=torch.float64), truth.log_prob)
-        chain = [centres[0]]
-        for _ in range(1500):
-            chain.append(jump(chain[-1], truth.log_prob))
-    along = torch.stack(chain)[:, 0]
+    mixture = learn_mixture(truth.log_prob, PLAIN, 12, np.random.default_rng(0)).mixture
+    sampler = Sampler(
+        truth.log_prob, mixture, 20, 2000, 0.9, independence_steps=1, trajectory_every=5
+    )
+    along = torch.tensor(sampler.run(0, quietly).vectors[:, 0])
     assert float((along > 4).double().mean()) == pytest.approx(0.1, abs=0.025)
     assert float(along[along < 4].std()) == pytest.approx(1, abs=0.07)
 
@@ -107,7 +126,7 @@ def test_a_wrong_surrogate_guides_a_chain_without_biasing_it():
         return -((vector - 0.6) / 1.4).square().sum() / 2
 
     whitening = Whitening(torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64))
-    sampler = Sampler(target, whitening, 50, 2000, 0.9, adapt_mass=False, surrogate=surrogate)
+    sampler = Sampler(target, Mixture.of(whitening), 50, 2000, 0.9, surrogate=surrogate)
     chain = sampler.run(0, lambda done: None)
     assert chain.vectors.mean() == pytest.approx(0, abs=0.12)
     assert chain.vectors.std() == pytest.approx(1, abs=0.1)

@@ -109,6 +109,9 @@ class LeakyEngine:
         if not len(lengths):
             return lengths
         halvings = max(math.ceil(2 * math.log2(self.step / _longest_step(law))), 0) / 2
+        if halvings > _MOST_HALVINGS:
+            # A sampler's wild proposal could take minutes. The grid's work is fixed.
+            return self.grid.log_density(law, lengths, which)
         steps = np.ceil(lengths.detach().numpy() / self.step * 2.0**halvings)
         steps = (steps.clip(_FEWEST_STEPS, 1e9) * self.refinement).astype(np.int64)
         return self._solved(law, lengths, which, steps, _MOST_HALVINGS)

@@ -1,0 +1,201 @@
+"""A Gaussian mixture that follows a density, by adaptive importance sampling.
+
+Each round draws from the latest mixture, weighs all points so far against all mixtures so far
+(Cornuet et al. 2012), and fits the next by weighted EM (Cappé et al. 2008).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from pyro_excursions.infer.density import LogDensity, Whitening
+
+# A round has this many points for each parameter, within these limits.
+_POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
+# A low power of the density crosses the necks between branches, and reaches the ends of ridges. So
+# a mixture for that power explores, and then keeps this share of the final one.
+_EXPLORING, _TAIL_SHARE = 0.5, 0.25
+# A fresh round with this share of effective points ends the exploring, and then the learning.
+_EXPLORED, _LEARNT = 0.35, 0.5
+_FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 6
+# This share of the points has this many times the spread, to reach what the mixture has missed.
+_WIDE_SHARE, _WIDE = 0.1, 1.6
+_MOST_COMPONENTS = 24
+# Effective points for each number that a component has to learn.
+_POINTS_A_NUMBER = 2.0
+_EM_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k is `centres[k] + factors[k] @ z`, for a standard normal z."""
+
+    shares: np.ndarray
+    centres: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def of(cls, gaussian: Whitening) -> Self:
+        factor = gaussian.factor if gaussian.factor.dim() == 2 else gaussian.factor.diag()
+        return cls(np.ones(1), gaussian.centre.numpy()[None], factor.numpy()[None])
+
+    @cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.linalg.inv(self.factors)
+
+    @cached_property
+    def _log_peaks(self) -> np.ndarray:
+        return np.log(self.shares) - np.linalg.slogdet(self.factors)[1]
+
+    @cached_property
+    def defensive(self) -> "Mixture":
+        """With a wider copy of each component."""
+        return self.joined(replace(self, factors=_WIDE * self.factors), _WIDE_SHARE)
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        return Mixture(
+            np.r_[(1 - share) * self.shares, share * other.shares],
+            np.concatenate([self.centres, other.centres]),
+            np.concatenate([self.factors, other.factors]),
+        )
+
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        """[component, point, axis]"""
+        return (points - self.centres[:, None]) @ self._inverses.transpose(0, 2, 1)
+
+    def _log_parts(self, white: np.ndarray) -> np.ndarray:
+        return self._log_peaks[:, None] - np.square(white).sum(2) / 2
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Up to a constant that depends on the number of axes alone."""
+        return np.logaddexp.reduce(self._log_parts(self.whitened(points)))
+
+    def responsibilities(self, points: np.ndarray) -> np.ndarray:
+        """[component, point]: the chance that each component made each point."""
+        return softmax(self._log_parts(self.whitened(points)), 0)
+
+    def log_responsibility(self, component: int, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient."""
+        white = self.whitened(point[None])
+        logs = self._log_parts(white)[:, 0]
+        logs -= np.logaddexp.reduce(logs)
+        slopes = -(white @ self._inverses)[:, 0]
+        return logs[component], slopes[component] - np.exp(logs) @ slopes
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        chosen = rng.choice(len(self.shares), count, p=self.shares)
+        white = rng.standard_normal((count, self.centres.shape[1], 1))
+        return self.centres[chosen] + (self.factors[chosen] @ white)[..., 0]
+
+
+class Proposal(NamedTuple):
+    """`efficiency` is the effective share of fresh points from the mixture's defensive form.
+
+    A few heavy weights in a tail lower it at once.
+    """
+
+    mixture: Mixture
+    efficiency: float
+
+
+@torch.no_grad()
+def learn_mixture(
+    log_density: LogDensity, laplace: Whitening, rounds: int, rng: np.random.Generator
+) -> Proposal:
+    """In up to `rounds` of exploring, and a few more to test it. With none, tests `laplace`."""
+    plain, size = Mixture.of(laplace), len(laplace.centre)
+    count = int(np.clip(_POINTS * size, _FEWEST_POINTS, _MOST_POINTS)) if rounds else _FEWEST_POINTS
+    pool = _Pool(np.empty((0, size)), np.empty(0), ())
+
+    def tested(mixture: Mixture, power: float) -> float:
+        nonlocal pool
+        points = mixture.defensive.sample(count, rng)
+        heights = np.array([float(log_density(one)) for one in torch.from_numpy(points)])
+        pool = pool.adding(points, heights, mixture.defensive)
+        return _effective(power * heights - mixture.defensive.log_density(points)) / count
+
+    if not rounds:
+        return Proposal(plain, tested(plain, 1))
+    mixture = replace(plain, factors=plain.factors / _EXPLORING**0.5)
+    for done in range(1, rounds + 1):
+        if (tested(mixture, _EXPLORING) > _EXPLORED and done > 1) or done == rounds:
+            break
+        mixture = pool.fitted(_EXPLORING, plain, rng)
+    for done in range(1, _MOST_FINAL_ROUNDS + 1):
+        tails = pool.fitted(_EXPLORING, plain, rng)
+        mixture = pool.fitted(1, plain, rng).joined(tails, _TAIL_SHARE)
+        efficiency = tested(mixture, 1)
+        if efficiency > _LEARNT and done >= _FEWEST_FINAL_ROUNDS:
+            break
+    return Proposal(mixture, efficiency)
+
+
+def _effective(log_weights: np.ndarray) -> float:
+    return 1 / np.square(softmax(log_weights)).sum()
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """Points with their log-densities, equally many from each of `sources`."""
+
+    points: np.ndarray
+    heights: np.ndarray
+    sources: tuple[Mixture, ...]
+
+    def adding(self, points: np.ndarray, heights: np.ndarray, source: Mixture) -> "_Pool":
+        joined = np.concatenate([self.points, points])
+        return _Pool(joined, np.r_[self.heights, heights], (*self.sources, source))
+
+    def fitted(self, power: float, plain: Mixture, rng: np.random.Generator) -> Mixture:
+        offered = np.logaddexp.reduce([one.log_density(self.points) for one in self.sources])
+        weights = _truncated(softmax(power * self.heights - offered), 4 * self.points.shape[1])
+        kept = weights > 1e-3
+        white = plain.whitened(self.points[kept])[0]
+        found = _weighted_em(white, weights[kept], rng)
+        (centre,), (factor,) = plain.centres, plain.factors
+        return Mixture(found.shares, centre + found.centres @ factor.T, factor @ found.factors)
+
+
+def _truncated(weights: np.ndarray, least: int) -> np.ndarray:
+    """Capped, so that a lucky point cannot take over, and scaled to sum to their effective size.
+
+    The cap is that of Ionides (2008), lowered until `least` points count.
+    """
+
+    def spare(log_cap: float) -> float:
+        return _effective(np.minimum(logs, log_cap)) - least
+
+    logs, cap = np.log(weights.clip(1e-300)), -np.log(len(weights)) / 2
+    if spare(cap) < 0:
+        cap = brentq(spare, logs.min(), cap)
+    weights = softmax(np.minimum(logs, cap))
+    return weights / np.square(weights).sum()
+
+
+def _weighted_em(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """From centres that are far apart, so that a light branch gets its own."""
+    size, chances = points.shape[1], weights / weights.sum()
+    numbers = 1 + size + size * (size + 1) / 2
+    count = int(np.clip(weights.sum() / (_POINTS_A_NUMBER * numbers), 1, _MOST_COMPONENTS))
+    distances = np.empty((0, len(points)))
+    for _ in range(count):
+        centre = points[rng.choice(len(points), p=chances)]
+        distances = np.vstack([distances, np.square(points - centre).sum(1)])
+        chances = softmax(np.log(weights * distances.min(0) + 1e-300))
+    owners = np.eye(count)[distances.argmin(0)].T
+    for _ in range(_EM_STEPS):
+        masses = owners * weights + 1e-12
+        totals = masses.sum(1)
+        centres = masses @ points / totals[:, None]
+        offsets = points - centres[:, None]
+        scatter = (masses[..., None] * offsets).transpose(0, 2, 1) @ offsets
+        # A point's worth of Laplace's spread keeps a small component from collapsing.
+        spreads = (scatter + np.eye(size)) / totals[:, None, None].clip(1)
+        mixture = Mixture(totals / totals.sum(), centres, np.linalg.cholesky(spreads))
+        owners = mixture.responsibilities(points)
+    return mixture
