@@ -18,12 +18,16 @@ from .fitting import Fit as Fit
 from .fitting import FitInterrupted as FitInterrupted
 from .fitting import fit as fit
 from .fitting import load_fit as load_fit
+from .fitting.comparing import compare as compare
 from .model.bid_ask import BidAskProcess as BidAskProcess
 from .model.clocked.multivariate import MultivariateProcess as MultivariateProcess
 from .model.clocked.sign_changes import SignChangeProcess as SignChangeProcess
 from .model.excursions import ExcursionProcess as ExcursionProcess
 from .model.groups import Groups as Groups
+from .model.modulated import ModulatedProcess as ModulatedProcess
 from .model.outliers import Outliers as Outliers
+from .model.population import Population as Population
+from .model.regimes import RegimeProcess as RegimeProcess
 from .model.transformed import DiffusionProcess as DiffusionProcess
 from .model.transformed import DrawdownProcess as DrawdownProcess
 from .model.transformed import MultivariateDiffusionProcess as MultivariateDiffusionProcess

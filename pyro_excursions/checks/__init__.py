@@ -3,6 +3,7 @@
 Arrays have a dimension "draw", whose spread is the posterior uncertainty.
 """
 
+from pyro_excursions.checks.cells import cell, coupling
 from pyro_excursions.checks.curves import drift, filters
 from pyro_excursions.checks.findings import Finding, Verdict
 from pyro_excursions.checks.forecasting import forecast
@@ -12,7 +13,9 @@ from pyro_excursions.checks.quotes import fair_price
 from pyro_excursions.checks.recovery import Recovery, recovered_stimulus
 from pyro_excursions.checks.repeats import Psth, psth
 from pyro_excursions.checks.rescaling import Residuals, residuals
+from pyro_excursions.checks.states import regimes
 from pyro_excursions.checks.subject import NotApplicable
+from pyro_excursions.checks.tuning_curves import tuning
 from pyro_excursions.checks.wasserstein import Wasserstein, wasserstein
 
 __all__ = [
@@ -23,6 +26,8 @@ __all__ = [
     "Residuals",
     "Verdict",
     "Wasserstein",
+    "cell",
+    "coupling",
     "drift",
     "fair_price",
     "filters",
@@ -31,7 +36,9 @@ __all__ = [
     "intensity",
     "psth",
     "recovered_stimulus",
+    "regimes",
     "residuals",
+    "tuning",
     "verdict",
     "wasserstein",
 ]

@@ -8,11 +8,15 @@ import torch
 import xarray as xr
 
 from pyro_excursions.checks.subject import NotApplicable, Subject
-from pyro_excursions.drifts import Drift, History, HistoryFilter, Product, Pulses, StimulusFilter
+from pyro_excursions.drifts import History, HistoryFilter, PowerLaw, Product, Pulses, StimulusFilter
+from pyro_excursions.drifts.base import Sum
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.fitting import Fit
+from pyro_excursions.model.modulated import ModulatedProcess
 
 _POINTS = 121
+# A power law is shown to so many times its c.
+_OMORI_SPAN = 20
 _REACH = {"cycle": (-1, 2), "signed": (-2, 2), "reflected": (0, 2), "passage": (-1, 1)}
 
 
@@ -34,7 +38,7 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
         fit: A finished fit.
         x: The states. By default they reach one delta beyond 0 and beyond delta.
         ages: The times since the last event. By default 0.1, 0.5 and 1.5 median intervals, or one
-            age if the drift ignores it.
+            age if the drift ignores it. For a `ModulatedProcess` they are in operational time.
         draws: How many posterior draws to use.
 
     Returns:
@@ -47,13 +51,21 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
         >>> px.checks.drift(fit, draws=10).dims
         ('draw', 'leg', 'age', 'x')
     """
-    laws = typical_laws(Subject(fit), draws)
+    subject = Subject(fit)
+    laws = typical_laws(subject, draws)
     delta, first = float(np.median([float(law.delta) for law in laws])), laws[0]
     if x is None:
         x = delta * np.linspace(*_REACH[first.geometry], _POINTS)
     if ages is None:
         shares = [0.1, 0.5, 1.5] if first.uses & {"age", "time"} else [0.5]
-        ages = np.median(fit.events.intervals[fit.events.intervals > 0]) * np.array(shares)
+        lengths = torch.from_numpy(subject.likelihood.observed)
+        if isinstance(subject.central, ModulatedProcess):
+            lengths = subject.by_interval("").elapsed(
+                subject.central, lengths, np.arange(len(lengths))
+            )
+        else:
+            lengths = torch.from_numpy(fit.events.intervals)
+        ages = np.median(lengths[lengths > 0].numpy()) * np.array(shares)
     x, ages = (torch.tensor(np.ravel(v), dtype=torch.float64) for v in (x, ages))
     legs = ["rising"] if first.geometry == "passage" else ["rising", "falling"]
 
@@ -71,7 +83,7 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
 
 
 def _kernels(part: Any) -> Iterator[Any]:
-    if isinstance(part, History | HistoryFilter | Pulses | StimulusFilter):
+    if isinstance(part, History | HistoryFilter | PowerLaw | Pulses | StimulusFilter):
         yield part
     inners = getattr(part, "parts", ())
     if isinstance(part, Product):
@@ -104,10 +116,10 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
     subject = Subject(fit)
     if getattr(subject.central, "groups", None) is not None:
         drifts = [law.drift for law in typical_laws(subject, draws)]
-    elif isinstance(getattr(subject.central, "drift", None), Drift):
-        drifts = [process.drift for process in subject.processes(draws)]
-    else:
+    elif subject.central.marked and not hasattr(subject.central, "drift"):
         drifts = []
+    else:
+        drifts = [Sum(process.drifts) for process in subject.processes(draws)]
     found: dict[str, xr.DataArray] = {}
     for parts in zip(*map(_kernels, drifts), strict=True):
         first = parts[0]
@@ -116,7 +128,8 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
             lags = torch.linspace(0, span, _POINTS, dtype=torch.float64)[:, None]
             curves = [part["w"] * (-lags / part["eta"]).exp() for part in parts]
         else:
-            lags = torch.linspace(0, first.span, 2 * _POINTS, dtype=torch.float64)[:, None]
+            span = _OMORI_SPAN * float(first["c"]) if isinstance(first, PowerLaw) else first.span
+            lags = torch.linspace(0, span, 2 * _POINTS, dtype=torch.float64)[:, None]
             curves = [part.curve(lags) for part in parts]
         name = first.name or ("input kernel" if isinstance(first, Pulses) else "history kernel")
         name += f" {len(found) + 1}" * (name in found)

@@ -10,7 +10,8 @@ from pyro_excursions.checks.subject import Subject
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.fitting.predictive import end_of_inputs
+from pyro_excursions.model.intervals import IntervalProcess
 from pyro_excursions.model.process import Process
 
 # The default horizon, in mean intervals for each event. Most processes must be run to its end.
@@ -60,7 +61,7 @@ def forecast(
     known = history.times.size
     last = float(history.times[-1]) if known else history.start or 0.0
     now = last if history.end is None else history.end
-    stops_early = isinstance(central, ExcursionProcess)
+    stops_early = isinstance(central, IntervalProcess)
     if horizon is None:
         pace = (subject.fit or subject).events.mean_interval
         horizon = min(
@@ -99,11 +100,8 @@ def forecast(
 
 
 def _driven_until(process: Any, trial: Trial) -> float:
-    """The end of the sampled stimulus that the process reads, or inf."""
-    signal, uses = trial.stimulus, getattr(getattr(process, "drift", None), "uses", ())
-    if signal is None or signal.values is None or "time" not in uses:
-        return np.inf
-    return float(signal.times[-1])
+    """The end of the sampled inputs that the process reads, or inf."""
+    return end_of_inputs(trial) if "time" in process.uses else np.inf
 
 
 def _quiet_until(

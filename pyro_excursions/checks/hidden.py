@@ -12,10 +12,11 @@ from pyro_excursions.checks.subject import Subject, rows_at
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.smoothing import Stretch, sample_paths
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.process import Process
+from pyro_excursions.model.regime_likelihood import RegimeLikelihood
 
 _POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
 _TOLERANCE = 0.02
@@ -60,7 +61,9 @@ def hidden_path(
     times = subject.times(index, window, points)
     if hasattr(subject.central, "hidden_paths"):
         return _by_own_method(subject, index, times, draws, rng)
-    smoother = Smoother(subject.by_interval("hidden path"), subject.central, index, times)
+    likelihood: Any = subject.by_term("hidden path")
+    kind = _AcrossStates if isinstance(likelihood, RegimeLikelihood) else Smoother
+    smoother = kind(likelihood, subject.central, index, times)
     paths = [
         on_user_scale(process, smoother.paths(process, count, rng), times)
         for process, count in Counter(subject.repeated(draws, _POSTERIOR_DRAWS)).items()
@@ -101,21 +104,24 @@ class Smoother:
         self.complete = terms.complete[rows]
         self.signs = torch.from_numpy(terms.signs[rows]) if likelihood.signed else None
         law, which = likelihood.laws(central, rows)
-        self.grid = GridEngine(_TOLERANCE).tuned(law, self.lengths, which, self.signs, typical=True)
+        lengths = likelihood.elapsed(central, self.lengths, rows)
+        self.grid = GridEngine(_TOLERANCE).tuned(law, lengths, which, self.signs, typical=True)
 
     def paths(self, process: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         law, which = self.likelihood.laws(process, self.rows)
         terms, plan = self.likelihood.terms, self.grid.plan
         assert plan is not None
         places = [np.flatnonzero(self.row_at == row) for row in self.rows]
+        lengths = self.likelihood.elapsed(process, self.lengths, self.rows).tolist()
+        shown, ages = self.row_at >= 0, self.times - terms.start[self.row_at]
+        ages[shown] = self.likelihood.elapsed(
+            process, torch.tensor(ages[shown]), self.row_at[shown]
+        )
         stretches = [
             Stretch(
-                int(own),
-                terms.length[row],
-                terms.signs[row] * terms.complete[row],
-                self.times[at] - terms.start[row],
+                int(own), length, terms.signs[row] * terms.complete[row], ages[at].clip(0, length)
             )
-            for own, row, at in zip(which, self.rows, places, strict=True)
+            for own, length, row, at in zip(which, lengths, self.rows, places, strict=True)
         ]
         parts = sample_paths(law, plan, stretches, count, rng)
         if process.first == "stationary" and terms.count[self.rows[0]] == 0:
@@ -149,10 +155,36 @@ class Smoother:
         if (outliers := process.outliers) is None:
             return np.zeros(len(which))
         complete = torch.from_numpy(self.complete)
-        ends = self.grid.log_density_and_survival(law, self.lengths, which, self.signs)
+        lengths = self.likelihood.elapsed(process, self.lengths, self.rows)
+        ended, lasting = self.grid.log_density_and_survival(law, lengths, which, self.signs)
+        ends = ended + self.likelihood.log_pace(process, self.lengths, self.rows), lasting
         density = outliers.log_density(self.lengths) - np.log(2) * self.likelihood.signed
         odd = torch.where(complete, density, outliers.log_survival(self.lengths))
         return (outliers.probability.logit() + odd - torch.where(complete, *ends)).sigmoid().numpy()
+
+
+class _AcrossStates:
+    """As `Smoother`. Each path draws each interval's state from that interval's posterior."""
+
+    def __init__(
+        self, likelihood: RegimeLikelihood, central: Any, trial: int, times: np.ndarray
+    ) -> None:
+        self.likelihood, self.row_at = likelihood, rows_at(likelihood, trial, times)
+        pairs = zip(likelihood.states, central.states, strict=True)
+        self.smoothers = [Smoother(own, state, trial, times) for own, state in pairs]
+
+    def paths(self, process: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+        # A state may rule out an interval that another one made.
+        with holding_warnings():
+            pairs = zip(self.smoothers, process.states, strict=True)
+            each = [smoother.paths(state, count, rng) for smoother, state in pairs]
+        rows, place = np.unique(self.row_at, return_inverse=True)
+        chances = self.likelihood.causes(process).numpy()[rows].cumsum(1)
+        causes = (chances < rng.random((count, len(rows), 1))).sum(2)[:, place]
+        # The last cause is an outlier, which has no path.
+        table = np.stack([*each, np.full_like(each[0], np.nan)])
+        paths = np.take_along_axis(table, causes[None], 0)[0]
+        return np.where(self.row_at >= 0, paths, np.nan)
 
 
 @torch.no_grad()
@@ -170,7 +202,7 @@ def intensity(
     It is NaN outside the scored part of the trial, and before a stationary train's first event.
     """
     subject = Subject(source, events)
-    likelihood = subject.by_interval("conditional intensity")
+    likelihood = subject.by_term("conditional intensity")
     index = subject.trial_index(trial)
     times, terms = subject.times(index, window, points), likelihood.terms
     rows = rows_at(likelihood, index, times)

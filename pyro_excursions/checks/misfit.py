@@ -67,15 +67,15 @@ def dispersion(
             f"The events are more regular than the model: {detail}.",
             "A drift of the state alone cannot make a regular train: it needs an age term, as "
             "history has, or a steady push, as heartbeat has. If the model has one, the regularity "
-            "may vary: fit a steadier stretch.",
+            "may vary: try the model rhythm, or fit a steadier stretch.",
         )
     elif excess > 0:
         yield Finding(
             "too_bursty",
             "problem",
             f"The events are burstier than the model: {detail}.",
-            "Let events excite the next ones, with drifts.History(last=None) or "
-            "drifts.HistoryFilter, or weaken the pull far from 0 with drifts.Tanh.",
+            "Let events excite the next ones, with the model aftershocks or drifts.HistoryFilter, "
+            "or weaken the pull far from 0 with drifts.Tanh.",
         )
 
 
@@ -128,8 +128,8 @@ def modes(observed: np.ndarray, replicas: Sequence[np.ndarray]) -> Iterator[Find
             "problem",
             f"The intervals have two modes, on either side of about {place:.3g}, which the model "
             "does not reproduce.",
-            "For two modes, let the drift vary freely with age: the model neural, or "
-            "drifts.HistoryFilter(last=1).",
+            "For two modes, use hidden states, as the model rhythm does, or let the drift vary "
+            "freely with age: the model neural, or drifts.HistoryFilter(last=1).",
         )
 
 
@@ -192,7 +192,7 @@ def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
             "problem" if abs(found_r[lag]) > 0.1 else "caution",
             f"The intervals are more correlated than the model knows: {how} "
             f"(r = {found_r[lag]:.2f} at lag {lag + 1}).",
-            "Let each interval depend on those before it: the model heartbeat for a rhythm, or "
+            "Let each interval depend on those before it: the model heartbeat or rhythm, or "
             "drifts.PreviousIntervals or drifts.HistoryFilter.",
         )
 

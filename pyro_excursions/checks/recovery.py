@@ -29,7 +29,7 @@ def free_paths(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, list[Events]]:
     """Times, paths [processes, each, times] and events, simulated in the setting of one trial."""
-    subject.by_interval("simulated paths")
+    subject.on_own_clock("simulated paths")
     check_count("points", points, 2)
     blank = emptied(subject.events, None).trials[index]
     start, end = blank.start or 0.0, blank.end or 0.0

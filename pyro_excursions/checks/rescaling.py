@@ -11,7 +11,7 @@ from scipy import stats
 from pyro_excursions.checks.subject import NotApplicable, Subject, once_per_fit
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.likelihood import IntervalLikelihood
+from pyro_excursions.model.likelihood import TermLikelihood
 from pyro_excursions.model.process import Process
 
 # Keeps one absurd interval from deciding a correlation.
@@ -127,20 +127,20 @@ def _residuals(subject: Subject, draws: int | None, seed: int) -> Residuals:
     if not likelihood.complete.any():
         raise InputError("There are too few events for residuals: an interval needs two.")
     if draws is None:
-        draws = 10 if likelihood.costly or not isinstance(likelihood, IntervalLikelihood) else 40
+        draws = 10 if likelihood.costly or not isinstance(likelihood, TermLikelihood) else 40
     for process in subject.processes(draws):
         values = likelihood.residuals(process, np.random.default_rng(seed))
         if values is None:
             raise NotApplicable(f"This {type(process).__name__} has no rescaled residuals.")
-        if isinstance(likelihood, IntervalLikelihood):
+        if isinstance(likelihood, TermLikelihood):
             values = values / _chance_to_finish(likelihood, process)
         rows.append(values.clip(0, 1))
-    if isinstance(likelihood, IntervalLikelihood):
+    if isinstance(likelihood, TermLikelihood):
         return Residuals(np.array(rows), likelihood.terms.start[likelihood.complete])
     return Residuals(np.array(rows))
 
 
-def _chance_to_finish(likelihood: IntervalLikelihood, process: Any) -> np.ndarray:
+def _chance_to_finish(likelihood: TermLikelihood, process: Any) -> np.ndarray:
     """Near a trial's end only short intervals are completed, which would bias short trials."""
     terms, events = likelihood.terms, likelihood.events
     ends = np.array([np.inf if trial.end is None else trial.end for trial in events.trials])

@@ -14,8 +14,10 @@ from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Trial, read_events
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.likelihood import IntervalLikelihood
+from pyro_excursions.model.likelihood import IntervalLikelihood, TermLikelihood
+from pyro_excursions.model.modulated import ModulatedProcess
 from pyro_excursions.model.process import Likelihood, Process
+from pyro_excursions.model.regimes import RegimeProcess
 
 T = TypeVar("T")
 
@@ -100,6 +102,18 @@ class Subject:
             return self.likelihood
         raise NotApplicable(f"A {type(self.central).__name__} offers no {what}.")
 
+    def by_term(self, what: str) -> TermLikelihood:
+        """The likelihood, if it has each interval's whole law, even if as a mixture of states."""
+        if isinstance(self.central, RegimeProcess) and isinstance(self.likelihood, TermLikelihood):
+            return self.likelihood
+        return self.by_interval(what)
+
+    def on_own_clock(self, what: str) -> IntervalLikelihood:
+        """As `by_interval`, if the diffusion also runs on the recording's clock."""
+        if isinstance(self.central, ModulatedProcess):
+            raise NotApplicable(f"A ModulatedProcess offers no {what}.")
+        return self.by_interval(what)
+
     def trial_index(self, trial: int | None) -> int:
         """`trial`, checked; by default the one with the most scored intervals."""
         trials = self.events.trials
@@ -131,7 +145,7 @@ class Subject:
         return np.linspace(*window, points)
 
 
-def rows_at(likelihood: IntervalLikelihood, trial: int, times: np.ndarray) -> np.ndarray:
+def rows_at(likelihood: TermLikelihood, trial: int, times: np.ndarray) -> np.ndarray:
     """The term whose stretch holds each time, or -1. An event belongs to the one that it ends."""
     terms = likelihood.terms
     own = np.flatnonzero((terms.trial == trial) & (terms.length > 0))

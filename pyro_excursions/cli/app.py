@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import pyro_excursions as px
-from pyro_excursions.cli import demo, fitting, reading, using
+from pyro_excursions.cli import comparing, demo, fitting, reading, using
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 
 _TRACEBACK = "PYRO_EXCURSIONS_TRACEBACK"
@@ -22,6 +22,7 @@ for command in (
     reading.inspect,
     fitting.fit,
     fitting.refine,
+    comparing.compare,
     using.score,
     using.simulate,
 ):

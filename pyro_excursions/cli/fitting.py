@@ -15,12 +15,13 @@ from pyro_excursions.cli.options import (
     STIMULUS,
     AsJson,
     File,
+    Inputs,
     Overwrite,
     OwnModel,
     Saved,
     grouped,
 )
-from pyro_excursions.cli.reading import account, stimulus_for
+from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.terminal import INTERRUPTED, printable, say, tell
 
 FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
@@ -101,10 +102,10 @@ def fit(
         str | None,
         typer.Option(
             metavar="NAME|FILE.py",
-            help="history, ou, hitting, stimulus, heartbeat, neural, signed, drawdown, bid_ask, "
-            "signs, multivariate, or "
-            "your own file. By default stimulus if one is given, heartbeat for a steady rhythm, "
-            "and else history.",
+            help="history, ou, hitting, stimulus, inputs, heartbeat, rhythm, aftershocks, "
+            "population, neural, signed, drawdown, bid_ask, signs, multivariate, or your own file. "
+            "By default inputs or stimulus if those are given, heartbeat for a steady rhythm, and "
+            "else history.",
         ),
     ] = None,
     holdout: Annotated[
@@ -121,6 +122,7 @@ def fit(
     ] = "auto",
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    inputs: Inputs = None,
     *,
     stimulus_options: dict[str, Any],
     sampling: dict[str, Any],
@@ -131,7 +133,10 @@ def fit(
     events = px.read_events(file, **reader)
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
-    if model is None:
+    named = inputs_for(events, inputs)
+    if model is None and named:
+        model = "inputs"
+    elif model is None:
         model = "stimulus" if stimulus else "heartbeat" if _is_rhythm(events) else "history"
     tell(f"Fitting the model {model}.")
     choices: dict[str, Any] = {
@@ -140,7 +145,7 @@ def fit(
         "holdout": holdout,
         "ties": ties,
     }
-    choices |= {"rounding": rounding, "tolerance": tolerance}
+    choices |= {"rounding": rounding, "tolerance": tolerance, "inputs": named}
     run_and_report(
         partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
         events,

@@ -48,6 +48,15 @@ Saved = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a fit,
 OwnModel = Annotated[
     str | None, typer.Option(metavar="FILE.py", help="The model file, if the fit used your own.")
 ]
+Inputs = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--input",
+        metavar="NAME=FILE[:COLUMN]",
+        help="A named input: a sampled signal, or a train. Repeat it for more. By default the "
+        "column is NAME, if the file has it.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 

@@ -1,6 +1,9 @@
 """`inspect`, and the reading that other commands share."""
 
 import json
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pyro_excursions as px
@@ -55,6 +58,40 @@ def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
     more = f", and {len(others)} more for the other trials" if others else ""
     tell(f"{given['stimulus'].name}: a stimulus of {size}{more}")
     return found
+
+
+def _read_input(events: "px.Events", name: str, source: str) -> Any:
+    read = partial(px.read_stimulus, unit=events.unit, origin=events.origin)
+    path, _, column = source.rpartition(":")
+    if path and not Path(source).exists() and Path(path).exists():
+        return read(Path(path), column=column)
+    with suppress(px.InputError):
+        # A number would be taken for a column's position.
+        if not name.isdigit():
+            return read(Path(source), column=name)
+    try:
+        return read(Path(source))
+    except px.InputError as error:
+        hint = f" For an input, name the column as --input {name}=FILE:COLUMN."
+        raise px.InputError(f"{error}{hint * ('column' in str(error))}") from error
+
+
+def inputs_for(events: "px.Events", given: list[str] | None) -> dict[str, Any] | None:
+    """The inputs that the options name, on the clock of `events`, or None."""
+    from pyro_excursions.events.reading.wording import counted
+
+    found: dict[str, Any] = {}
+    for text in given or ():
+        name, _, source = text.partition("=")
+        if not (name and source):
+            raise px.InputError(f"--input must be NAME=FILE or NAME=FILE:COLUMN, not {text!r}.")
+        if name in found:
+            raise px.InputError(f"Two inputs are named {name!r}.")
+        found[name] = _read_input(events, name, source)
+        first = found[name][0] if isinstance(found[name], list) else found[name]
+        size = counted(first.times.size, "event" if first.values is None else "sample")
+        tell(f"{Path(source).name}: the input {name}, of {size}")
+    return found or None
 
 
 @grouped(reader=READER)

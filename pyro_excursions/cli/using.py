@@ -14,12 +14,13 @@ from pyro_excursions.cli.options import (
     STIMULUS,
     AsJson,
     File,
+    Inputs,
     Overwrite,
     OwnModel,
     Saved,
     grouped,
 )
-from pyro_excursions.cli.reading import account, stimulus_for
+from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.terminal import printable, say, tell
 from pyro_excursions.files import inert, written_whole
 
@@ -30,6 +31,7 @@ def score(
     file: File,
     model: OwnModel = None,
     as_json: AsJson = False,
+    inputs: Inputs = None,
     *,
     stimulus_options: dict[str, Any],
     reader: dict[str, Any],
@@ -42,7 +44,7 @@ def score(
     stimulus = stimulus_for(events, stimulus_options)
     if stimulus is None and fit.events.trials[0].stimulus is not None:
         tell("No --stimulus was given, so these events are taken to follow the fitted one.")
-    found = fit.score(events, stimulus=stimulus)
+    found = fit.score(events.with_inputs(inputs_for(events, inputs) or {}), stimulus=stimulus)
     mean, error, count = found.mean, found.standard_error, len(found.pointwise)
     if as_json:
         figures = {"log_density": mean, "standard_error": error, "intervals": count}
@@ -89,6 +91,7 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="By default, standard output.")
     ] = None,
     overwrite: Overwrite = False,
+    inputs: Inputs = None,
     *,
     stimulus_options: dict[str, Any],
 ) -> None:
@@ -97,7 +100,8 @@ def simulate(
     def write(target: Any) -> None:
         fit = px.load_fit(saved, model)
         stimulus = stimulus_for(fit.events, stimulus_options)
-        made = fit.simulate(duration, draws=draws, stimulus=stimulus, seed=seed)
+        named = inputs_for(fit.events, inputs)
+        made = fit.simulate(duration, draws=draws, stimulus=stimulus, inputs=named, seed=seed)
         _table(made).to_csv(target, index=False, lineterminator="\n")
 
     if out is None:

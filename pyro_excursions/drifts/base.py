@@ -87,6 +87,18 @@ class Drift(ABC):
 
     A subclass passes its parameters to `__init__`, lists in `uses` what it depends on, and
     writes `forward`. Parameters may have batch dimensions, which line up with the state's last.
+
+    Args:
+        name: A prefix for the parameters' names in a fit.
+        parameters: Each is a number, a tensor or a Pyro prior.
+
+    Example:
+        >>> class Cubic(px.drifts.Drift):
+        ...     uses = frozenset({"x"})
+        ...     def forward(self, x, now):
+        ...         return -self["strength"] * x**3
+        >>> Cubic(strength=dist.LogNormal(0.0, 1.0)) + 0.5
+        Cubic(strength) + Constant(bias)
     """
 
     uses: frozenset[str] = EVERYTHING
@@ -156,6 +168,16 @@ class Drift(ABC):
     def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         """The known ages, up to each law's horizon, at which the drift jumps."""
         return []
+
+    def _time_scale(self, past: Past) -> float:
+        """The shortest time, on the recording's clock, over which the drift is known to change."""
+        return np.inf
+
+    def _integral(self, now: Now) -> Tensor | None:
+        """The integral over the age, from 0 to `now`, if it has a closed form."""
+        if self.uses & {"age", "time"}:
+            return None
+        return self.forward(now.age.new_zeros(()), now) * now.age
 
     def _bound(self) -> "Drift":
         """This drift, with any code of a user's tied to the values that it reads now."""
@@ -235,6 +257,9 @@ class Composite(Drift):
     def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         return [found for part in self.parts for found in part._breakpoints(past, horizons)]
 
+    def _time_scale(self, past: Past) -> float:
+        return min((part._time_scale(past) for part in self.parts), default=np.inf)
+
     def _bound(self) -> Drift:
         return self._over([part._bound() for part in self.parts]) if self._black_box else self
 
@@ -261,6 +286,13 @@ class Sum(Composite):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
+
+
+def leaves(drift: Drift) -> list[Drift]:
+    """The parts of a drift that have no parts of their own."""
+    if not isinstance(drift, Composite):
+        return [drift]
+    return [leaf for part in drift.parts for leaf in leaves(part)]
 
 
 def add_up(terms: Sequence[Drift], x: Tensor, now: Now) -> Tensor:

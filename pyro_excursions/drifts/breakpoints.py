@@ -37,6 +37,14 @@ class Breakpoints(Drift):
     Args:
         times: Moments on the recording's clock.
         ages: Moments measured from each interval's start.
+
+    Raises:
+        InputError: If a moment is not a finite number.
+
+    Example:
+        >>> step = px.drifts.Custom(lambda x, now: (now.t > 2.0).double() - x)
+        >>> step + px.drifts.Breakpoints([2.0])
+        Custom() + Breakpoints()
     """
 
     def __init__(self, times: Any = (), *, ages: Any = ()) -> None:

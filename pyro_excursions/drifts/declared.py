@@ -20,7 +20,7 @@ _NEEDS = {
     "start": [{"time"}, {"past"}],
     "trial": [{"trial"}, {"past"}],
     "trials": [{"trial"}, {"past"}],
-} | dict.fromkeys(("times", "row", "count", "signs"), [{"past"}])
+} | dict.fromkeys(("times", "row", "count", "signs", "columns"), [{"past"}])
 _TRIAL_STATES = torch.tensor([-1.3, -0.2, 0.1, 0.7, 2.1], dtype=torch.float64)
 
 
@@ -45,6 +45,8 @@ class _Guarded:
     def __getattribute__(self, name: str) -> Any:
         held = object.__getattribute__(self, "__dict__")
         drift = held.get("_drift")
+        if drift is not None and name == "remembered":
+            return held["_plain"].remembered
         if drift is None or name not in _NEEDS:
             return object.__getattribute__(self, name)
         if not any(words.issubset(drift.uses) for words in _NEEDS[name]):

@@ -5,45 +5,76 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines
-from pyro_excursions.drifts.past import Now
-from pyro_excursions.errors import InputError
+from pyro_excursions.drifts.decay import EventKernel, uses_of_last
+from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.scales import Scale
 
 
-def _uses(last: int | None) -> frozenset[str]:
-    if last is not None and last < 1:
-        raise InputError(f"last must be at least 1, or None for all events, not {last}.")
-    return frozenset({"age"} if last == 1 else {"age", "past"})
-
-
-class History(Drift):
-    """`w * exp(-lag / eta)`, summed over the `last` events, or over all if `last` is None.
+class History(EventKernel):
+    """`w * exp(-lag / eta)`, summed over past events.
 
     With the default, the last event alone, this is `w * exp(-age / eta)`.
+
+    Args:
+        w: The push just after an event. Like `eta`, a number, a tensor or a Pyro prior.
+        eta: How long the push lasts.
+        last: How many of the last events count, or None for all, in linear time.
+        scale: A `ByValue` or `ByMark`, which gives each event a factor of its own.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If `eta` may be negative, or `last` is below 1.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.History(w=2.0, eta=dist.LogNormal(0, 1))
+        OrnsteinUhlenbeck(theta, centre) + History(w, eta)
     """
 
     positive = ("eta",)
 
     def __init__(
-        self, w: Parameter, eta: Parameter, *, last: int | None = 1, name: str | None = None
+        self,
+        w: Parameter,
+        eta: Parameter,
+        *,
+        last: int | None = 1,
+        scale: Scale | None = None,
+        name: str | None = None,
     ) -> None:
-        super().__init__(name=name, w=w, eta=eta)
-        self.last, self.uses = last, _uses(last)
+        super().__init__(last, scale, name, w=w, eta=eta)
+        if scale is not None:
+            self.uses |= {"past"}
+
+    def _height(self, past: Past) -> Tensor:
+        """At each interval's start."""
+        w, eta = self["w"], self["eta"]
+        if self.scale is None and self.last is None:
+            return w * past.decayed(eta)
+        if self.scale is None and self.last == 1:
+            return w
+        return w * self._sums(past, 1 / eta[..., None])[..., 0]
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        w, eta = self["w"], self["eta"]
-        if self.last is None:
-            w = w * now.past.decayed(eta)
-        elif self.last > 1:
-            lags = now.past.lags(self.last)
-            known = lags.isfinite()
-            w = w * (torch.exp(-torch.where(known, lags, 0) / eta[..., None]) * known).sum(-1)
-        return w * torch.exp(now.age * (-1 / eta))
+        return self._height(now.past) * torch.exp(now.age * (-1 / self["eta"]))
+
+    def _integral(self, now: Now) -> Tensor:
+        return self._height(now.past) * -self["eta"] * torch.expm1(now.age * (-1 / self["eta"]))
 
 
 class HistoryFilter(Drift):
     """A free curve of the lag, summed over the `last` events, or over all if `last` is None.
 
     The curve is `weights` on raised cosines, which are narrow at short lags and end at `span`.
+
+    Args:
+        weights: One for each raised cosine: numbers, a tensor or a Pyro prior.
+        span: The longest lag.
+        last: How many of the last events count. By default all within `span` do.
+        name: A prefix for the weights' name in a fit.
+
+    Example:
+        >>> px.drifts.HistoryFilter([2.0, -1.0, 0.5], span=1.0).curve(torch.tensor([0.0, 1.0]))
+        tensor([2., 0.], dtype=torch.float64)
     """
 
     event_dims = {"weights": 1}
@@ -59,7 +90,7 @@ class HistoryFilter(Drift):
     ) -> None:
         super().__init__(name=name, weights=weights)
         check_positive("span", torch.tensor(float(span)))
-        self.span, self.last, self.uses = float(span), last, _uses(last)
+        self.span, self.last, self.uses = float(span), last, uses_of_last(last)
 
     def curve(self, lag: Tensor) -> Tensor:
         """The drift that one event adds, `lag` later."""
@@ -83,6 +114,16 @@ class PreviousIntervals(Drift):
 
     With a `limit`, each log-ratio levels off smoothly there, so that one missed event does not
     upset the next predictions. Intervals from before the recording count as `typical`.
+
+    Args:
+        weights: One for each interval: numbers, a tensor or a Pyro prior.
+        typical: The interval that adds nothing.
+        limit: The largest log-ratio that counts in full.
+        name: A prefix for the weights' name in a fit.
+
+    Example:
+        >>> px.drifts.PreviousIntervals(dist.Normal(torch.zeros(3), 0.5), typical=0.8).uses
+        frozenset({'past'})
     """
 
     uses = frozenset({"past"})
@@ -108,7 +149,16 @@ class PreviousIntervals(Drift):
 
 
 class PreviousSigns(Drift):
-    """`sum(weights[k] * sign[k])`, over the signs of the last events, newest first."""
+    """`sum(weights[k] * sign[k])`, over the signs of the last events, newest first.
+
+    Args:
+        weights: One for each event: numbers, a tensor or a Pyro prior.
+        name: A prefix for the weights' name in a fit.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.PreviousSigns([0.5, 0.2])
+        OrnsteinUhlenbeck(theta, centre) + PreviousSigns(weights)
+    """
 
     uses = frozenset({"past"})
     event_dims = {"weights": 1}

@@ -1,8 +1,8 @@
 """Drifts that follow something outside the train."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -15,40 +15,101 @@ from pyro_excursions.drifts.breakpoints import ages_of_times
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.drifts.sampled import window_means
 from pyro_excursions.errors import InputError
-from pyro_excursions.events import Signal
+from pyro_excursions.events import Signal, Trial
 
 _MOST_SAMPLES = 20_000_000
 # An interval with more pulses than this is better served by their mean over each step.
 _MOST_PULSES = 64
 
 
-class _Driven(Drift):
-    """A drift that reads its own `stimulus`, or else each trial's."""
+# A signal of the part's own, the name of one in each trial, or None for each trial's stimulus.
+Source = Signal | str | None
+Signals = tuple[Signal, ...]
 
-    uses = frozenset({"time", "trial"})
-    stimulus: Signal | None
 
-    def _trials_by_stimulus(self, past: Past) -> dict[Signal, list[int]]:
-        trials, groups = past.trials, dict[Any, list[int]]()
-        for trial in past.trial.unique().tolist() if len(trials) > 1 else range(len(trials)):
-            groups.setdefault(trials[trial].stimulus, []).append(trial)
-        if not groups or None in groups:
-            raise InputError(
-                f"The drift's {type(self).__name__} needs a stimulus: give --stimulus "
-                "(stimulus= in Python)."
-            )
-        return groups
+class Driven(Drift):
+    """A drift that reads signals: its own, or those of each trial."""
 
-    def _by_stimulus(self, now: Now, evaluate: Callable[[Signal], Tensor]) -> Tensor:
-        if self.stimulus is not None:
-            return evaluate(self.stimulus)
-        total: Any = None
-        for stimulus, members in self._trials_by_stimulus(now.past).items():
-            value = evaluate(stimulus)
-            if total is not None:
-                value = torch.where(torch.isin(now.past.trial, torch.tensor(members)), value, total)
-            total = value
-        return total
+    def _read_from(self, *sources: Source) -> None:
+        self.sources = sources
+        own = all(isinstance(source, Signal) for source in sources)
+        self.uses = frozenset({"time"} if own else {"time", "trial"})
+
+    def _evaluate(self, signals: Signals, now: Now) -> Tensor:
+        raise NotImplementedError
+
+    def _signal(self, source: Source, trial: Trial | None) -> Signal:
+        if isinstance(source, Signal):
+            return source
+        known, needs = trial.signals if trial else {}, f"The drift's {type(self).__name__} needs"
+        if (name := source or "stimulus") in known:
+            return known[name]
+        if source is None:
+            raise InputError(f"{needs} a stimulus: give --stimulus (stimulus= in Python).")
+        others = f" The events have {', '.join(map(repr, known))}." if known else ""
+        raise InputError(
+            f"{needs} the input {name!r}: give --input {name}=FILE (inputs= in Python).{others}"
+        )
+
+    def _trials_by_signals(self, past: Past) -> dict[Signals, list[int]]:
+        def grouped() -> dict[Signals, list[int]]:
+            trials: Sequence[Trial | None] = past.trials or (None,)
+            groups: dict[Signals, list[int]] = {}
+            several = len(trials) > 1 and "trial" in self.uses
+            for place in past.trial.unique().tolist() if several else [0]:
+                signals = tuple(self._signal(source, trials[place]) for source in self.sources)
+                groups.setdefault(signals, []).append(place)
+            return groups
+
+        return past.remembered(("signals", self.sources), grouped)
+
+    def forward(self, x: Tensor, now: Now) -> Tensor:
+        groups = self._trials_by_signals(now.past)
+        if len(groups) == 1:
+            return self._evaluate(next(iter(groups)), now)
+        # Each group of trials is evaluated on its own intervals alone.
+        shape = now.past.trial.shape
+
+        def apart() -> tuple[list[Tensor], list[Now], Tensor]:
+            found = (torch.isin(now.past.trial, torch.tensor(one)) for one in groups.values())
+            columns = [mask.nonzero()[:, 0] for mask in found]
+            return columns, [now.take(shape, one) for one in columns], torch.cat(columns).argsort()
+
+        columns, moments, order = now.remembered(("apart", self.sources), apart)
+        values = [
+            cast(Self, self.take(shape, own))._evaluate(signals, moment)
+            for signals, own, moment in zip(groups, columns, moments, strict=True)
+        ]
+        return torch.cat(values, -1)[..., order]
+
+    def _jumps(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        """The breakpoints at the events of the trains that this part reads."""
+        groups, found = self._trials_by_signals(past), []
+        for signals, members in groups.items():
+            spans = horizons * (len(groups) == 1 or np.isin(past.trial.numpy(), members))
+            owners, ages = ages_of_times(merged_trains(signals).times, past, spans)
+            apart = np.bincount(owners)[owners] <= _MOST_PULSES
+            found.append((owners[apart], ages[apart]))
+        return found
+
+
+class MergedTrains(NamedTuple):
+    """Several trains' events in order, with each one's train and the gap since its last."""
+
+    times: np.ndarray
+    train: Tensor
+    gaps: Tensor
+
+
+@lru_cache(maxsize=512)
+def merged_trains(signals: Signals) -> MergedTrains:
+    if any(signal.values is not None for signal in signals):
+        raise InputError("Pulses needs another train's event times, not a sampled signal.")
+    times = np.concatenate([signal.times for signal in signals])
+    train = np.arange(len(signals)).repeat([len(signal.times) for signal in signals])
+    gaps = np.concatenate([np.diff(signal.times, prepend=-1e100) for signal in signals])
+    order = np.argsort(times, kind="stable")
+    return MergedTrains(times[order], *(torch.from_numpy(one[order]) for one in (train, gaps)))
 
 
 @kernel
@@ -64,12 +125,47 @@ def _latest(pulses: Any, times: Any) -> Any:
     return found
 
 
-class Pulses(_Driven):
+def fading(times: np.ndarray, heights: Tensor, eta: Tensor, now: Now) -> Tensor:
+    """A curve that is `heights` [pulses, etas] just after each of `times`, and fades in between."""
+    t, pulses, rate = now.t, torch.from_numpy(times), 1 / eta.reshape(1, -1)
+    column = torch.arange(eta.numel()).reshape(eta.shape)
+
+    def since_last(time: Tensor) -> tuple[Tensor, Tensor]:
+        table = time.detach().contiguous().numpy().reshape(len(time) if time.dim() else 1, -1)
+        index = torch.from_numpy(_latest(times, table)).reshape(time.shape)
+        return index * eta.numel() + column, torch.exp(
+            (pulses.take(index) - time).clamp_(max=0) / eta
+        )
+
+    if now.step is None:
+        entry, decay = since_last(t)
+        return heights.take(entry) * decay * (t >= pulses[0])
+    # The mean over the step, from the kernel's integral, so that no jump falls between steps.
+    areas = heights[:-1] * -torch.expm1(-pulses.diff()[:, None] * rate)
+    totals = torch.cat([0 * heights[:1], areas.cumsum(0)]) + heights
+    step = now.step.clamp(min=1e-6 * float(eta.detach().min()))
+    (first, early), (last, late) = since_last(t - step / 2), since_last(t + step / 2)
+    early, late = early * heights.take(first), late * heights.take(last)
+    return (totals.take(last) - totals.take(first) + (early - late)) * (eta / step)
+
+
+class Pulses(Driven):
     """`w * exp(-(t - S) / eta)`, where S is another train's last event, or a sum over all of them.
 
     Args:
-        times: That train's times. By default they are those of each trial's stimulus.
+        w: The push just after such an event. Like `eta`, a number, a tensor or a Pyro prior.
+        eta: How long the push lasts.
+        times: That train's times, or its name among each trial's `inputs`. By default it is each
+            trial's stimulus.
         last: 1 for the last event alone, or None for all.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If `eta` may be negative; or, when it is used, if the train is missing.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.Pulses(-2.0, 0.1, "cue")
+        OrnsteinUhlenbeck(theta, centre) + Pulses(w, eta)
     """
 
     positive = ("eta",)
@@ -86,65 +182,44 @@ class Pulses(_Driven):
         super().__init__(name=name, w=w, eta=eta)
         if last not in (1, None):
             raise InputError(f"last must be 1, or None for all events, not {last}.")
-        self.stimulus = times if times is None or isinstance(times, Signal) else Signal(times)
+        self._read_from(times if isinstance(times, Source) else Signal(times))
         self.last = last
-        if times is not None:
-            self.uses = frozenset({"time"})
-
-    def forward(self, x: Tensor, now: Now) -> Tensor:
-        return self["w"] * self._by_stimulus(now, lambda signal: self._kernel(signal, now))
 
     def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
-        if self.stimulus is not None:
-            watched = {self.stimulus: horizons}
-        else:
-            trials, groups = past.trial.numpy(), self._trials_by_stimulus(past)
-            watched = {key: horizons * np.isin(trials, members) for key, members in groups.items()}
-        found = []
-        for signal, spans in watched.items():
-            owners, ages = ages_of_times(signal.times, past, spans)
-            apart = np.bincount(owners)[owners] <= _MOST_PULSES
-            found.append((owners[apart], ages[apart]))
-        return found
+        return self._jumps(past, horizons)
 
-    def _kernel(self, signal: Signal, now: Now) -> Tensor:
-        if signal.values is not None:
-            raise InputError("Pulses needs another train's event times, not a sampled signal.")
-        t, eta, pulses = now.t, self["eta"], torch.from_numpy(signal.times)
-        if not len(pulses):
-            return torch.zeros_like(t)
-        rate = 1 / eta.reshape(1, -1)
-        heights = torch.ones(len(pulses), 1, dtype=torch.float64) + 0 * rate
+    def _time_scale(self, past: Past) -> float:
+        return float(self["eta"].detach().min())
+
+    def _evaluate(self, signals: Signals, now: Now) -> Tensor:
+        times, eta = merged_trains(signals).times, self["eta"]
+        if not len(times):
+            return self["w"] * torch.zeros_like(now.t)
+        heights = torch.ones(len(times), eta.numel(), dtype=torch.float64)
         if self.last is None:
-            scaled = (pulses - pulses[0])[:, None] * rate
+            scaled = torch.from_numpy(times - times[0])[:, None] / eta.reshape(1, -1)
             heights = (running_log_sum(scaled, 0) - scaled).exp()
-        column = torch.arange(eta.numel()).reshape(eta.shape)
-
-        def since_last(time: Tensor) -> tuple[Tensor, Tensor]:
-            table = time.detach().contiguous().numpy().reshape(len(time) if time.dim() else 1, -1)
-            index = torch.from_numpy(_latest(signal.times, table)).reshape(time.shape)
-            return index * eta.numel() + column, torch.exp(
-                (pulses.take(index) - time).clamp_(max=0) / eta
-            )
-
-        if now.step is None:
-            entry, decay = since_last(t)
-            return heights.take(entry) * decay * (t >= pulses[0])
-        # The mean over the step, from the kernel's integral, so that no jump falls between steps.
-        areas = heights[:-1] * -torch.expm1(-pulses.diff()[:, None] * rate)
-        totals = torch.cat([0 * heights[:1], areas.cumsum(0)]) + heights
-        step = now.step.clamp(min=1e-6 * float(eta.detach().min()))
-        (first, early), (last, late) = since_last(t - step / 2), since_last(t + step / 2)
-        if self.last is None:
-            early, late = early * heights.take(first), late * heights.take(last)
-        return (totals.take(last) - totals.take(first) + (early - late)) * (eta / step)
+        return self["w"] * fading(times, heights, eta, now)
 
 
-class StimulusFilter(_Driven):
+class StimulusFilter(Driven):
     """A sampled signal through a causal filter: `weights` on raised cosines that end at `span`.
 
     Each weight multiplies a weighted mean of the signal, less `baseline`, over its bump. Before its
-    first sample the signal counts as `baseline`. By default it is each trial's stimulus.
+    first sample the signal counts as `baseline`.
+
+    Args:
+        weights: One for each raised cosine: numbers, a tensor or a Pyro prior.
+        span: The longest lag.
+        stimulus: The signal, or its name among each trial's `inputs`. By default it is each
+            trial's stimulus.
+        baseline: The level of the signal that adds nothing.
+        stretch: The larger it is, the narrower the first bumps are than the last.
+        name: A prefix for the weights' name in a fit.
+
+    Example:
+        >>> px.drifts.StimulusFilter(dist.Normal(torch.zeros(8), 1.0), 0.05, "sound", name="sound")
+        StimulusFilter(weights)
     """
 
     event_dims = {"weights": 1}
@@ -153,7 +228,7 @@ class StimulusFilter(_Driven):
         self,
         weights: Parameter,
         span: float,
-        stimulus: Signal | None = None,
+        stimulus: Source = None,
         *,
         baseline: float = 0.0,
         stretch: float = 3.0,
@@ -161,10 +236,9 @@ class StimulusFilter(_Driven):
     ) -> None:
         super().__init__(name=name, weights=weights)
         check_positive("span and stretch", torch.tensor([span, stretch]))
-        self.span, self.stimulus = float(span), stimulus
+        self.span = float(span)
         self.baseline, self.stretch = float(baseline), float(stretch)
-        if stimulus is not None:
-            self.uses = frozenset({"time"})
+        self._read_from(stimulus)
 
     def curve(self, lag: Tensor) -> Tensor:
         """The filter: the drift that a unit of signal, for a unit of time, adds `lag` later."""
@@ -175,17 +249,21 @@ class StimulusFilter(_Driven):
             -1
         )
 
-    def forward(self, x: Tensor, now: Now) -> Tensor:
-        return self._by_stimulus(now, lambda signal: self._filtered(signal, now))
+    def _time_scale(self, past: Past) -> float:
+        return 2 * _narrowest(self["weights"].shape[-1], self.span, self.stretch)
 
-    def _filtered(self, signal: Signal, now: Now) -> Tensor:
-        weights = self["weights"]
+    def _evaluate(self, signals: Signals, now: Now) -> Tensor:
+        [signal], weights = signals, self["weights"]
         means, step = _bump_means(signal, weights.shape[-1], self.span, self.stretch, self.baseline)
         place = (now.age + (now.past.start - signal.times[0])) / step
         if weights.dim() == 1:
             width = place.new_zeros(()) if now.step is None else now.step / step
             return window_means(means @ weights, place, width)
         return (interpolate(means, place) * weights).sum(-1)
+
+
+def _narrowest(count: int, span: float, stretch: float) -> float:
+    return span / stretch * np.expm1(np.log1p(stretch) / count)
 
 
 @lru_cache(maxsize=256)
@@ -200,7 +278,7 @@ def _bump_means(
         raise InputError("StimulusFilter needs a sampled signal, with times and values.")
     duration = signal.times[-1] - signal.times[0]
     spacing = max(float(np.median(np.diff(signal.times))), duration / _MOST_SAMPLES)
-    narrowest = span / stretch * np.expm1(np.log1p(stretch) / count)
+    narrowest = _narrowest(count, span, stretch)
     step = max(
         spacing / np.ceil(3 * spacing / narrowest), min(spacing, duration * count / _MOST_SAMPLES)
     )
@@ -214,7 +292,17 @@ def _bump_means(
 
 
 class Covariate(Drift):
-    """`weight` times the trial's covariate `key`."""
+    """`weight` times a number that holds for the whole trial.
+
+    Args:
+        key: The number's name among each trial's `covariates`.
+        weight: A number, a tensor or a Pyro prior.
+        name: A prefix for the weight's name in a fit. By default it is `key`.
+
+    Example:
+        >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.Covariate("dose", dist.Normal(0.0, 1.0))
+        OrnsteinUhlenbeck(theta, centre) + Covariate(weight)
+    """
 
     uses = frozenset({"trial"})
 

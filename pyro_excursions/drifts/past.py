@@ -1,24 +1,61 @@
 """What a drift can see besides the state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.bases import running_log_sum
+from pyro_excursions.errors import InputError
 from pyro_excursions.events import Trial
 
+T = TypeVar("T")
+
+# The name under which the marks stand among the events' values.
+MARK = "mark"
 # exp(-40) is below the precision of a float64.
 _FORGOTTEN = 40.0
 # So few events cost less to sum than to search.
 _SHORT = 2000
+_MOST_KEPT = 24
+
+
+class Reader(Protocol):
+    """Turns a `column` of the events into numbers, in the way that `encoding` names."""
+
+    column: str
+    encoding: Hashable
+
+    def encoded(self, entries: np.ndarray) -> np.ndarray: ...
+
+
+class _Remembering:
+    """A likelihood asks about the same moments at every step, so their tables are kept."""
+
+    @property
+    def _fixed(self) -> bool:
+        raise NotImplementedError
+
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, which must depend on no parameter. Without a `key` it is not kept."""
+        if not key or not self._fixed:
+            return compute()
+        kept = vars(self).setdefault("_kept", {})
+        # The last asked for goes to the end, and the longest unused makes room.
+        kept[key] = kept.pop(key) if key in kept else compute()
+        if len(kept) > _MOST_KEPT:
+            del kept[next(iter(kept))]
+        return kept[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
+class Past(_Remembering):
     """All that is known when an interval begins, for a batch of intervals.
 
     `start`, `row`, `count` and `trial` have the batch's shape.
@@ -31,6 +68,9 @@ class Past:
         trial: Each interval's place in `trials`.
         trials: The trials, for their covariates and stimuli.
         signs: +1 or -1 for each entry of `times`, where events have two marks.
+        columns: In a simulation, the values and marks for each entry of `times`. Otherwise they
+            are those of `trials`.
+        carried: In a simulation, where kernels keep their running sums from one event to the next.
     """
 
     start: Tensor
@@ -40,6 +80,12 @@ class Past:
     trial: Tensor
     trials: Sequence[Trial] = ()
     signs: Tensor | None = None
+    columns: Mapping[str, np.ndarray] | None = None
+    carried: dict[Hashable, Any] | None = None
+
+    @property
+    def _fixed(self) -> bool:
+        return not (self.start.requires_grad or self.times.requires_grad)
 
     @classmethod
     def alone(cls, start: Tensor) -> Self:
@@ -91,6 +137,34 @@ class Past:
         signs, known = self._recent(self.times * 0 if self.signs is None else self.signs, k)
         return signs * known
 
+    def entries(self, reader: Reader) -> Tensor:
+        """A value or the mark of each event, encoded, in the shape of `times`."""
+        name, encode = reader.column, reader.encoded
+        if not self.trials:
+            raise InputError(f"The drift reads each event's {name!r}, so it needs a recording.")
+
+        def table() -> Tensor:
+            return torch.from_numpy(padded([encode(column_of(t, name)) for t in self.trials]))
+
+        return self.remembered(("entries", name, reader.encoding), table)
+
+    def last_entries(self, reader: Reader, k: int) -> Tensor:
+        """As `entries`, for the last k events, newest first; 0 where there is none."""
+        name, encode = reader.column, reader.encoded
+        if self.columns is None:
+            found, known = self._recent(self.entries(reader), k)
+            return found * known
+        if name not in self.columns:
+            raise InputError(
+                f"The drift reads each event's {name!r}, so a simulation needs a law for it: give "
+                f"values={{{name!r}: ...}}, with a distribution or the observed ones."
+            )
+        column = (self.count[..., None] - 1 - torch.arange(k)).numpy()
+        entries = self.columns[name][self.row[..., None].numpy(), column.clip(0)]
+        encoded = np.zeros(column.shape)
+        encoded[column >= 0] = encode(entries[column >= 0])
+        return torch.from_numpy(encoded)
+
     def count_within(self, span: float) -> int:
         """A number of last events that holds all those within `span` of each `start`."""
         k = 1
@@ -118,7 +192,7 @@ class Past:
 
 
 @dataclass(frozen=True, eq=False)
-class Now:
+class Now(_Remembering):
     """The moment at which a drift is evaluated. Its tensors broadcast with the state.
 
     Attributes:
@@ -127,6 +201,12 @@ class Now:
         past: What was known when the interval began.
         step: The width of the time step that this value stands for, if there is one. A drift
             that jumps in time should return its mean over that width.
+
+    Example:
+        >>> def fading(x, now):
+        ...     return torch.exp(-now.age) - x
+        >>> sorted(px.drifts.Custom(fading).uses)
+        ['age', 'x']
     """
 
     age: Tensor
@@ -135,9 +215,21 @@ class Now:
     step: Tensor | None = None
 
     @property
+    def _fixed(self) -> bool:
+        return self.past._fixed and not self.age.requires_grad
+
+    @property
     def t(self) -> Tensor:
         """Absolute time."""
         return self.past.start + self.age
+
+    def take(self, shape: torch.Size, index: Tensor) -> "Now":
+        """The moments of the intervals at `index`, in a flat batch of this `shape`."""
+
+        def columns(table: Any) -> Any:
+            return table if table is None or table.shape[-1:] != shape else table[..., index]
+
+        return Now(columns(self.age), self.rising, self.past.take(shape, index), columns(self.step))
 
 
 def pick(tensor: Tensor, shape: torch.Size, index: Tensor, event_dim: int = 0) -> Tensor:
@@ -146,6 +238,15 @@ def pick(tensor: Tensor, shape: torch.Size, index: Tensor, event_dim: int = 0) -
     if tensor.numel() == event.numel():
         return tensor.reshape(event)
     return tensor.expand(shape + event).reshape(-1, *event)[index]
+
+
+def column_of(trial: Trial, name: str) -> np.ndarray:
+    """A value or the mark of each of a trial's events."""
+    found = trial.marks if name == MARK and name not in trial.values else trial.values.get(name)
+    if found is None and trial.times.size:
+        known = ", ".join(map(repr, trial.values)) or "none"
+        raise InputError(f"The model needs a {name!r} for each event. Their values are: {known}.")
+    return np.zeros(0) if found is None else found
 
 
 def padded(rows: Sequence[np.ndarray]) -> np.ndarray:

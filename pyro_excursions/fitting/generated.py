@@ -13,7 +13,7 @@ from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.intervals import IntervalProcess
 
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}
@@ -73,7 +73,7 @@ def predictive(
                 runs.append(target.program.from_prior())
     count = _affordable(_PREDICTIVE, target.terms, 4, 100)
     count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
-    in_turn = isinstance(fit._central, ExcursionProcess) and not fit._central.renewal
+    in_turn = isinstance(fit._central, IntervalProcess) and not fit._central.renewal
     count = min(count, _DRAWS_IN_TURN) if in_turn else count
     groups: dict[str, tuple] = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}
     if runs:

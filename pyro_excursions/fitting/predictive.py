@@ -10,6 +10,8 @@ import torch
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.intervals import IntervalProcess
+from pyro_excursions.model.modulated import ModulatedProcess
 from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.
@@ -22,9 +24,10 @@ def _end_of(trial: Trial) -> float:
     return float(trial.times[-1]) if trial.times.size else trial.start or 0.0
 
 
-def _stimulus_end(trial: Trial) -> float:
-    signal = trial.stimulus
-    return np.inf if signal is None or signal.values is None else float(signal.times[-1])
+def end_of_inputs(trial: Trial) -> float:
+    """When the first of its sampled signals ends; inf if it has none."""
+    ends = (float(one.times[-1]) for one in trial.signals.values() if one.values is not None)
+    return min(ends, default=np.inf)
 
 
 def emptied(events: Events, duration: float | None) -> Events:
@@ -34,22 +37,23 @@ def emptied(events: Events, duration: float | None) -> Events:
     longest, trials = max(map(_end_of, events.trials)), []
     for trial in events.trials:
         start = trial.start or 0.0
-        end = min(longest if trial.end is None else trial.end, _stimulus_end(trial))
+        end = min(longest if trial.end is None else trial.end, end_of_inputs(trial))
         if duration is not None:
             end = start + duration
-        signal = trial.stimulus
-        if signal is not None and end > _stimulus_end(trial) + 2 * np.ptp(signal.times[-2:]):
-            raise InputError(
-                f"The stimulus does not span the simulation: it ends at {signal.times[-1]:g}. "
-                "Shorten the duration, or give a longer stimulus."
-            )
+        for name, signal in trial.signals.items():
+            if signal.values is not None and end > signal.times[-1] + 2 * np.ptp(signal.times[-2:]):
+                what = "stimulus" if name == "stimulus" else f"input {name!r}"
+                raise InputError(
+                    f"The {what} does not span the simulation: it ends at {signal.times[-1]:g}. "
+                    f"Shorten the duration, or give a longer {what}."
+                )
         trials.append(trial.select(slice(0), start=start, end=end, given=0))
     return replace(events, trials=trials)
 
 
 def steps_to_replicate(process: Any, events: Events) -> float:
     """About how many steps the simulator takes for one replica, which a stiff drift makes many."""
-    if not isinstance(process, ExcursionProcess):
+    if not isinstance(process, ExcursionProcess) or isinstance(process, ModulatedProcess):
         return 1.0
     law = process.typical_law(events)
     x = law.delta * torch.tensor([[0.0], [1.0]])
@@ -70,14 +74,14 @@ def replicate_intervals(
 ) -> np.ndarray:
     """`size` intervals for each process, from its own events; NaN where a replica fell short.
 
-    With `most_each`, an `ExcursionProcess` stops each trial at that many events.
+    With `most_each`, an `IntervalProcess` stops each trial at that many events.
     """
     first = processes[0]
-    if isinstance(first, ExcursionProcess):
+    if isinstance(first, IntervalProcess):
         trials = []
         for trial in events.trials:
             end = _end_of(trial)
-            if trial.times.size and "time" not in first.drift.uses:
+            if trial.times.size and "time" not in first.uses:
                 end += _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
             trials.append(trial.select(slice(1), end=end))
         wanted = np.array([trial.times.size for trial in events.trials]).clip(0, most_each)

@@ -20,7 +20,7 @@ from pyro_excursions.fitting.audit import Audit
 from pyro_excursions.fitting.datasets import flattened, respelled, spread_out
 from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.predictive import emptied
-from pyro_excursions.fitting.preparation import attach_stimulus
+from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus
 from pyro_excursions.infer.arviz_bridge import convergence, inference_data
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Model, Program, Run, resolve
@@ -243,17 +243,20 @@ class Fit:
         draws: int = 1,
         like: Any = None,
         stimulus: Any = None,
+        inputs: Mapping[str, Any] | None = None,
         seed: int | None = None,
     ) -> list[Events]:
         """New recordings, one for each of `draws` posterior draws.
 
-        They have the trials, stimuli and covariates of `like`, by default the fitted events, and
+        They have the trials, inputs and covariates of `like`, by default the fitted events, and
         each trial its own length or `duration`. Simulated events feed back into the history.
         """
         rng = np.random.default_rng(seed)
         template = emptied(self.events if like is None else self._prepared(like), None)
         if stimulus is not None:
             template = attach_stimulus(template, stimulus)
+        if inputs is not None:
+            template = attach_inputs(template, inputs)
         check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         processes = [self._run(int(draw)).process for draw in chosen]

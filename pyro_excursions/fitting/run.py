@@ -1,7 +1,7 @@
 """One call from event times to a fit."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
@@ -15,13 +15,14 @@ from threadpoolctl import threadpool_limits
 
 import pyro_excursions
 from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
-from pyro_excursions.errors import check_choice, check_count, holding_warnings
+from pyro_excursions.errors import InputError, check_choice, check_count, holding_warnings
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
+from pyro_excursions.fitting.by_cell import CellFits, factorises
 from pyro_excursions.fitting.datasets import of_vectors
 from pyro_excursions.fitting.plan import RIVAL_MODE, Options, gradients_to_compare
-from pyro_excursions.fitting.preparation import prepare, warn_if_stimulus_is_ignored
+from pyro_excursions.fitting.preparation import default_model, prepare, warn_of_ignored_inputs
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined_draws
 from pyro_excursions.fitting.result import Fit, FitInterrupted
@@ -37,6 +38,7 @@ def fit(
     model: Model | None = None,
     *,
     stimulus: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     sampler: str = "auto",
     method: str = "auto",
     tolerance: float | None = None,
@@ -62,8 +64,9 @@ def fit(
         model: A built-in model's name; a process with priors; a Pyro function `model(events)`
             that returns a process, or a .py file that defines one; or a plain Pyro model that
             takes the intervals and observes them with an `ExcursionLength`. By default "stimulus"
-            if one is given, and else "history".
+            if one is given, "inputs" if there are named inputs, and else "history".
         stimulus: Anything that `read_stimulus` takes.
+        inputs: More of those, by name.
         sampler: "nuts", "svi" or "map". "auto" is NUTS, unless that would take hours.
         method: The engine: "importance", "grid", or "auto" to let the data decide.
         tolerance: The grid's typical error for an interval, in nats, in place of the process's.
@@ -85,14 +88,15 @@ def fit(
     """
     check_choice("sampler", sampler, ("auto", *SAMPLERS))
     options, reporter = Options.among(locals()), Reporter(progress)
-    function, description = resolve(
-        ("history" if stimulus is None else "stimulus") if model is None else model
-    )
+    function, description = resolve(default_model(stimulus, inputs) if model is None else model)
     with _running(seed, processes) as began:
-        events, heldout = prepare(events, stimulus, function, ties, rounding, holdout)
+        events, heldout = prepare(events, stimulus, function, ties, rounding, holdout, inputs)
         program = Program(function, events, tolerance)
-        if stimulus is not None:
-            warn_if_stimulus_is_ignored(program)
+        if stimulus is not None or inputs:
+            warn_of_ignored_inputs(program)
+        if factorises(program):
+            cells = CellFits(program, description, heldout, options, checks, reporter)
+            return cells.run(fit, processes)
         with reporter.stage("Finding the mode"), holding_warnings():
             start = Searcher(program, options).start()
         session = Session(start, options, processes, reporter, np.random.default_rng(seed))
@@ -102,6 +106,8 @@ def fit(
 
 
 def refine(fit: Fit, draws: int | None, processes: int | None, checks: bool, progress: bool) -> Fit:
+    if factorises(fit._own_program):
+        raise InputError("A population cannot be refined: fit it again with the sampler nuts.")
     options = Options.among(fit.info["settings"] | {"sampler": "nuts", "draws": draws})
     with _running(options.seed, processes) as began:
         session, found = refined_draws(fit, options, processes, Reporter(progress))

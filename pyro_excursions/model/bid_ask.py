@@ -20,7 +20,8 @@ from pyro_excursions.drifts.quotes import FromQuote, LastFairPrice, follow
 from pyro_excursions.drifts.transforms import has_priors, linear_pulls
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.excursions import ExcursionProcess, recordings_like
+from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.intervals import recordings_like, trial_of
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.simulation.trains import Trains, grow
 
@@ -287,10 +288,11 @@ class _Market:
             self.fair[rows, count + 1] = curve + self.jump[rows] * rng.standard_normal(len(rows))
 
     def trial(self, row: int) -> Trial:
-        trial = self.one._trial(self.trains, row, self.tick)
+        trial = trial_of(self.trains, row, self.tick)
         count = trial.times.size
         old = prices_of(self.trains.trials[self.trains.trial[row]])
         prices = (
             self.fair[row, 1 : count + 1] - self.trains.signs[row, :count] * self.spread[row] / 2
         )
-        return replace(trial, values={"price": np.append(old, prices[old.size :])})
+        marks = np.where(self.trains.signs[row, :count] > 0, *self.one.marks)
+        return replace(trial, marks=marks, values={"price": np.append(old, prices[old.size :])})

@@ -15,13 +15,16 @@ import torch
 
 from pyro_excursions import drifts
 from pyro_excursions.events import Events
+from pyro_excursions.model.aftershocks import aftershocks
 from pyro_excursions.model.clocked.defaults import multivariate, signs
+from pyro_excursions.model.driven import inputs, population
 from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.leaky_defaults import history, hitting, neural, ou, stimulus
 from pyro_excursions.model.marked_defaults import bid_ask, drawdown, signed
 from pyro_excursions.model.outliers import Outliers
 from pyro_excursions.model.priors import report, standard, typical_interval
 from pyro_excursions.model.process import Process
+from pyro_excursions.model.rhythm import rhythm
 
 
 def heartbeat(events: Events) -> Process:
@@ -46,6 +49,10 @@ MODELS: dict[str, Callable[[Events], Any]] = {
         hitting,
         stimulus,
         heartbeat,
+        rhythm,
+        aftershocks,
+        inputs,
+        population,
         neural,
         signed,
         drawdown,

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,20 +19,22 @@ from pyro_excursions.drifts.callables import as_drift
 from pyro_excursions.drifts.law import Geometry, Law
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.drifts.recurrence import check_recurrence
-from pyro_excursions.errors import InputError, check_choice, warn
-from pyro_excursions.events import Events, Trial
+from pyro_excursions.errors import InputError, check_choice
+from pyro_excursions.events import Events
 from pyro_excursions.model.groups import Groups
+from pyro_excursions.model.intervals import IntervalProcess, Stepper, disturber, with_outliers
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.outliers import Outliers
-from pyro_excursions.model.process import Process
+from pyro_excursions.model.stepping import cycle_stepper, stacked
 from pyro_excursions.simulation.cycles import draw_cycles
 from pyro_excursions.simulation.euler import GEOMETRIES
 from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.simulation.values import Laws, checked_laws
 
 _FIRST = ("condition", "reset", "stationary")
 
 
-class ExcursionProcess(Process):
+class ExcursionProcess(IntervalProcess):
     """Events at the returns to 0 of `dZ = drift dt + dW`, each after the path has reached `delta`.
 
     Args:
@@ -48,6 +49,17 @@ class ExcursionProcess(Process):
         groups: Lets each parameter hold one value for each group of trials.
         tolerance: The grid's typical error, in nats. By default 0.005 where intervals share a law,
             and 0.04 where each has its own.
+        values: To simulate a kernel with a `scale`: the law of each of the events' values by name,
+            and of their marks under "mark". Each is a distribution, or a list to draw from, such
+            as the observed ones. The likelihood takes the values as given, and does not score them.
+
+    Raises:
+        InputError: If `delta` may be negative, or an option is not one of its choices.
+
+    Example:
+        >>> leak = px.drifts.OrnsteinUhlenbeck(theta=dist.LogNormal(5.0, 1.0))
+        >>> px.ExcursionProcess(leak, delta=dist.LogNormal(-3.0, 0.5)).renewal
+        True
     """
 
     def __init__(
@@ -61,6 +73,7 @@ class ExcursionProcess(Process):
         outliers: Outliers | None = None,
         groups: Groups | None = None,
         tolerance: float | None = None,
+        values: Laws | None = None,
     ) -> None:
         check_choice("geometry", geometry, GEOMETRIES)
         check_choice("first", first, _FIRST)
@@ -75,6 +88,7 @@ class ExcursionProcess(Process):
         self.first = first
         self.outliers = outliers
         self.groups = groups
+        self.values = checked_laws(values)
         self.marks, self.tolerance = (str(marks[0]), str(marks[1])), tolerance
         if tolerance is not None and not tolerance > 0:
             raise InputError(f"tolerance must be positive, not {tolerance}.")
@@ -91,32 +105,18 @@ class ExcursionProcess(Process):
     ) -> IntervalLikelihood:
         return IntervalLikelihood(self, events, method, seed, rough)
 
+    def _from_start(self) -> Self:
+        opened = copy.copy(self)
+        opened.first = "reset" if self.first == "condition" else self.first
+        return opened
+
     @property
-    def renewal(self) -> bool:
-        """Whether all the intervals of a trial share one law."""
-        return not self.drift.uses & {"time", "past"}
-
-    def signs_of(self, events: Events) -> list[np.ndarray] | None:
-        """+1 or -1 for each event of each trial, if the geometry is signed."""
-        if self.geometry != "signed":
-            return None
-        marks = [np.array([]) if not t.times.size else t.marks for t in events.trials]
-        if any(one is None for one in marks):
-            raise InputError("A signed model needs a mark on each event: give a mark column.")
-        if unknown := set(events.mark_names) - set(self.marks):
-            raise InputError(f"The mark {min(unknown)!r} is unknown: the model has {self.marks}.")
-        return [np.where(np.isin(np.asarray(one), self.marks[:1]), 1.0, -1.0) for one in marks]
-
-    def check_fittable(self, events: Events) -> None:
-        if self.signs_of(events) and (unseen := set(self.marks) - set(events.mark_names)):
-            raise InputError(
-                f"The mark {min(unseen)!r} has no events to fit. For events of one kind, use a "
-                "model without signs."
-            )
+    def _batch_shape(self) -> torch.Size:
+        return broadcast_shapes(self.drift.batch_shape, self.delta.shape)
 
     def group_of(self, events: Events) -> np.ndarray:
         """Each trial's group."""
-        shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape)
+        shape = self._batch_shape
         if shape.numel() > 1 and (self.groups is None or shape != (len(self.groups),)):
             raise InputError(
                 f"The drift or delta has the shape {tuple(shape)}, but a process needs one value "
@@ -134,20 +134,28 @@ class ExcursionProcess(Process):
             drift, delta = drift.take(shape, group), pick(delta, shape, group)
         return Law(drift, delta.reshape(-1), past, len(group), self.geometry)
 
+    def _typical_past(self, events: Events) -> tuple[Past, Tensor]:
+        """That of the last interval of the longest trial, and its group."""
+        index = max(range(len(events.trials)), key=lambda i: events.trials[i].times.size)
+        trial, signs = events.trials[index], self.signs_of(events)
+        start = np.append(trial.start or 0.0, trial.times[:-1])[-1:]
+        count = np.array([max(trial.times.size - 1, 0)])
+        past = Past.within(events.trials, np.array([index]), count, start, signs)
+        return past, torch.tensor([self.group_of(events)[index]])
+
+    def _typical(self, events: Events) -> float:
+        """The mean interval, if there is one. A cell of a population may have none."""
+        return events.mean_interval if events.intervals.size else 1.0
+
     def typical_law(self, events: Events) -> Law:
         """The law of one interval, the last of the longest trial."""
-        index = max(range(len(events.trials)), key=lambda i: events.trials[i].times.size)
-        times, signs = events.trials[index].times, self.signs_of(events)
-        past = Past.within(
-            events.trials, np.array([index]), np.array([len(times) - 1]), times[-2:-1], signs
-        )
-        return self.law(past, torch.tensor([self.group_of(events)[index]]))
+        return self.law(*self._typical_past(events))
 
     def fingerprint(self, events: Events) -> list[float]:
         law = self.typical_law(events)
         share = torch.tensor([[0.1], [0.4], [1.3]], dtype=torch.float64)
         drifts = (
-            law(share * law.delta, share * events.mean_interval, leg).mean()
+            law(share * law.delta, share * self._typical(events), leg).mean()
             for leg in (True, False)
         )
         return [GEOMETRIES.index(self.geometry), float(law.delta), *map(float, drifts)]
@@ -165,82 +173,45 @@ class ExcursionProcess(Process):
         )
 
     @classmethod
-    def simulate_each(
-        cls, draws: Sequence[Self], template: Events, rng: np.random.Generator
-    ) -> list[Events]:
-        return cls.continue_each(draws, template, rng)
+    def _batch(
+        cls, draws: Sequence[Self], template: Events, trains: Trains
+    ) -> tuple[Law, np.ndarray, np.ndarray]:
+        """A law for each group in each draw, each train's place among them, and those groups."""
+        groups, group = np.unique(draws[0].group_of(template), return_inverse=True)
+        nothing = Past.alone(torch.zeros((), dtype=torch.float64))
+        laws = [d.law(nothing, torch.tensor([g])) for d in draws for g in groups]
+        drift, delta = stacked([law.drift for law in laws]), torch.cat([law.delta for law in laws])
+        members = np.arange(len(draws)).repeat(len(group)) * len(groups) + group[trains.trial]
+        return Law(drift, delta, nothing, len(laws), draws[0].geometry), members, groups
 
     @classmethod
-    @torch.no_grad()
-    def continue_each(
+    def _stepper(
         cls,
         draws: Sequence[Self],
         template: Events,
+        trains: Trains,
         rng: np.random.Generator,
-        *,
-        wanted: np.ndarray | None = None,
-        quiet_until: np.ndarray | None = None,
         **options: Any,
-    ) -> list[Events]:
-        """As `simulate_each`. Each trial stops once it has its `wanted` number of events in all,
-        and has no new event before its `quiet_until`. The `options` are those of `grow`.
-        """
-        one, trials = draws[0], template.trials
-        groups, group = np.unique(one.group_of(template), return_inverse=True)
-        nothing = Past.alone(torch.zeros((), dtype=torch.float64))
-        laws = [d.law(nothing, torch.tensor([g])) for d in draws for g in groups]
-        drifts = [law.drift.take(torch.Size([1]), torch.tensor(0)) for law in laws]
-        drift = drifts[0].stack(drifts) if len(drifts) > 1 else drifts[0]
-        delta = torch.cat([law.delta for law in laws])
-        trial = np.tile(np.arange(len(trials)), len(draws))
-        members = np.arange(len(draws)).repeat(len(trials)) * len(groups) + group[trial]
-        trains = Trains.continuing(trials, trial, one.signs_of(template))
-        trains.restrict(wanted, quiet_until)
-        if (outliers := one.outliers) is not None:
-            shares = np.array([float(d.outliers.probability) for d in draws if d.outliers])
+    ) -> Stepper:
+        batch, members, _ = cls._batch(draws, template, trains)
+        return with_outliers(cycle_stepper(batch, members, rng, **options), draws, trains, rng)
 
-            def disturb(lengths: np.ndarray, member: np.ndarray) -> np.ndarray:
-                odd = rng.random(len(lengths)) < shares[member // len(groups)]
-                return np.where(odd, outliers.sample(len(lengths), rng), lengths)
-
-            options["disturb"] = disturb
-        if one.first == "stationary":
-            _open_in_mid_cycle(
-                trains, Law(drift, delta, nothing, len(laws), one.geometry), members, rng
-            )
-        grow(trains, drift, delta, one.geometry, members, rng, **options)
-        if trains.stalled.any():
-            warn(
-                f"{trains.stalled.sum()} of {len(members)} simulated trains were cut off, since "
-                "the drift trapped the path or is too stiff to simulate. Tighten its priors."
-            )
-        made = [one._trial(trains, row, template.tick) for row in range(len(members))]
-        return recordings_like(template, made)
-
-    def _trial(self, trains: Trains, row: int, tick: float | None) -> Trial:
-        trial, count = trains.trials[trains.trial[row]], trains.count[row]
-        times, known = trains.times[row, :count].copy(), trial.times.size
-        if tick is not None:
-            origin = trial.times[-1] if known else trial.start or 0.0
-            rounded = origin + np.round((times[known:] - origin) / tick) * tick
-            times[known:] = np.minimum(rounded, trains.end[row])
-        marks = (
-            np.where(trains.signs[row, :count] > 0, *self.marks)
-            if self.geometry == "signed"
-            else None
-        )
-        # A train that stopped early was not watched to the end.
-        end = None if count >= trains.wanted[row] else trial.end
-        return replace(trial, times=times, marks=marks, values={}, end=end)
-
-
-def recordings_like(template: Events, trials: Sequence[Trial]) -> list[Events]:
-    """Recordings like `template`, from the simulated trials of each draw in turn."""
-    size = len(template.trials)
-    return [
-        replace(template, trials=trials[at : at + size], source=None, notes=())
-        for at in range(0, len(trials), size)
-    ]
+    @classmethod
+    def _grow(
+        cls,
+        draws: Sequence[Self],
+        template: Events,
+        trains: Trains,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> None:
+        """By simulating the paths themselves."""
+        batch, members, groups = cls._batch(draws, template, trains)
+        if (disturb := disturber(draws, rng)) is not None:
+            options["disturb"] = lambda lengths, member: disturb(lengths, member // len(groups))
+        if draws[0].first == "stationary":
+            _open_in_mid_cycle(trains, batch, members, rng)
+        grow(trains, batch.drift, batch.delta, batch.geometry, members, rng, **options)
 
 
 def _open_in_mid_cycle(

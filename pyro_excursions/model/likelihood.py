@@ -1,6 +1,7 @@
 """The likelihood of a recording under an `ExcursionProcess`."""
 
 import copy
+from abc import abstractmethod
 from typing import Any, Self, cast
 
 import numpy as np
@@ -28,7 +29,44 @@ _FEW_LAWS = 32
 _BELOW_OUTLIERS = -30.0
 
 
-class IntervalLikelihood(Likelihood):
+# As "auto", without the importance engine, whose paths suit only the lengths it was tuned for.
+WITHOUT_PATHS = "without paths"
+
+
+class TermLikelihood(Likelihood):
+    """A likelihood that has the whole law of each of its `terms`, given all before it."""
+
+    events: Events
+    terms: Terms
+
+    @abstractmethod
+    def log_survival(self, process: Any, lengths: Tensor, rows: np.ndarray | None = None) -> Tensor:
+        """At `lengths[i]`, under the law of term `rows[i]`."""
+
+    @abstractmethod
+    def log_density_and_survival(
+        self, process: Any, lengths: Tensor, rows: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """As `log_survival`. The density is that of an event of either sign."""
+
+    def log_hazard(self, process: Any, lengths: Tensor, rows: np.ndarray) -> Tensor:
+        """At `lengths[i]`, under the law of term `rows[i]`, for an event of either sign."""
+        return torch.sub(*self.log_density_and_survival(process, lengths, rows))
+
+    @torch.no_grad()
+    def residuals(self, process: Any, rng: np.random.Generator) -> np.ndarray:
+        rows = np.flatnonzero(self.complete)
+        lengths = torch.from_numpy(self.observed[rows])
+        # Rounded lengths would pile the residuals on a few values, so each is spread over its tick.
+        tick = self.events.tick or detect_tick(self.events) or 0.0
+        ends = torch.cat(tick_edges(lengths, tick))
+        early, late = (
+            self.log_survival(process, ends, np.tile(rows, 2)).exp().reshape(2, -1).numpy()
+        )
+        return 1 - (early + rng.random(len(rows)) * (late - early))
+
+
+class IntervalLikelihood(TermLikelihood):
     def __init__(self, process: Any, events: Events, method: str, seed: int, rough: bool) -> None:
         self.events, self.signed = events, process.geometry == "signed"
         signs = process.signs_of(events)
@@ -51,12 +89,14 @@ class IntervalLikelihood(Likelihood):
             events.trials, terms.trial[first], terms.count[first], terms.start[first], signs
         )
         kind = "rough" if rough else "own" if len(first) > _FEW_LAWS else "shared"
-        law, lengths, index, sides = self._query(process, None)
-        if rough and not (method == "auto" and ClosedFormEngine.applies(law)):
-            method = "grid"
+        self._prepare(process, signs)
+        law, lengths, index, sides = self._solved_at(process)
+        if rough or method == WITHOUT_PATHS:
+            exact = method in ("auto", WITHOUT_PATHS) and ClosedFormEngine.applies(law)
+            method = "auto" if exact else "grid"
         request = Request(
             law,
-            self._positive(lengths),
+            lengths,
             index,
             sides,
             typical=True,
@@ -72,6 +112,17 @@ class IntervalLikelihood(Likelihood):
             self.work = self.engine.work(horizons_of(law, lengths, index))
             self.work *= max(self.engine.points_in(events.tick), 1) if events.tick else 1
 
+    def _prepare(self, process: Any, signs: list[np.ndarray] | None) -> None:
+        """Whatever else must be tuned before the engine is."""
+
+    def elapsed(self, process: Any, lengths: Tensor, rows: np.ndarray) -> Tensor:
+        """The time on the diffusion's clock from the start of term `rows[i]` to `lengths[i]`."""
+        return lengths
+
+    def log_pace(self, process: Any, lengths: Tensor, rows: np.ndarray) -> Tensor:
+        """The log of that clock's rate there."""
+        return torch.zeros_like(lengths)
+
     def _positive(self, lengths: Tensor) -> Tensor:
         return lengths if self.events.tick is None else lengths.clamp(min=self.events.tick / 4)
 
@@ -85,17 +136,28 @@ class IntervalLikelihood(Likelihood):
             past, group = past.take(group.shape, used), group[used]
         return process.law(past, group), which
 
-    def _query(self, process: Any, rows: np.ndarray | None) -> tuple[Law, Tensor, Tensor, Any]:
-        law, which = self.laws(process, rows)
+    def _engine_for(self, process: Any, rows: np.ndarray | None) -> tuple[Any, Law, Tensor]:
+        """What solves these terms, their laws, and each term's place among them."""
+        return self.engine, *self.laws(process, rows)
+
+    def _mixture(self, process: Any, rows: np.ndarray | None) -> tuple["_Mixture", Tensor]:
+        engine, law, which = self._engine_for(process, rows)
+        return _Mixture(engine, law, process.outliers), which
+
+    def _observed(self, rows: np.ndarray | None) -> tuple[Tensor, Any]:
         at = slice(None) if rows is None else rows
         signs = torch.from_numpy(self.terms.signs[at]) if self.signed else None
-        return law, torch.from_numpy(self.terms.length[at]), which, signs
+        return torch.from_numpy(self.terms.length[at]), signs
+
+    def _solved_at(self, process: Any) -> tuple[Law, Tensor, Tensor, Any]:
+        """The arguments on which `engine` is tuned and judged."""
+        (law, which), (lengths, signs) = self.laws(process, None), self._observed(None)
+        return law, self._positive(lengths), which, signs
 
     def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
-        law, lengths, which, signs = self._query(process, rows)
+        (mixture, which), (lengths, signs) = self._mixture(process, rows), self._observed(rows)
         at = slice(None) if rows is None else rows
         complete, tick = torch.from_numpy(self.complete[at]), self.events.tick
-        mixture = _Mixture(self.engine, law, process.outliers)
         if tick is not None:
             result = mixture.log_per_tick(lengths, which, tick, signs)
             if not complete.all():
@@ -119,18 +181,17 @@ class IntervalLikelihood(Likelihood):
         return result
 
     def log_survival(self, process: Any, lengths: Tensor, rows: np.ndarray | None = None) -> Tensor:
-        """At `lengths[i]`, under the law of term `rows[i]`."""
-        law, which = self.laws(process, rows)
-        return _Mixture(self.engine, law, process.outliers).log_survival(lengths, which)
+        mixture, which = self._mixture(process, rows)
+        return mixture.log_survival(lengths, which)
 
-    def log_hazard(self, process: Any, lengths: Tensor, rows: np.ndarray) -> Tensor:
-        """At `lengths[i]`, under the law of term `rows[i]`, for an event of either sign."""
-        law, which = self.laws(process, rows)
-        return torch.sub(*_Mixture(self.engine, law, process.outliers).both(lengths, which, None))
+    def log_density_and_survival(
+        self, process: Any, lengths: Tensor, rows: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        mixture, which = self._mixture(process, rows)
+        return mixture.both(lengths, which, None)
 
     def accuracy(self, process: Any) -> Accuracy:
-        law, lengths, which, signs = self._query(process, None)
-        return self.engine.accuracy(law, self._positive(lengths), which, signs)
+        return self.engine.accuracy(*self._solved_at(process))
 
     def typical_error(self, process: Any) -> float:
         return float(self.accuracy(process).step_error.median())
@@ -138,9 +199,9 @@ class IntervalLikelihood(Likelihood):
     def finer(self, process: Any) -> Self:
         finer, grid = copy.copy(self), self.engine
         if self.method != "grid":
-            law, lengths, which, signs = self._query(process, None)
+            law, lengths, which, signs = self._solved_at(process)
             grid = GridEngine(_TOLERANCE["shared" if law.size <= _FEW_LAWS else "own"])
-            grid = grid.tuned(law, self._positive(lengths), which, signs, typical=True)
+            grid = grid.tuned(law, lengths, which, signs, typical=True)
         finer.engine, finer.method = grid.finer(), "grid"
         finer.costly = len(self.group) > _FEW_LAWS
         return finer
@@ -157,18 +218,10 @@ class IntervalLikelihood(Likelihood):
 
     @torch.no_grad()
     def residuals(self, process: Any, rng: np.random.Generator) -> np.ndarray:
-        rows = np.flatnonzero(self.complete)
-        lengths = torch.from_numpy(self.observed[rows])
-        # Rounded lengths would pile the residuals on a few values, so each is spread over its tick.
-        tick = self.events.tick or detect_tick(self.events) or 0.0
-        ends = torch.cat(tick_edges(lengths, tick))
-        early, late = (
-            self.log_survival(process, ends, np.tile(rows, 2)).exp().reshape(2, -1).numpy()
-        )
-        uniform = 1 - (early + rng.random(len(rows)) * (late - early))
+        uniform, rows = super().residuals(process, rng), np.flatnonzero(self.complete)
         if process.first == "stationary" and (opening := self.terms.count[rows] == 0).any():
-            law, waits, which, _ = self._query(process, rows[opening])
-            mixture = _Mixture(self.engine, law, process.outliers)
+            mixture, which = self._mixture(process, rows[opening])
+            waits = self._observed(rows[opening])[0]
             never = torch.tensor(False)
             uniform[opening] = (
                 -mixture.log_wait(waits, which, never, self.observed.max()).expm1().numpy()

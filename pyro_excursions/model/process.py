@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from pyro_excursions.drifts.base import Drift
 from pyro_excursions.events import Events
 
 
@@ -62,6 +63,22 @@ class Process(ABC):
 
     # Whether simultaneous events with different marks stay apart.
     marked: bool = False
+
+    @property
+    def scores_marks(self) -> bool:
+        """Whether a term's density is that of an event's mark as well as of its time."""
+        return self.marked
+
+    @property
+    def drifts(self) -> list[Drift]:
+        """The drifts of one state that this process is made of."""
+        drift = getattr(self, "drift", None)
+        return [drift] if isinstance(drift, Drift) else []
+
+    @property
+    def uses(self) -> frozenset[str]:
+        """What those depend on: some of x, age, leg, time, past and trial."""
+        return frozenset().union(*(drift.uses for drift in self.drifts))
 
     @abstractmethod
     def draw(self) -> Self:

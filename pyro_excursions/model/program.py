@@ -21,7 +21,7 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.builtin import MODELS
 from pyro_excursions.model.coordinates import middle_and_spread, onto_support, underlying_normal
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.intervals import IntervalProcess
 from pyro_excursions.model.plain import process_of
 from pyro_excursions.model.process import Process
 
@@ -189,7 +189,7 @@ class Program:
                 "The model must return a process, such as ExcursionProcess(drift, delta), or "
                 "observe its intervals with an ExcursionLength."
             )
-        if self.tolerance and isinstance(runner.run.process, ExcursionProcess):
+        if self.tolerance and isinstance(runner.run.process, IntervalProcess):
             runner.run.process.tolerance = self.tolerance
         return runner.run
 

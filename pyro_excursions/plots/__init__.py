@@ -1,10 +1,12 @@
 """Pictures of a fit. Each returns a Matplotlib figure, and one with a single panel takes `ax`."""
 
+from pyro_excursions.plots.comparing import comparison
 from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
 from pyro_excursions.plots.marks import coupling
 from pyro_excursions.plots.parameters import drift, filters, traces
 from pyro_excursions.plots.posterior import pairs, priors
 from pyro_excursions.plots.quotes import fair_price
+from pyro_excursions.plots.states import regimes
 from pyro_excursions.plots.timelines import (
     forecast,
     hidden_path,
@@ -13,9 +15,11 @@ from pyro_excursions.plots.timelines import (
     recovered_stimulus,
 )
 from pyro_excursions.plots.trials import psth, raster
+from pyro_excursions.plots.tuning_curves import tuning
 
 __all__ = [
     "autocorrelation",
+    "comparison",
     "coupling",
     "density",
     "drift",
@@ -32,5 +36,7 @@ __all__ = [
     "qq",
     "raster",
     "recovered_stimulus",
+    "regimes",
     "traces",
+    "tuning",
 ]

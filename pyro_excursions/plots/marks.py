@@ -5,12 +5,14 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pyro_excursions import checks
 from pyro_excursions.checks import NotApplicable
 from pyro_excursions.fitting import Fit
 from pyro_excursions.model.clocked.multivariate import MultivariateProcess
-from pyro_excursions.plots.canvas import panels
+from pyro_excursions.model.population import Population
+from pyro_excursions.plots.canvas import panels, plain
 
-_DRAWS = 200
+_DRAWS, _MOST_LISTED, _MOST_LABELLED = 200, 15, 40
 
 
 def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
@@ -18,8 +20,11 @@ def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
     A coupling is bold where its interval excludes 0. The grey diagonal is each axis's own pull.
 
+    For a `Population` it shows `checks.coupling`. Each square's colour is the mean, and a dot
+    marks those whose interval excludes 0. A second panel has the intervals of the surest.
+
     Args:
-        fit: A finished fit of a `MultivariateProcess`.
+        fit: A finished fit of a `MultivariateProcess` or a `Population`.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -37,8 +42,12 @@ def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
         >>> small = px.fit(made, model, steps=10, draws=20, checks=False, progress=False)
         >>> figure = px.plots.coupling(small)
     """
+    if isinstance(fit._central, Population):
+        return _between_cells(fit, ax)
     if not isinstance(fit._central, MultivariateProcess):
-        raise NotApplicable("Only a MultivariateProcess has a coupling between marks.")
+        raise NotApplicable(
+            "Only a MultivariateProcess or a Population has a coupling between marks."
+        )
     processes = fit.processes(_DRAWS)
     slopes = [process.coupling(fit.events) for process in processes]
     marks, draws = slopes[0]["to"].values.tolist(), np.stack(slopes)
@@ -69,6 +78,41 @@ def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
         title += "\nSigns are not identified by these data"
     ax.set(xlabel="from the axis of", ylabel="to the drift of", title=title)
     ax.figure.colorbar(image, ax=ax, label="slope, per unit of time", shrink=0.8)
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def _between_cells(fit: Fit, ax: Axes | None) -> Figure:
+    weights = checks.coupling(fit, draws=_DRAWS)
+    names, draws = [plain(name) for name in weights["to"].values], weights.to_numpy()
+    mean, (low, high) = draws.mean(0), np.quantile(draws, [0.05, 0.95], axis=0)
+    uncertain = len(draws) > 1
+    if ax is None:
+        ax, side = panels(1, 2, width_ratios=[3, 1])[0]
+        ax.figure.figure.set_size_inches(7.6, 4.8)
+        sureness = abs(mean) / (high - low) if uncertain else abs(mean)
+        order = np.argsort(-sureness, axis=None)[: min(np.isfinite(mean).sum(), _MOST_LISTED)]
+        at, places = np.unravel_index(order, mean.shape), np.arange(len(order))
+        side.axvline(0, color="0.55", linewidth=0.8)
+        side.hlines(places, low[at], high[at], color="0.15")
+        side.plot(mean[at], places, "o", color="0.15", markersize=3)
+        pairs = [f"{names[source]} → {names[target]}" for target, source in zip(*at, strict=True)]
+        side.set_yticks(places, pairs, fontsize="small", parse_math=False)
+        side.set(ylim=(len(order) - 0.5, -0.5), xlabel="weight, 90% interval")
+    limit = np.nanmax(abs(mean)) or 1.0
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.88")
+    image = ax.imshow(np.ma.masked_invalid(mean), cmap=colours, vmin=-limit, vmax=limit)
+    rows, columns = np.nonzero((low * high > 0) & uncertain)
+    ax.plot(columns, rows, ".", color="black", markersize=min(8, 90 / len(names)))
+    shown = range(0, len(names), -(-len(names) // _MOST_LABELLED))
+    size, labels = "small" if len(names) < 16 else "xx-small", [names[at] for at in shown]
+    ax.set_xticks(shown, labels, rotation=90 * (len(names) > 8), fontsize=size, parse_math=False)
+    ax.set_yticks(shown, labels, fontsize=size, parse_math=False)
+    title = "Coupling; a dot where the 90% interval excludes 0" if uncertain else "Coupling"
+    ax.set(xlabel="from the events of", ylabel="to the cell")
+    ax.set_title(title, fontsize="medium")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7)
     figure = ax.figure.figure
     assert isinstance(figure, Figure)
     return figure

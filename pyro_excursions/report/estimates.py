@@ -10,6 +10,7 @@ _LONGEST_OPEN = 4
 # The unit, with {} for that of time, and the meaning.
 _OF_ANY_MODEL = {
     "delta": ("√{}", "How far the hidden path must go from 0 for the next event to count."),
+    "transitions": ("", "The chance of going from one state (first index) to another (second)."),
     "outlier_probability": ("", "The share of intervals put down to missed or spurious events."),
 }
 _OF_BUILT_IN_MODELS = {
@@ -26,6 +27,28 @@ _OF_BUILT_IN_MODELS = {
     "interval": ("{}", "The mean interval, when those before it were typical."),
     "cv": ("", "An interval's sd over its mean, given those before it."),
     "previous_weights": ("", "How each earlier log-interval, newest first, moves the next."),
+    "memory": ("", "The factor on the shared previous_weights in each state."),
+    "last_weights": ("", "Each state's own weights on the last log-intervals, newest first."),
+    "level_weight": ("", "How closely each state follows the median of the last intervals."),
+    "cv_by_last": ("", "How the last interval, its change and recent changes widen each state."),
+    "cv_by_variability": ("", "How the size of the last 1, 4 and 16 changes widens every state."),
+    "switching": ("", "What a long last interval adds to the log-odds of each state."),
+    "background": ("1/{}", "The rate of the clock without any past event."),
+    "c": ("{}", "Omori's c: the lag at which an event's effect begins to fall."),
+    "p": ("", "Omori's p: the power at which it falls."),
+    "productivity": ("1/{}", "What an event of the mean magnitude adds to the rate at once."),
+    "gain": ("", "ETAS's alpha: the rise of the log-productivity for a unit of magnitude."),
+    "swarm_shares": (
+        "",
+        "Events set off by each event whatever its size, over 3 slow time scales.",
+    ),
+    "escape_theta": ("", "The leak in operational time. The larger, the closer to Poisson."),
+    "escape_delta": ("", "The distance from the reset to the threshold, in operational time."),
+    "rate": ("1/{}", "The rate of the clock long after an event, with every input at its mean."),
+    "recovery": ("", "What the last event adds to the log-rate, fading from quickly to slowly."),
+    "trend_weights": ("", "The slow trend of the log-rate, from the start to the end."),
+    "coupling_weights": ("", "By cell: what each other cell's last event adds to its log-rate."),
+    "coupling_eta": ("{}", "By cell: how long those pushes last."),
     "hold": ("", "The barrier, in nats, that keeps the path near 0 before an excursion."),
     "lean": ("", "About the log-odds that an event is on the upper side."),
     "signs_weights": ("", "About what each earlier sign, newest first, adds to those log-odds."),

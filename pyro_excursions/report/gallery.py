@@ -60,7 +60,7 @@ def _of_the_fit(fit: Fit) -> Iterator[Entry]:
 
 
 def _follows_time(fit: Fit) -> bool:
-    return "time" in getattr(getattr(fit._central, "drift", None), "uses", ())
+    return "time" in fit._central.uses
 
 
 def _of_the_model(fit: Fit) -> Iterator[Entry]:
@@ -73,6 +73,18 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
         "Pairs of parameters",
         plots.pairs,
         "A thin cloud means that the data fix a combination of the two better than either.",
+    )
+    yield (
+        "Regimes",
+        partial(plots.regimes, draws=20),
+        "Each interval has the colour of the hidden state that most likely made it. Below are the "
+        "chances of the states, given the whole recording.",
+    )
+    yield (
+        "Tuning and trend",
+        partial(plots.tuning, draws=50),
+        "What each input's present value, or the time, adds to the drift or the log-rate, with 90% "
+        "bands.",
     )
     yield (
         "The fair price",
@@ -101,7 +113,11 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
         partial(plots.filters, draws=50),
         "What one event, or a unit of stimulus, adds to the drift later on, with 90% bands.",
     )
-    yield "Coupling", plots.coupling, "How each mark's hidden axis pushes the others."
+    yield (
+        "Coupling",
+        plots.coupling,
+        "How each cell's events, or each mark's axis, push the others.",
+    )
     yield "Simulated paths", plots.paths, "New paths from three posterior draws, with their events."
 
 

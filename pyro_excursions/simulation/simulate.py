@@ -1,6 +1,7 @@
 """The simulator as users call it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyro_excursions.errors import InputError, check_choice, warn
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.simulation.euler import GEOMETRIES
 from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.simulation.values import Laws, checked_laws
 
 _PATH_POINTS = 2000
 
@@ -52,6 +54,8 @@ def simulate(
     initial_state: Any = 0.0,
     step: float | None = None,
     stimulus: Signal | None = None,
+    inputs: Mapping[str, Signal] | None = None,
+    values: Laws | None = None,
     geometry: Geometry = "cycle",
     return_paths: bool = False,
     seed: int | np.random.Generator | None = None,
@@ -62,12 +66,30 @@ def simulate(
         drift: A `drift(x, t)` or a `Drift`. Batched parameters, such as posterior draws, give
             `num_paths` paths each.
         delta: The height that a path must reach before its return counts.
+        duration, num_events: When each path stops. At least one is needed.
+        num_paths: How many independent paths to simulate.
         initial_state: Where paths begin. At or beyond delta, they are already falling.
         step: A fixed time step. By default each path suits its steps to the drift.
         stimulus: The input that the drift's `Pulses` or `StimulusFilter` reads.
+        inputs: More such signals, by name.
+        values: For a kernel with a `scale`: the law of each of the events' values by name, and of
+            their marks under "mark". Each is a distribution, or a list to draw from.
         geometry: "cycle"; "signed" for excursions to either side; "reflected" for a path held
             above 0; "passage" for an event at delta, followed by a reset.
         return_paths: Keep the states, at every `step`, or else at 2,000 times.
+        seed: Makes the run repeatable.
+
+    Returns:
+        A `Simulation`, with the `events`, each path's `times`, which paths were `cut_off`, and if
+        they were asked for, the `paths` at the times `t`.
+
+    Raises:
+        InputError: If a parameter is a prior, or the drift needs an input or a law that is missing.
+
+    Example:
+        >>> made = px.simulate(lambda x, t: -x, 0.5, num_events=10, num_paths=2, seed=0)
+        >>> made.events
+        Events(20 events in 2 trial(s))
     """
     if duration is None and (num_events is None or return_paths):
         raise InputError("Give a duration, or, if no paths are wanted, num_events.")
@@ -90,8 +112,10 @@ def simulate(
     initial = np.broadcast_to(np.asarray(initial_state, dtype=float), len(members))
     if not np.isfinite(initial).all():
         raise InputError("initial_state must be finite.")
-    template = Trial(np.empty(0), start=0.0, end=duration, stimulus=stimulus)
+    template = Trial(np.empty(0), start=0.0, end=duration, stimulus=stimulus, inputs=inputs or {})
     trains = Trains.continuing([template], np.zeros_like(members))
+    rng = np.random.default_rng(seed)
+    trains.describe([checked_laws(values)], ("+", "-") if geometry == "signed" else None, rng)
     if num_events is not None:
         trains.wanted[:] = num_events
     t = paths = recording = None
@@ -106,7 +130,7 @@ def simulate(
         pick(delta, shape, index),
         geometry,
         members,
-        np.random.default_rng(seed),
+        rng,
         step=step,
         initial=initial,
         paths=recording,
@@ -121,8 +145,7 @@ def simulate(
     stops = np.where(filled | trains.stalled | np.isinf(trains.end), trains.now, trains.end)
     trials = []
     for row, count in enumerate(trains.count):
-        signs = trains.signs[row, :count]
-        marks = np.where(signs > 0, "+", "-") if geometry == "signed" else None
-        times = trains.times[row, :count]
-        trials.append(Trial(times, marks, start=0.0, end=float(stops[row]), stimulus=stimulus))
+        marks, drawn = trains.marks_and_values(row)
+        times, end = trains.times[row, :count], float(stops[row])
+        trials.append(replace(template, times=times, marks=marks, values=drawn, end=end))
     return Simulation(Events(trials), cut_off, stops - trains.now, t, paths)

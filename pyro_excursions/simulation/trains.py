@@ -1,7 +1,8 @@
 """Whole trains of events, each fed back into its own history."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift
 from pyro_excursions.drifts.law import Geometry, Law
-from pyro_excursions.drifts.past import Past, padded
+from pyro_excursions.drifts.past import MARK, Past, padded
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Trial
 from pyro_excursions.simulation.cycles import Cycles, Recorder, draw_cycles
+from pyro_excursions.simulation.values import Laws, blank, draw_values
 from pyro_excursions.simulation.windows import Tabulator
 
 _MOST_EVENTS = 100_000_000
@@ -30,6 +32,10 @@ class Trains:
         wanted: The count at which each train stops early.
         quiet_until: A time before which each train is known to have no further event.
         stalled: Trains given up before their end, because the drift had trapped the path.
+        state: The hidden state of each train's last interval; -1 until it has simulated one.
+        columns: The events' values and marks by name, each in the shape of `times`.
+        draw_columns: Gives those of new events, from their rows and signs.
+        carried: Where kernels keep their running sums.
     """
 
     trials: Sequence[Trial]
@@ -42,6 +48,10 @@ class Trains:
     wanted: np.ndarray
     quiet_until: np.ndarray
     stalled: np.ndarray
+    state: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    draw_columns: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] | None = None
+    carried: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
     def continuing(
@@ -65,7 +75,30 @@ class Trains:
             never,
             now[trial],
             stalled,
+            np.full(len(trial), -1),
         )
+
+    def describe(
+        self, laws: Sequence[Laws], sides: tuple[str, str] | None, rng: np.random.Generator
+    ) -> None:
+        """Give new events their `sides`, and values from `laws`, one to an equal run of trains."""
+        names = dict.fromkeys([*laws[0], *[MARK] * (sides is not None)])
+        for name in names:
+            table = blank(name, (len(self.trials), self.times.shape[1]))
+            for row, trial in zip(table, self.trials, strict=True):
+                known = trial.marks if name == MARK else trial.values.get(name)
+                row[: trial.times.size] = row[0] if known is None else known
+            self.columns[name] = table[self.trial]
+
+        def draw(rows: np.ndarray, signs: np.ndarray) -> dict[str, np.ndarray]:
+            drawn = draw_values(laws, rows * len(laws) // len(self.trial), rng) if laws[0] else {}
+            return drawn if sides is None else drawn | {MARK: np.where(signs > 0, *sides)}
+
+        self.draw_columns = draw if names else None
+
+    def marks_and_values(self, row: int) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+        own = {name: table[row, : self.count[row]] for name, table in self.columns.items()}
+        return own.pop(MARK, None), own
 
     def restrict(self, wanted: np.ndarray | None, quiet_until: np.ndarray | None) -> None:
         """Set those two fields, from a value for each trial."""
@@ -77,7 +110,8 @@ class Trains:
     def past(self, rows: np.ndarray) -> Past:
         fields = self.now[rows], self.times, rows, self.count[rows], self.trial[rows]
         start, times, row, count, trial = map(torch.from_numpy, fields)
-        return Past(start, times, row, count, trial, self.trials, torch.from_numpy(self.signs))
+        signs = torch.from_numpy(self.signs)
+        return Past(start, times, row, count, trial, self.trials, signs, self.columns, self.carried)
 
     def extend(self, rows: np.ndarray, lengths: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """Add intervals [rows, several] as far as they fit, and return the rows that go on."""
@@ -96,8 +130,13 @@ class Trains:
                 )
             room = ((0, 0), (0, int(columns.max()) + 1))
             self.times, self.signs = np.pad(self.times, room), np.pad(self.signs, room)
+            self.columns = {name: np.pad(table, room) for name, table in self.columns.items()}
         at = np.broadcast_to(rows[:, None], fits.shape)[fits], columns[fits]
         self.times[at], self.signs[at] = times[fits], signs[fits]
+        for name, entries in (
+            self.draw_columns(at[0], signs[fits]) if self.draw_columns else {}
+        ).items():
+            self.columns[name][at] = entries
         self.count[rows] += fits.sum(1)
         self.now[rows] = np.maximum(self.now[rows], np.where(fits, times, -np.inf).max(1))
         return rows[fits[:, -1] & (self.count[rows] < self.wanted[rows])]
@@ -125,7 +164,7 @@ def grow(
     shape = torch.Size([int(members.max()) + 1])
     renewal = not drift.uses & {"time", "past", "trial"}
     batch = Law(drift, delta.reshape(-1), Past.alone(delta.new_zeros(())), shape[0], geometry)
-    tabulator, began, first_count = Tabulator(), trains.now.copy(), trains.count.copy()
+    tabulator = Tabulator()
 
     def cycles(rows: np.ndarray, several: int, from_initial: bool) -> Cycles:
         law, which = batch, members[rows]
@@ -140,16 +179,28 @@ def grow(
             options["recorder"] = Recorder(paths[0], rows, trains.now[rows], paths[1])
         horizons = (trains.end - trains.now)[rows].repeat(several)
         drawn = draw_cycles(law, which.repeat(several), rng, horizons=horizons, **options)
-        if disturb is None:
-            return drawn
-        lengths = disturb(drawn.lengths, members[rows].repeat(several))
-        return Cycles(lengths, drawn.signs, drawn.stalled & np.isinf(lengths))
+        return drawn if disturb is None else drawn.disturbed(disturb, members[rows].repeat(several))
 
+    grow_by(trains, cycles, together=renewal and paths is None, may_run_away="past" in drift.uses)
+
+
+def grow_by(
+    trains: Trains,
+    cycles: Callable[[np.ndarray, int, bool], Cycles],
+    *,
+    together: bool,
+    may_run_away: bool,
+) -> None:
+    """Simulate every train to its end, by `cycles(rows, how many for each, whether the first)`.
+
+    Several intervals of a train are asked for at once only if they can be drawn `together`.
+    """
+    began, first_count = trains.now.copy(), trains.count.copy()
     rows = np.flatnonzero((trains.now < trains.end) & (trains.count < trains.wanted))
     rounds = 0
     while len(rows):
         several = 1
-        if rounds and renewal and paths is None:
+        if rounds and together:
             made = (trains.count - first_count)[rows]
             pace = np.maximum((trains.now - began)[rows], 1e-300) / made
             left = np.minimum(
@@ -159,14 +210,18 @@ def grow(
         drawn = cycles(rows, several, rounds == 0)
         if rounds == 0:
             _wait_out(trains, rows, drawn, lambda again: cycles(again, 1, True))
-        lengths, signs, stalled = (v.reshape(-1, several) for v in vars(drawn).values())
+        lengths, signs, stalled = (
+            one.reshape(-1, several) for one in (drawn.lengths, drawn.signs, drawn.stalled)
+        )
+        if drawn.states is not None:
+            trains.state[rows] = drawn.states
         before = trains.count[rows]
         going = trains.extend(rows, lengths, signs)
         added = trains.count[rows] - before
         short = (added < several) & (trains.count[rows] < trains.wanted[rows])
         trains.stalled[rows] = short & stalled[np.arange(len(rows)), added.clip(max=several - 1)]
         rows, rounds = going, rounds + 1
-        if "past" in drift.uses and rounds % _STRETCH == 0:
+        if may_run_away and rounds % _STRETCH == 0:
             _stop_runaway(trains, rows, began, first_count)
 
 
@@ -181,7 +236,8 @@ def _wait_out(
         late = again.lengths.reshape(-1, repeats) >= waited[early, None]
         chosen = np.arange(len(early)) * repeats + late.argmax(1)
         for name, values in vars(again).items():
-            getattr(drawn, name)[early] = values[chosen]
+            if values is not None:
+                getattr(drawn, name)[early] = values[chosen]
         if tries * repeats > _MOST_TRIES:
             raise InputError(
                 "The model all but rules out the silence between the last event and the end of "

@@ -11,7 +11,7 @@ import torch
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial, read_events, read_stimulus
-from pyro_excursions.model.excursions import ExcursionProcess
+from pyro_excursions.model.intervals import IntervalProcess
 from pyro_excursions.model.program import Model, Program, resolve
 
 
@@ -51,12 +51,12 @@ class Prior:
         return _draw(self.model, self._template, seed)
 
     def check_simulates(self, sizes: list[Any]) -> None:
-        if not isinstance(self.draw(0)[1], ExcursionProcess):
+        if not isinstance(self.draw(0)[1], IntervalProcess):
             raise InputError("This kind of process needs simulate=, a function of its parameters.")
         if not all(float(size).is_integer() for size in sizes):
             raise InputError("Without simulate=, each size must be a whole number of intervals.")
 
-    def simulate(self, process: ExcursionProcess, intervals: int, seed: int) -> Events:
+    def simulate(self, process: IntervalProcess, intervals: int, seed: int) -> Events:
         """So many intervals in each trial, or fewer if a sampled stimulus runs out first."""
         trials = []
         for trial in self._template.trials:
