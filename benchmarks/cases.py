@@ -14,6 +14,7 @@ from pyro_excursions.fitting.preparation import prepare
 from pyro_excursions.model.program import Program, resolve
 
 MODELS = Path(__file__).parents[1] / "models"
+PULSED_TRUTH = {"theta": 1.0, "w": 2.0, "eta": 1.0, "delta": 0.5}
 
 
 def pulsed(count: int = 450) -> px.Events:

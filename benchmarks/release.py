@@ -46,7 +46,7 @@ def _worker(tree: Path, folder: str) -> Iterator[Callable[..., Any]]:
 
 
 @contextmanager
-def _released() -> Iterator[Path]:
+def released() -> Iterator[Path]:
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(name, filter="data")
@@ -110,7 +110,7 @@ def _growth(small: Callable[[], object], large: Callable[[], object]) -> str:
 
 def main(folder: str) -> None:
     torch.set_num_threads(1)
-    with _released() as tree, _worker(tree, folder) as old, _worker(ROOT, folder) as new:
+    with released() as tree, _worker(tree, folder) as old, _worker(ROOT, folder) as new:
         both = _compare(old, new, folder)
     modes = {name: torch.tensor(pair[1], dtype=torch.float64) for name, pair in both.items()}
     print("\nErrors in nats, at the mode")

@@ -21,6 +21,8 @@ _OVERHEAD = 3e5
 MOST_PARAMETERS_FOR_NUTS = 60
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
+# So many light values take about as long as a few workers need to import torch.
+_FEW_VALUES = 15_000
 # With more parameters, a Hessian by differences costs more than it saves.
 _MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
 _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
@@ -233,6 +235,12 @@ def plan_nuts(
     plan = plan.choosing("max_tree_depth", 2 if close else 4 if useful else _tree_depth(facts), fit)
     plan = plan.choosing("trajectory_every", 5 if close else 1, fit)
     return plan.choosing("independence_steps", 1 if close else 3 if useful else 0, fit)
+
+
+def workers_pay(facts: Facts, plan: Plan) -> bool:
+    """Whether the chains take much longer than starting processes for them."""
+    values = 2 * plan.independence_steps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
+    return not facts.light or plan.chains * (plan.warmup + plan.draws) * values > _FEW_VALUES
 
 
 def batch_size(facts: Facts) -> int:

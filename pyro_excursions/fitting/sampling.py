@@ -109,7 +109,8 @@ def run_nuts(
         surrogate=None if start.surrogate is start.target else start.surrogate,
     )
     jobs = list(zip(rng.integers(2**62, size=len(states)).tolist(), states, strict=True))
-    workers, finished = min(session.processes or joblib.cpu_count(), len(jobs)), dict[int, Chain]()
+    cores = joblib.cpu_count() if planning.workers_pay(start.target.facts, plan) else 1
+    workers, finished = min(session.processes or cores, len(jobs)), dict[int, Chain]()
     try:
         with reporter.stage("Sampling by NUTS", len(jobs) * (sampler.warmup + sampler.draws)):
             run_chains(sampler, jobs, workers, reporter.reach, finished)

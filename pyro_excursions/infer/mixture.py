@@ -20,12 +20,15 @@ _POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
 # A low power of the density crosses the necks between branches, and reaches the ends of ridges. So
 # a mixture for that power explores, and then keeps this share of the final one.
 _EXPLORING, _TAIL_SHARE = 0.5, 0.25
-# A fresh round with this share of effective points ends the exploring, and then the learning.
-_EXPLORED, _LEARNT = 0.35, 0.5
+# A fresh round with this share of effective points ends the exploring, and then the learning. A
+# tail that is missed hardly lowers that share, so only a nearly Gaussian density ends the first.
+_EXPLORED, _LEARNT = 0.7, 0.5
 _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 6
 # This share of the points has this many times the spread, to reach what the mixture has missed.
 _WIDE_SHARE, _WIDE = 0.1, 1.6
-_MOST_COMPONENTS = 24
+# While exploring, this share goes this many times as far along each component's longest axis.
+_LONG_SHARE, _LONG = 0.3, 3.0
+_MOST_COMPONENTS = 16
 # Effective points for each number that a component has to learn.
 _POINTS_A_NUMBER = 2.0
 _EM_STEPS = 20
@@ -57,6 +60,13 @@ class Mixture:
         """With a wider copy of each component."""
         return self.joined(replace(self, factors=_WIDE * self.factors), _WIDE_SHARE)
 
+    def reaching(self, plain: "Mixture") -> "Mixture":
+        """To find where a ridge goes on: even shares, and a longer copy of each component."""
+        even = replace(self, shares=np.full_like(self.shares, 1 / len(self.shares)))
+        longest = np.linalg.svd(plain._inverses @ self.factors)[2][:, :1]
+        longer = self.factors + (_LONG - 1) * self.factors @ longest.transpose(0, 2, 1) @ longest
+        return even.joined(replace(even, factors=longer), _LONG_SHARE)
+
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         return Mixture(
             np.r_[(1 - share) * self.shares, share * other.shares],
@@ -69,11 +79,13 @@ class Mixture:
         return (points - self.centres[:, None]) @ self._inverses.transpose(0, 2, 1)
 
     def _log_parts(self, white: np.ndarray) -> np.ndarray:
-        return self._log_peaks[:, None] - np.square(white).sum(2) / 2
+        return self._log_peaks[:, None] - np.einsum("kpa,kpa->kp", white, white) / 2
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant that depends on the number of axes alone."""
-        return np.logaddexp.reduce(self._log_parts(self.whitened(points)))
+        parts = self._log_parts(self.whitened(points))
+        highest = parts.max(0)
+        return highest + np.log(np.exp(parts - highest).sum(0))
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
         """[component, point]: the chance that each component made each point."""
@@ -110,7 +122,7 @@ def learn_mixture(
     """In up to `rounds` of exploring, and a few more to test it. With none, tests `laplace`."""
     plain, size = Mixture.of(laplace), len(laplace.centre)
     count = int(np.clip(_POINTS * size, _FEWEST_POINTS, _MOST_POINTS)) if rounds else _FEWEST_POINTS
-    pool = _Pool(np.empty((0, size)), np.empty(0), ())
+    pool = _Pool(np.empty((0, size)), np.empty(0), np.empty(0), ())
 
     def tested(mixture: Mixture, power: float) -> float:
         nonlocal pool
@@ -125,9 +137,9 @@ def learn_mixture(
     for done in range(1, rounds + 1):
         if (tested(mixture, _EXPLORING) > _EXPLORED and done > 1) or done == rounds:
             break
-        mixture = pool.fitted(_EXPLORING, plain, rng)
+        mixture = pool.fitted(_EXPLORING, plain, rng).reaching(plain)
     for done in range(1, _MOST_FINAL_ROUNDS + 1):
-        tails = pool.fitted(_EXPLORING, plain, rng)
+        tails = pool.fitted(_EXPLORING, plain, rng).reaching(plain)
         mixture = pool.fitted(1, plain, rng).joined(tails, _TAIL_SHARE)
         efficiency = tested(mixture, 1)
         if efficiency > _LEARNT and done >= _FEWEST_FINAL_ROUNDS:
@@ -141,19 +153,25 @@ def _effective(log_weights: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class _Pool:
-    """Points with their log-densities, equally many from each of `sources`."""
+    """Points with their log-densities, equally many from each of `sources`.
+
+    `offered` is the log of the sum of the sources' densities at each.
+    """
 
     points: np.ndarray
     heights: np.ndarray
+    offered: np.ndarray
     sources: tuple[Mixture, ...]
 
     def adding(self, points: np.ndarray, heights: np.ndarray, source: Mixture) -> "_Pool":
-        joined = np.concatenate([self.points, points])
-        return _Pool(joined, np.r_[self.heights, heights], (*self.sources, source))
+        sources, joined = (*self.sources, source), np.concatenate([self.points, points])
+        old = np.logaddexp(self.offered, source.log_density(self.points))
+        new = np.logaddexp.reduce([one.log_density(points) for one in sources])
+        return _Pool(joined, np.r_[self.heights, heights], np.r_[old, new], sources)
 
     def fitted(self, power: float, plain: Mixture, rng: np.random.Generator) -> Mixture:
-        offered = np.logaddexp.reduce([one.log_density(self.points) for one in self.sources])
-        weights = _truncated(softmax(power * self.heights - offered), 4 * self.points.shape[1])
+        weights = softmax(power * self.heights - self.offered)
+        weights = _truncated(weights, 4 * self.points.shape[1])
         kept = weights > 1e-3
         white = plain.whitened(self.points[kept])[0]
         found = _weighted_em(white, weights[kept], rng)
