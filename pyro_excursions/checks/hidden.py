@@ -55,6 +55,19 @@ def hidden_path(
         events: By default those that were fitted.
         trial: Its position. By default the one with the most events.
         window, points: The times. By default they span the trial's first ten intervals.
+        draws: How many paths.
+        seed: For the paths.
+
+    Returns:
+        The path's state, by draw and time.
+
+    Raises:
+        InputError: If the window holds no scored part of the trial.
+        NotApplicable: If the process offers no hidden path.
+
+    Example:
+        >>> px.checks.hidden_path(fit, window=(0.1, 0.12), points=50, draws=4).shape
+        (4, 50)
     """
     subject, rng = Subject(source, events), np.random.default_rng(seed)
     index = subject.trial_index(trial)
@@ -197,9 +210,25 @@ def intensity(
     points: int = 1000,
     draws: int = 40,
 ) -> xr.DataArray:
-    """The rate of events given all before them, by draw and time. Arguments as `hidden_path`'s.
+    """The rate of events given all before them, which is the conditional intensity.
 
     It is NaN outside the scored part of the trial, and before a stationary train's first event.
+
+    Args:
+        source, events, trial, window, points: As for `hidden_path`.
+        draws: How many posterior draws to use.
+
+    Returns:
+        Events per unit of time, by draw and time.
+
+    Raises:
+        InputError: If the window holds no scored part of the trial.
+        NotApplicable: If the process has no law for each interval, as on a clock.
+
+    Example:
+        >>> rate = px.checks.intensity(fit, window=(0.1, 0.12), points=50, draws=4)
+        >>> rate.shape, bool((rate >= 0).all())
+        ((4, 50), True)
     """
     subject = Subject(source, events)
     likelihood = subject.by_term("conditional intensity")

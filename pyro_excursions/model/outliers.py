@@ -15,7 +15,17 @@ from pyro_excursions.errors import InputError
 class Outliers:
     """With this `probability`, a number or a prior, an interval comes from a broad law instead.
 
-    That law is log-logistic, with median `typical` and a scale of `spread` in the logarithm.
+    Args:
+        probability: The share of such intervals. It is reported as `outlier_probability`.
+        typical: The median of that law, which is log-logistic.
+        spread: Its scale in the logarithm.
+
+    Raises:
+        InputError: If `probability` is not between 0 and 1, or the others are not positive.
+
+    Example:
+        >>> errors = px.Outliers(dist.Beta(1.0, 30.0), typical=events.mean_interval)
+        >>> process = px.ExcursionProcess(px.drifts.Forward(20.0), 0.1, outliers=errors)
     """
 
     def __init__(self, probability: Any, typical: float, spread: float = 0.4) -> None:
