@@ -1,0 +1,34 @@
+# lazy_loader reads this list, and takes only relative imports.
+# ruff: noqa: TID252
+from . import fields as fields
+from .base import Drift as Drift
+from .basic import ByLeg as ByLeg
+from .basic import Constant as Constant
+from .basic import Exp as Exp
+from .basic import Forward as Forward
+from .basic import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from .basic import Polynomial as Polynomial
+from .basic import Tanh as Tanh
+from .breakpoints import Breakpoints as Breakpoints
+from .callables import Custom as Custom
+from .coupling import Coupling as Coupling
+from .history import History as History
+from .history import HistoryFilter as HistoryFilter
+from .history import PreviousIntervals as PreviousIntervals
+from .history import PreviousSigns as PreviousSigns
+from .inputs import Covariate as Covariate
+from .inputs import Pulses as Pulses
+from .inputs import StimulusFilter as StimulusFilter
+from .neural import GRU as GRU
+from .neural import MLP as MLP
+from .neural import Module as Module
+from .neural import PositionalMLP as PositionalMLP
+from .past import Now as Now
+from .power_law import PowerLaw as PowerLaw
+from .recurrence import check_recurrence as check_recurrence
+from .scales import ByMark as ByMark
+from .scales import ByValue as ByValue
+from .splines import Trend as Trend
+from .splines import TuningCurve as TuningCurve
+from .transforms import Lamperti as Lamperti
+from .transforms import Product as Product
