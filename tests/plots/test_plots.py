@@ -59,3 +59,18 @@ def test_what_does_not_apply_says_so():
     ):
         with pytest.raises(px.checks.NotApplicable):
             plot(fit)
+
+
+def test_the_pair_plot_shows_the_draws():
+    drawn, posterior = plots.pairs(by_nuts()).axes[0].lines[0], by_nuts().posterior
+    np.testing.assert_array_equal(drawn.get_xdata(), posterior["w"].to_numpy().ravel())
+    np.testing.assert_array_equal(drawn.get_ydata(), posterior["eta"].to_numpy().ravel())
+
+
+def test_each_prior_is_drawn_beside_its_posterior():
+    ax = plots.priors(by_nuts()).axes[0]
+    prior, posterior = (patch.get_data().edges for patch in ax.patches)
+    # From the 5% to the 90% point of w's prior, Normal(3, 2).
+    assert ax.get_xlabel() == "w" and prior[[0, -1]] == pytest.approx([-0.29, 5.56], abs=0.6)
+    assert posterior[0] < by_nuts().summary().loc["w", "mean"] < posterior[-1]
+    assert np.ptp(posterior) < np.ptp(prior) / 2

@@ -41,6 +41,8 @@ def test_the_report_is_ordered_self_contained_and_escaped(tmp_path):
         "The drift",
         "Simulated paths",
         "Chains",
+        "Pairs of parameters",
+        "Priors and posteriors",
     }
     with pytest.raises(px.InputError, match="exists"):
         px.write_report(fit, tmp_path / "report.html")
