@@ -18,6 +18,7 @@ from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.approximation_error import ApproximationError
 from pyro_excursions.fitting.audit import Audit
 from pyro_excursions.fitting.datasets import flattened, respelled, spread_out
+from pyro_excursions.fitting.one_step import predictive_groups
 from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus
@@ -56,6 +57,10 @@ class Fit:
         events: The events that were fitted.
         heldout: Those that `holdout` kept back, with their history, or None.
         info: The model's description, the settings, the seed and the package versions.
+
+    Example:
+        >>> fit.sampler, list(fit.posterior)
+        ('nuts', ['theta', 'delta', 'bias', 'w', 'eta'])
     """
 
     def __init__(
@@ -123,13 +128,24 @@ class Fit:
     def idata(self) -> Any:
         """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x.
 
-        A slash in a site's name becomes a dot.
+        A slash in a site's name becomes a dot. The first use can take some seconds, in which each
+        interval is drawn given the recorded events before it, for `posterior_predictive`.
         """
-        public = (item for item in self._groups.items() if item[0] not in _PRIVATE_GROUPS)
+        groups = self._groups | predictive_groups(self)
+        public = (item for item in groups.items() if item[0] not in _PRIVATE_GROUPS)
         return inference_data({name: respelled(group, "/", ".") for name, group in public})
 
     def summary(self) -> pd.DataFrame:
-        """`mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk `ess`, for each parameter."""
+        """The estimates, in the events' time unit.
+
+        Returns:
+            A row for each parameter: `mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk
+            `ess`.
+
+        Example:
+            >>> list(fit.summary().loc["theta"].index)
+            ['mean', 'sd', 'q05', 'q95', 'r_hat', 'ess']
+        """
         return self._summary.copy()
 
     @cached_property
@@ -169,7 +185,21 @@ class Fit:
         return self._own_program.replay({name: v[draw] for name, v in self._latent.items()})
 
     def processes(self, count: int = 100) -> list[Any]:
-        """The process at `count` draws spread over the posterior."""
+        """The fitted process, with numbers in place of its priors.
+
+        Args:
+            count: How many draws to take, spread over the posterior.
+
+        Returns:
+            A process for each draw.
+
+        Raises:
+            InputError: If the fit was loaded without its own model.
+
+        Example:
+            >>> [bool(process.delta > 0) for process in fit.processes(2)]
+            [True, True]
+        """
         check_count("The number of draws", count)
         return [self._run(int(draw)).process for draw in spread_out(self._size, count)]
 
@@ -217,8 +247,24 @@ class Fit:
     ) -> Score:
         """How well the posterior predicts each interval of `events` from all before it.
 
-        With `finer`, on a grid of twice the resolution, to confirm the figure. With `censored`, the
-        unfinished stretch before a trial's known `end` counts as one more term, by its survival.
+        Args:
+            events: Anything that `read_events` takes, in the fitted events' unit.
+            stimulus: Their stimulus. By default their own, or else the fitted one.
+            draws: How many posterior draws to use: 200, or fewer if each is costly.
+            finer: Whether to use a grid of twice the resolution, to confirm the figure.
+            censored: Whether the unfinished stretch before a trial's known `end` counts as one
+                more term, by its survival.
+
+        Returns:
+            The `mean` log-density of an interval in nats, its `standard_error`, and each
+            interval's own as `pointwise`.
+
+        Raises:
+            InputError: If there is no complete interval, or the times are in another unit.
+
+        Example:
+            >>> fit.score(events, draws=4).pointwise.shape
+            (121,)
         """
         likelihood = self._likelihood(self._prepared(events, stimulus))
         if not likelihood.complete.any():
@@ -246,10 +292,24 @@ class Fit:
         inputs: Mapping[str, Any] | None = None,
         seed: int | None = None,
     ) -> list[Events]:
-        """New recordings, one for each of `draws` posterior draws.
+        """New recordings from the posterior. Simulated events feed back into the history.
 
-        They have the trials, inputs and covariates of `like`, by default the fitted events, and
-        each trial its own length or `duration`. Simulated events feed back into the history.
+        Args:
+            duration: Of each trial. By default each is as long as it was.
+            draws: How many recordings, each from another posterior draw.
+            like: The recording whose trials, inputs and covariates to copy. By default the fitted.
+            stimulus, inputs: Others, in place of that recording's.
+            seed: Without one, each call differs.
+
+        Returns:
+            A recording for each draw.
+
+        Raises:
+            InputError: If an input ends before the simulation does, or the rate runs away.
+
+        Example:
+            >>> [made.trials[0].end for made in fit.simulate(0.5, draws=2, seed=0)]
+            [0.5, 0.5]
         """
         rng = np.random.default_rng(seed)
         template = emptied(self.events if like is None else self._prepared(like), None)
@@ -263,7 +323,18 @@ class Fit:
         return processes[0].simulate_each(processes, emptied(template, duration), rng)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a NetCDF file that `load_fit`, and ArviZ, can open."""
+        """Write a NetCDF file that `load_fit`, and ArviZ, can open.
+
+        Args:
+            path: The file, which appears whole or not at all.
+            overwrite: Whether to replace an existing file.
+
+        Raises:
+            InputError: If the file exists, or cannot be written.
+
+        Example:
+            >>> fit.save("fit.nc")
+        """
         storage.write(path, self._groups, self.info, self.events, self.heldout, overwrite)
 
     def refine(
@@ -277,7 +348,23 @@ class Fit:
         """A new fit by NUTS, which starts from what this one found.
 
         After NUTS it adds `draws` to each chain, by default as many again, with no warm-up. After
-        an interrupted run it adds the missing chains. The other arguments are those of `fit`.
+        an interrupted run it adds the missing chains.
+
+        Args:
+            draws: For each chain.
+            processes, checks, progress: As for `fit`.
+
+        Returns:
+            The new fit. This one is left as it was.
+
+        Raises:
+            InputError: If NUTS cannot sample the model, or the fit was loaded without it.
+
+        Example:
+            >>> model = px.ExcursionProcess(px.drifts.Forward(dist.LogNormal(3.0, 1.0)), 0.1)
+            >>> quiet = {"processes": 1, "checks": False, "progress": False}
+            >>> px.fit(events, model, sampler="map", chains=1, **quiet).refine(20, **quiet).sampler
+            'nuts'
         """
         from pyro_excursions.fitting.run import refine
 
@@ -300,7 +387,17 @@ class Fit:
 
 
 class FitInterrupted(KeyboardInterrupt):
-    """Ctrl-C during NUTS. `fit` holds the chains that had finished, without the checks."""
+    """Ctrl-C during NUTS. `fit` holds the chains that had finished, without the checks.
+
+    Args:
+        fit: What had finished. Its `refine` adds the missing chains.
+
+    Example:
+        >>> try:
+        ...     raise px.FitInterrupted(fit)  # As px.fit does.
+        ... except px.FitInterrupted as stopped:
+        ...     stopped.fit.save("unfinished.nc")
+    """
 
     def __init__(self, fit: Fit) -> None:
         super().__init__("The fit was interrupted; this exception's `fit` has the finished chains.")
@@ -308,9 +405,24 @@ class FitInterrupted(KeyboardInterrupt):
 
 
 def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
-    """Open a saved fit, or the folder that holds its `fit.nc`. No code from the file is run.
+    """Open a saved fit. No code from the file is run.
 
-    A model of your own must be passed again for all that needs more than the stored draws.
+    Args:
+        path: The file, or the folder that holds its `fit.nc`.
+        model: A model of your own must be passed again, for all that needs more than the stored
+            draws.
+
+    Returns:
+        The fit, as it was saved.
+
+    Raises:
+        InputError: If the file is missing, damaged or of a newer format, or `model` is not the
+            one that was fitted.
+
+    Example:
+        >>> fit.save("fit.nc")
+        >>> px.load_fit("fit.nc").summary().equals(fit.summary())
+        True
     """
     groups, info, events, heldout = storage.read(path)
     if model is None and info["model"]["builtin"]:
