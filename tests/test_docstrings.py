@@ -1,6 +1,7 @@
 """The `>>>` examples in the package's docstrings run, and print what they say."""
 
 import doctest
+import inspect
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 import torch
 
 import pyro_excursions as px
+from docs.tools.reference import namespaces
 
 ROOT = Path(__file__).parents[1]
 WITH_EXAMPLES = sorted(
@@ -44,3 +46,17 @@ def test_examples_print_what_they_say(module, namespace, tmp_path, monkeypatch):
             runner.run(test, out=failures.append)
     assert not failures, "".join(failures)
     assert runner.tries > 0
+
+
+def test_every_public_name_has_an_example():
+    members = (item for _, _, members in namespaces() for item in members.items())
+    assert [name for name, member in members if ">>> " not in (member.__doc__ or "")] == []
+
+
+@pytest.mark.parametrize("kind", [px.Fit, px.Events, px.ExcursionLength, px.studies.Study])
+def test_every_method_of_the_main_classes_has_an_example(kind):
+    methods = inspect.getmembers(kind, inspect.isfunction)
+    ours = {name: one for name, one in methods if one.__module__.startswith("pyro_excursions")}
+    # `expand` is torch's interface, and users do not call it.
+    public = [name for name in ours if name[0] != "_" and name != "expand"]
+    assert [name for name in public if ">>> " not in (ours[name].__doc__ or "")] == []

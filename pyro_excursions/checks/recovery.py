@@ -82,6 +82,12 @@ class Recovery:
         truth: The true signal at those times, if it was given. The rest need it too.
         slope, offset: The least-squares match, `truth = slope * recovered + offset`.
         correlation: Between `recovered` and `truth`. Its sign is the slope's.
+
+    Example:
+        >>> process = px.ExcursionProcess(lambda x, t: -2 * x + 2 * torch.sin(t), delta=0.5)
+        >>> made = px.simulate(process.drift, process.delta, duration=20.0, seed=0).events
+        >>> px.checks.recovered_stimulus(process, made, points=50).recovered.dims
+        ('time',)
     """
 
     recovered: xr.DataArray
@@ -113,7 +119,23 @@ def recovered_stimulus(
         source: A fit, or a process with numbers for parameters.
         events, trial: The trial whose length and covariates to use.
         truth: The true signal, as `read_stimulus` takes it, to match and correlate with.
+        points: How many times to give it at.
         draws, paths: How many posterior draws, and how many paths of each.
+        seed: For the paths.
+
+    Returns:
+        The estimate over time, and its match to `truth`.
+
+    Raises:
+        InputError: If `truth` is not one sampled signal that spans the trial.
+        NotApplicable: If the process has no paths to simulate, as on a clock.
+
+    Example:
+        >>> process = px.ExcursionProcess(lambda x, t: -2 * x + 2 * torch.sin(t), delta=0.5)
+        >>> made = px.simulate(process.drift, process.delta, duration=20.0, seed=0).events
+        >>> clock = np.linspace(0, 20, 200)
+        >>> px.checks.recovered_stimulus(process, made, truth=(clock, np.sin(clock)), points=50)
+        Recovery(50 times, correlation ...)
     """
     check_count("paths", paths)
     subject, rng = Subject(source, events), np.random.default_rng(seed)

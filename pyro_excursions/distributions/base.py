@@ -192,6 +192,22 @@ class IntervalLaw(TorchDistribution):
 
     @traceable
     def log_prob(self, value: Any) -> Tensor:
+        """The log-density, which is differentiable in `delta` and the drift's parameters.
+
+        Args:
+            value: Intervals, which broadcast with the batch.
+
+        Returns:
+            A log-density for each. One that cannot be trusted gives an `ExcursionWarning`.
+
+        Raises:
+            InputError: If a length is NaN or, while arguments are validated, not positive.
+
+        Example:
+            >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0, method="auto")
+            >>> round(float(law.log_prob(1.0)), 3)
+            0.467
+        """
         lengths, signs = self._split(value)
         if self._validate_args and not (lengths > 0).all():
             raise InputError(
@@ -204,7 +220,22 @@ class IntervalLaw(TorchDistribution):
 
     @traceable
     def log_survival(self, lengths: Any) -> Tensor:
-        """The log-probability of an interval longer than `lengths`."""
+        """The log-probability of a longer interval, as for one that is censored.
+
+        Args:
+            lengths: They broadcast with the batch.
+
+        Returns:
+            A log-probability for each.
+
+        Raises:
+            InputError: If a length is NaN.
+
+        Example:
+            >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0, method="auto")
+            >>> round(float(law.log_survival(1.0).exp()), 2)
+            0.45
+        """
         return self._evaluate(
             lengths,
             _tensor(lengths),
@@ -214,12 +245,42 @@ class IntervalLaw(TorchDistribution):
         )
 
     def cdf(self, value: Any) -> Tensor:
-        """The probability of an interval no longer than `value`."""
+        """The cumulative distribution function.
+
+        Args:
+            value: Lengths, which broadcast with the batch.
+
+        Returns:
+            The probability of an interval no longer than each.
+
+        Raises:
+            InputError: If a length is NaN.
+
+        Example:
+            >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0, method="auto")
+            >>> round(float(law.cdf(1.0)), 2)
+            0.55
+        """
         return -torch.expm1(self.log_survival(value).clamp(max=0))
 
     @traceable
     def icdf(self, value: Any) -> Tensor:
-        """The length at which `cdf` reaches `value`, from the grid; inf if it never does."""
+        """The quantile function, from the grid.
+
+        Args:
+            value: Probabilities, which broadcast with the batch.
+
+        Returns:
+            The length at which `cdf` reaches each; inf if it never does.
+
+        Raises:
+            InputError: If one is not between 0 and 1.
+
+        Example:
+            >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0, method="auto")
+            >>> round(float(law.icdf(0.55)), 2)
+            1.0
+        """
         levels = _tensor(value).double()
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError("icdf takes probabilities, from 0 to 1.")
@@ -237,7 +298,23 @@ class IntervalLaw(TorchDistribution):
 
     @traceable
     def log_tick_prob(self, value: Any, tick: float) -> Tensor:
-        """The log-probability of a length that rounds to `value` on a clock of step `tick`."""
+        """The likelihood of intervals that were rounded to a clock.
+
+        Args:
+            value: The rounded intervals. A tie has length 0.
+            tick: The clock's step.
+
+        Returns:
+            The log-probability of a length that rounds to each.
+
+        Raises:
+            InputError: If `tick` is not positive.
+
+        Example:
+            >>> law = px.ExcursionLength(px.drifts.Forward(4.0), delta=2.0, method="auto")
+            >>> round(float(law.log_tick_prob(1.0, tick=0.01).exp()), 3)
+            0.016
+        """
         if not 0 < tick < np.inf:
             raise InputError(f"tick must be a positive number, not {tick}.")
         lengths, signs = self._split(value)
@@ -261,16 +338,44 @@ class IntervalLaw(TorchDistribution):
 
     @torch.no_grad()
     def diagnostics(self, value: Any) -> Accuracy:
-        """Each interval's `ess`, `monte_carlo_error`, `step_error`, and if it is `trusted`."""
+        """Say how far `log_prob` can be trusted.
+
+        Args:
+            value: Intervals, as for `log_prob`.
+
+        Returns:
+            Each one's `ess`, `monte_carlo_error` and `step_error`, and whether it is `trusted`.
+
+        Raises:
+            InputError: If a length is not positive and finite.
+
+        Example:
+            >>> bool(px.ExcursionLength(lambda x, t: -x, 0.5).diagnostics(1.0).trusted)
+            True
+        """
         shape, arguments = self._inside(value)
         accuracy = self._engine(*arguments)[0].accuracy(*arguments)
         return Accuracy(*(part.reshape(shape) for part in vars(accuracy).values()))
 
     @torch.no_grad()
     def tune(self, value: Any) -> Tuning:
-        """A proposal or grid frozen for these intervals, to pass as `tuning=` to laws near this.
+        """Freeze a proposal or a grid, so that later calls are quicker.
 
-        A law or a length that is not near is solved as if there were no tuning.
+        A law or a length that is not near these is solved as if there were no tuning.
+
+        Args:
+            value: The intervals that will be scored.
+
+        Returns:
+            What to pass as `tuning=` to laws near this one.
+
+        Raises:
+            InputError: If a length is not positive and finite.
+
+        Example:
+            >>> tuning = px.ExcursionLength(lambda x, t: -x, 0.5, method="grid").tune([0.5, 2.0])
+            >>> px.ExcursionLength(lambda x, t: -1.1 * x, 0.5, tuning=tuning).method
+            'grid'
         """
         return Tuning.of(self._numerics, *self._inside(value)[1])
 

@@ -88,7 +88,20 @@ class ExcursionLength(IntervalLaw):
     def sample(
         self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
     ) -> Tensor:
-        """Simulated lengths; inf, with a warning, where none came by `horizon`."""
+        """Simulate intervals. Like any Pyro distribution, this follows torch's seed.
+
+        Args:
+            sample_shape: How many for each law of the batch.
+            horizon: The longest interval to wait for.
+            step: The simulator's time step. By default it suits the drift.
+
+        Returns:
+            The lengths; inf, with a warning, where no event came by `horizon`.
+
+        Example:
+            >>> px.ExcursionLength(lambda x, t: -x, delta=0.5).sample((3,)).shape
+            torch.Size([3])
+        """
         shape, cycles = self._cycles(sample_shape, horizon, step)
         return torch.from_numpy(cycles.lengths).reshape(shape).to(self._dtype)
 
@@ -105,6 +118,9 @@ class SignedExcursion(IntervalLaw):
 
     `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival`, `cdf` and
     `icdf` are of lengths alone. The arguments are those of `ExcursionLength`.
+
+    Raises:
+        InputError: If `delta` is not positive, an option is unknown, or the drift is random.
 
     Example:
         Under a drift that is the same on both sides, so is the density.
@@ -162,7 +178,18 @@ class SignedExcursion(IntervalLaw):
     def sample(
         self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
     ) -> Tensor:
-        """Simulated pairs; the length is inf, with a warning, where none came by `horizon`."""
+        """Simulate intervals with their signs.
+
+        Args:
+            sample_shape, horizon, step: As for `ExcursionLength.sample`.
+
+        Returns:
+            The pairs. A length is inf, with a warning, where no event came by `horizon`.
+
+        Example:
+            >>> px.SignedExcursion(lambda x, t: -x, delta=0.5).sample((3,)).shape
+            torch.Size([3, 2])
+        """
         shape, cycles = self._cycles(sample_shape, horizon, step)
         pairs = torch.stack([torch.from_numpy(cycles.lengths), torch.from_numpy(cycles.signs)], -1)
         return pairs.reshape(*shape, 2).to(self._dtype)

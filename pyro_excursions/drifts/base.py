@@ -92,6 +92,9 @@ class Drift(ABC):
         name: A prefix for the parameters' names in a fit.
         parameters: Each is a number, a tensor or a Pyro prior.
 
+    Raises:
+        InputError: If a parameter is none of those, or one named in `positive` is not.
+
     Example:
         >>> class Cubic(px.drifts.Drift):
         ...     uses = frozenset({"x"})

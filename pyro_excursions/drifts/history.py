@@ -72,6 +72,9 @@ class HistoryFilter(Drift):
         last: How many of the last events count. By default all within `span` do.
         name: A prefix for the weights' name in a fit.
 
+    Raises:
+        InputError: If `span` is not positive.
+
     Example:
         >>> px.drifts.HistoryFilter([2.0, -1.0, 0.5], span=1.0).curve(torch.tensor([0.0, 1.0]))
         tensor([2., 0.], dtype=torch.float64)
@@ -120,6 +123,9 @@ class PreviousIntervals(Drift):
         typical: The interval that adds nothing.
         limit: The largest log-ratio that counts in full.
         name: A prefix for the weights' name in a fit.
+
+    Raises:
+        InputError: If `typical` is not positive.
 
     Example:
         >>> px.drifts.PreviousIntervals(dist.Normal(torch.zeros(3), 0.5), typical=0.8).uses

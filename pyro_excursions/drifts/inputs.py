@@ -217,6 +217,10 @@ class StimulusFilter(Driven):
         stretch: The larger it is, the narrower the first bumps are than the last.
         name: A prefix for the weights' name in a fit.
 
+    Raises:
+        InputError: If `span` or `stretch` is not positive; or, in use, the signal is missing or is
+            a train.
+
     Example:
         >>> px.drifts.StimulusFilter(dist.Normal(torch.zeros(8), 1.0), 0.05, "sound", name="sound")
         StimulusFilter(weights)
@@ -298,6 +302,9 @@ class Covariate(Drift):
         key: The number's name among each trial's `covariates`.
         weight: A number, a tensor or a Pyro prior.
         name: A prefix for the weight's name in a fit. By default it is `key`.
+
+    Raises:
+        InputError: If a trial has no such number, when the drift is used.
 
     Example:
         >>> px.drifts.OrnsteinUhlenbeck(1.0) + px.drifts.Covariate("dose", dist.Normal(0.0, 1.0))

@@ -109,6 +109,9 @@ class MLP(_Tabulated):
         seed: For the random centre of the hidden weights' prior.
         name: The weights are called `name_weights` in a fit.
 
+    Raises:
+        InputError: If a scale or a size is not positive, or `weights` has the wrong length.
+
     Example:
         >>> px.drifts.OrnsteinUhlenbeck(100.0) + px.drifts.MLP(events.mean_interval)
         OrnsteinUhlenbeck(theta, centre) + MLP(weights)
@@ -157,6 +160,9 @@ class PositionalMLP(_Tabulated):
         resolution: The shortest feature in time that it can follow.
         frequencies: The number of sines, and of cosines.
         width, depth, gain, prior_sd, weights, seed, name: As for `MLP`.
+
+    Raises:
+        InputError: If a scale or a size is not positive, or `weights` has the wrong length.
 
     Example:
         >>> net = px.drifts.PositionalMLP(0.01, duration=1.0, resolution=0.02, frequencies=16)
@@ -226,6 +232,9 @@ class GRU(_Network):
         hidden: The size of the net's state.
         last: How many intervals it reads.
         gain, prior_sd, weights, seed, name: As for `MLP`.
+
+    Raises:
+        InputError: If a scale or a size is not positive, or `weights` has the wrong length.
 
     Example:
         >>> px.drifts.OrnsteinUhlenbeck(100.0) + px.drifts.GRU(events.mean_interval, last=8)

@@ -77,7 +77,22 @@ class Trial:
         object.__setattr__(self, "values", values)
 
     def select(self, keep: Any, **changes: Any) -> Self:
-        """The trial with the events that a mask, slice or index array picks, and any `changes`."""
+        """A part of this trial.
+
+        Args:
+            keep: A mask, slice or index array that picks events.
+            **changes: Other fields to replace, such as `end`.
+
+        Returns:
+            The trial with those events, and their marks and values.
+
+        Raises:
+            InputError: If the events that are left lie outside a new `start` or `end`.
+
+        Example:
+            >>> px.Trial([0.5, 1.25, 3.0]).select(slice(2), end=2.0).times
+            array([0.5 , 1.25])
+        """
         return replace(
             self,
             times=self.times[keep],
@@ -110,6 +125,9 @@ class Events:
         notes: What was assumed or changed on the way, in plain sentences.
         origin: The moment of time 0 as an ISO timestamp, if the times were read from timestamps.
         silent_marks: Marks that may have no events here, such as a cell that has yet to fire.
+
+    Raises:
+        InputError: If there is no trial, or `tick` is not positive.
 
     Example:
         >>> recording = px.Events([px.Trial([0.0, 1.0, 3.0]), px.Trial([0.5, 2.0])], unit="s")
@@ -156,7 +174,13 @@ class Events:
         return tuple(sorted({*found, *self.silent_marks}))
 
     def with_stimulus(self, stimulus: Signal | Sequence[Signal]) -> Self:
-        """Attach one stimulus to every trial, or one to each.
+        """Attach a stimulus.
+
+        Args:
+            stimulus: One signal for every trial, or a list with one for each.
+
+        Returns:
+            A new recording.
 
         Raises:
             InputError: If a stimulus does not span its trial's events.
@@ -176,6 +200,9 @@ class Events:
 
         Args:
             inputs: For each name, one signal for every trial, or a list with one for each.
+
+        Returns:
+            A new recording.
 
         Raises:
             InputError: If an input does not span its trial's events.
@@ -200,7 +227,13 @@ class Events:
         return replace(self, trials=trials)
 
     def without_ties(self, *, by_mark: bool = True) -> Self:
-        """Count simultaneous events (of one mark, if `by_mark`) as one, and note it.
+        """Count simultaneous events as one.
+
+        Args:
+            by_mark: Whether events with different marks stay apart.
+
+        Returns:
+            The recording, with a note if any were merged.
 
         Example:
             >>> len(px.Events([px.Trial([0.0, 1.0, 1.0, 2.5])]).without_ties())
@@ -225,7 +258,14 @@ class Events:
         return replace(self, trials=trials, notes=(*self.notes, note))
 
     def split(self, holdout: float) -> tuple[Self, Self]:
-        """The training events, and the last `holdout` of the intervals with their history.
+        """Divide the recording into an earlier part and a later one.
+
+        Args:
+            holdout: The later part's share of the intervals.
+
+        Returns:
+            The training events, and the test events. These keep the earlier events as history,
+            which is not scored.
 
         Raises:
             InputError: If either part would have no interval.

@@ -71,7 +71,18 @@ class Signal:
         object.__setattr__(self, "values", values)
 
     def check_spans(self, events: NDArray[np.float64], what: str = "The stimulus") -> None:
-        """Raise unless this signal is on the clock of `events`, and covers them."""
+        """Check that this signal is on the clock of some events, and covers them.
+
+        Args:
+            events: Their times.
+            what: The signal's name in the message.
+
+        Raises:
+            InputError: If it does not cover them, or seems to be in another unit.
+
+        Example:
+            >>> px.Signal([0.0, 1.0], [2.0, 3.0]).check_spans(np.array([0.2, 0.9]))
+        """
         if events.size < 2 or self.times.size < 2 or events[-1] == events[0]:
             return
         first, last = self.times[0], self.times[-1]

@@ -85,6 +85,23 @@ def fit(
         checks: Whether to add the audit, an approximation's error, and the prior, predictive and
             log-likelihood groups.
         progress: Whether to show progress on standard error.
+
+    Returns:
+        The posterior, with the data, the plan that was followed and the checks' results. If it
+        cannot be trusted, one `ExcursionWarning` says why.
+
+    Raises:
+        InputError: If the events, the model or an option cannot be used.
+        FitInterrupted: On Ctrl-C, once a chain has finished.
+
+    Example:
+        Inverse Gaussian intervals have the mean `2 * delta / speed`.
+
+        >>> speed = dist.LogNormal(3.0, 1.0)
+        >>> model = px.ExcursionProcess(px.drifts.Forward(speed), delta=0.1)
+        >>> found = px.fit(events, model, sampler="map", checks=False, progress=False)
+        >>> round(0.2 / found.summary()["mean"].item() / events.mean_interval, 1)
+        1.0
     """
     check_choice("sampler", sampler, ("auto", *SAMPLERS))
     options, reporter = Options.among(locals()), Reporter(progress)

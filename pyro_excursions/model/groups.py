@@ -52,7 +52,21 @@ class Groups:
         return [self._key(position, trial) for position, trial in enumerate(events.trials)]
 
     def index(self, events: Events) -> np.ndarray:
-        """The place in `names` of each trial of `events`."""
+        """Find each trial's group.
+
+        Args:
+            events: A recording with the same groups, or some of them.
+
+        Returns:
+            The place in `names` of each trial.
+
+        Raises:
+            InputError: If a trial belongs to none of the groups.
+
+        Example:
+            >>> px.Groups(events).index(events)
+            array([0])
+        """
         places = {name: place for place, name in enumerate(self.names)}
         try:
             return np.array([places[key] for key in self._keys(events)])
@@ -69,6 +83,10 @@ class Groups:
 
         Returns:
             A tensor with an entry for each of `names`.
+
+        Example:
+            >>> px.Groups(events).pooled("w", mean=2.0, spread=0.0).tolist()
+            [2.0]
         """
         mean = draw_parameter(f"{name}_mean", as_parameter("mean", mean))
         spread = draw_parameter(f"{name}_spread", as_parameter("spread", spread))

@@ -151,6 +151,9 @@ class DrawdownProcess(ExcursionProcess):
         record: "maximum" for drawdowns, or "minimum" for rallies.
         **options: `first`, `outliers` and `groups`, as for `ExcursionProcess`.
 
+    Raises:
+        InputError: If `delta` is not positive, or `record` is unknown.
+
     Example:
         >>> process = px.DrawdownProcess(px.drifts.Constant(dist.HalfNormal(2.0)), delta=0.5)
         >>> process.geometry

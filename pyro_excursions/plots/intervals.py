@@ -44,6 +44,9 @@ def density(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure.
 
+    Raises:
+        InputError: If simulations of the fit make too few events.
+
     Example:
         >>> figure = px.plots.density(fit)
     """
@@ -76,6 +79,9 @@ def qq(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure. Points outside the band are intervals that the model would seldom make.
 
+    Raises:
+        InputError: If simulations of the fit make too few events.
+
     Example:
         >>> figure = px.plots.qq(fit)
     """
@@ -102,6 +108,9 @@ def ks(source: Fit | Process, events: Any = None, *, ax: Axes | None = None) -> 
 
     Returns:
         The figure. A true model stays between the dashed lines 95% of the time.
+
+    Raises:
+        InputError: As `checks.residuals` does.
 
     Example:
         >>> px.plots.ks(fit).savefig("ks.png")
@@ -132,6 +141,9 @@ def autocorrelation(
 
     Returns:
         The figure. Points outside the grey band show a memory that the model lacks.
+
+    Raises:
+        InputError: As `checks.residuals` does.
 
     Example:
         >>> figure = px.plots.autocorrelation(fit, lags=10)

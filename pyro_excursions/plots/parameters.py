@@ -35,6 +35,9 @@ def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
     Returns:
         The figure.
 
+    Raises:
+        InputError: As `checks.drift` does.
+
     Example:
         >>> figure = px.plots.drift(fit, ages=[0.001, 0.01], draws=10)
     """

@@ -24,6 +24,9 @@ def fair_price(
     Returns:
         The figure.
 
+    Raises:
+        InputError: As `checks.fair_price` does.
+
     Example:
         >>> market = px.BidAskProcess(px.drifts.OrnsteinUhlenbeck(0.8), 0.5, initial_price=0.0)
         >>> quotes, truth = market.simulate_with_path(20.0)

@@ -144,6 +144,9 @@ def intensity(
     Returns:
         The figure.
 
+    Raises:
+        InputError: As `checks.intensity` does.
+
     Example:
         >>> figure = px.plots.intensity(fit, window=(0.1, 0.15), draws=5)
     """
@@ -168,6 +171,9 @@ def forecast(
 
     Returns:
         The figure.
+
+    Raises:
+        InputError: As `checks.forecast` does.
 
     Example:
         >>> figure = px.plots.forecast(fit, count=3, draws=20)
@@ -204,6 +210,9 @@ def recovered_stimulus(
 
     Returns:
         The figure.
+
+    Raises:
+        InputError: As `checks.recovered_stimulus` does.
 
     Example:
         >>> process = px.ExcursionProcess(lambda x, t: -2 * x + 2 * torch.sin(t), delta=0.5)

@@ -80,6 +80,9 @@ def psth(
     Returns:
         The figure, with the simulations' mean, their 90% band and the correlation.
 
+    Raises:
+        InputError: As `checks.psth` does.
+
     Example:
         >>> figure = px.plots.psth(fit, window=(0.0, 0.1), draws=10)
     """

@@ -54,10 +54,22 @@ class Study:
         return f"Study({len(runs)} runs in {cells} cell(s), {failed} failed)"
 
     def summary(self) -> pd.DataFrame:
-        """Bias, squared error, width and coverage, for each parameter in each cell.
+        """Say how well each parameter was recovered.
 
-        `runs` counts those that were scored, and `failed` those left out. A name that ends in
-        `_se` is a standard error over the runs.
+        Returns:
+            Bias, squared error, width and coverage, for each parameter in each cell. `runs` counts
+            those that were scored, and `failed` those left out. A name that ends in `_se` is a
+            standard error over the runs.
+
+        Raises:
+            InputError: If no run was scored against a truth.
+
+        Example:
+            >>> def job(seed, size):
+            ...     return px.studies.score_fit(fit, {"delta": 0.03})
+            >>> table = px.studies.run(job, {"size": 85}, workers=1, progress=False)
+            >>> px.studies.Study(table).summary()["coverage"].tolist()
+            [1.0]
         """
         failures = self._rows[self._rows["failure"].notna()]
         failed = {fingerprint(c): len(rows) for c, rows in _groups(failures, self._settings)}
@@ -77,10 +89,27 @@ class Study:
         return pd.DataFrame(lines)
 
     def calibration(self, level: float = 0.99) -> pd.DataFrame:
-        """For each parameter and cell, whether the ranks stay in the simultaneous band.
+        """Test whether the truths' ranks among the posterior draws are uniform.
 
-        Only truths from the prior need give uniform ranks. `sd_ratio` is the mean posterior sd over
-        the truths' sd: near 1, the data taught nothing, and uniform ranks prove little.
+        Only truths from the prior need give uniform ranks.
+
+        Args:
+            level: The probability that uniform ranks stay in the simultaneous band.
+
+        Returns:
+            For each parameter and cell, `inside_band`, `coverage` and `sd_ratio`. That is the mean
+            posterior sd over the truths' sd: near 1, the data taught nothing, and uniform ranks
+            prove little.
+
+        Raises:
+            InputError: If no run has ranks, as after MAP.
+
+        Example:
+            >>> def job(seed, size):
+            ...     return px.studies.score_fit(fit, {"delta": 0.03})
+            >>> table = px.studies.run(job, {"size": 85}, workers=1, progress=False)
+            >>> px.studies.Study(table).calibration()["runs"].tolist()
+            [1]
         """
         lines = []
         for labels, rows, draws in self._ranked(None):
@@ -96,10 +125,28 @@ class Study:
     def size_needed(
         self, parameter: str, within: float = 0.1, *, relative: bool = True
     ) -> pd.DataFrame:
-        """For each truth, the size at which `parameter` is known `within` a share of its value.
+        """Estimate how much data it takes to know a parameter well.
 
-        That is where both the mean half-width of the 90% intervals and 1.645 times the root mean
-        squared error fall to `within`. With `relative=False`, it is in the parameter's own unit.
+        That is the size at which both the mean half-width of the 90% intervals and 1.645 times the
+        root mean squared error fall to `within`.
+
+        Args:
+            parameter: Its name.
+            within: The error to allow.
+            relative: Whether that is a share of the true value, or in the parameter's own unit.
+
+        Returns:
+            A row for each truth.
+
+        Raises:
+            InputError: If the parameter was not scored, or a share is asked of a truth of 0.
+
+        Example:
+            >>> def job(seed, size):
+            ...     return px.studies.score_fit(fit, {"delta": 0.03})
+            >>> table = px.studies.run(job, {"size": 85}, workers=1, progress=False)
+            >>> px.studies.Study(table).size_needed("delta")["parameter"].tolist()
+            ['delta']
         """
         from pyro_excursions.studies.sizing import size_for
 
@@ -113,7 +160,23 @@ class Study:
         return pd.DataFrame([labels | size_for(part, within, relative) for labels, part in parts])
 
     def plot(self, parameters: str | Sequence[str] | None = None) -> "Figure":
-        """Bias, squared error, interval width and coverage against size: a line for each truth."""
+        """Plot bias, squared error, interval width and coverage against size.
+
+        Args:
+            parameters: Which to show. By default all that were scored.
+
+        Returns:
+            The figure, with a line for each truth.
+
+        Raises:
+            InputError: If one of them was not scored.
+
+        Example:
+            >>> def job(seed, size):
+            ...     return px.studies.score_fit(fit, {"delta": 0.03})
+            >>> table = px.studies.run(job, {"size": 85}, workers=1, progress=False)
+            >>> figure = px.studies.Study(table).plot()
+        """
         from pyro_excursions.studies.plots import accuracy_figure
 
         summary = self.summary()
@@ -125,7 +188,24 @@ class Study:
     def plot_ranks(
         self, parameters: str | Sequence[str] | None = None, level: float = 0.99
     ) -> "Figure":
-        """Rank histograms, and rank ECDFs less the uniform one with their simultaneous band."""
+        """Plot rank histograms, and rank ECDFs less the uniform one.
+
+        Args:
+            parameters: Which to show. By default all that were scored.
+            level: That of the simultaneous band around the ECDFs.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: If one of them was not scored, or no run has ranks.
+
+        Example:
+            >>> def job(seed, size):
+            ...     return px.studies.score_fit(fit, {"delta": 0.03})
+            >>> table = px.studies.run(job, {"size": 85}, workers=1, progress=False)
+            >>> figure = px.studies.Study(table).plot_ranks()
+        """
         from pyro_excursions.studies.plots import rank_figure
 
         panels = [(at, rows["rank"], draws) for at, rows, draws in self._ranked(parameters)]

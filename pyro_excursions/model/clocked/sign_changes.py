@@ -42,6 +42,9 @@ class SignChangeProcess(ClockedProcess):
             `w`, `weights`, `bias` and `centre` are all symmetric about 0.
         estimator: "bridge" replaces the likelihood by the Brownian-bridge baseline.
 
+    Raises:
+        InputError: If `step` is not positive, or `estimator` is unknown.
+
     Example:
         >>> process = px.SignChangeProcess(px.drifts.OrnsteinUhlenbeck(1.0), step=0.05)
         >>> made, path = process.simulate_with_path(10.0)
