@@ -5,14 +5,17 @@ the log-likelihood. A fit's stored replicas will not do: they are fewer, and eac
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from pyro_excursions.drifts.past import Past
-from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.errors import holding_warnings
 from pyro_excursions.model.intervals import IntervalProcess, disturber
 from pyro_excursions.model.likelihood import TermLikelihood
 from pyro_excursions.model.markov import predicted_states
@@ -33,17 +36,40 @@ def predictive_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     pointwise = fit._groups.get("log_likelihood")
     if pointwise is None or fit._program is None or not isinstance(fit._central, IntervalProcess):
         return {}
-    places = pointwise["chain"] * fit.posterior.sizes["draw"] + pointwise["draw"]
-    processes = [fit._run(int(place)).process for place in places.to_numpy().ravel()]
-    rng = np.random.default_rng(fit.info["settings"]["seed"])
-    try:
+    like = pointwise["length"]
+    table = indexing.LazilyIndexedArray(_DrawnOnFirstUse(fit, like.shape))
+    return {"posterior_predictive": xr.Dataset({"length": (like.dims, table)}, like.coords)}
+
+
+class _DrawnOnFirstUse(BackendArray):
+    """The draws can take half a minute, and most of ArviZ's calls never read them."""
+
+    def __init__(self, fit: "Fit", shape: tuple[int, ...]) -> None:
+        self.fit, self.shape, self.dtype = fit, shape, np.dtype(np.float64)
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        fit, pointwise = self.fit, self.fit._groups["log_likelihood"]
+        places = pointwise["chain"] * fit.posterior.sizes["draw"] + pointwise["draw"]
+        processes = [fit._run(int(place)).process for place in places.to_numpy().ravel()]
+        rng = np.random.default_rng(fit.info["settings"]["seed"])
         # The fit has already reported what was wrong with its grid or its simulations.
         with holding_warnings():
             lengths = one_step_ahead(processes, cast(TermLikelihood, fit._likelihood()), rng)
-    except InputError:
-        return {}
-    table = lengths.reshape(pointwise["length"].shape)
-    return {"posterior_predictive": pointwise.copy(data={"length": table})}
+        return lengths.reshape(self.shape)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, support, lambda basic: self.table[basic].copy()
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the draws, since it may not be able to hold the user's model."""
+        return {"shape": self.shape, "dtype": self.dtype, "table": self.table}
 
 
 @torch.no_grad()

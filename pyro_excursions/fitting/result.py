@@ -128,8 +128,8 @@ class Fit:
     def idata(self) -> Any:
         """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x.
 
-        A slash in a site's name becomes a dot. The first use can take some seconds, in which each
-        interval is drawn given the recorded events before it, for `posterior_predictive`.
+        A slash in a site's name becomes a dot. In `posterior_predictive`, each interval is drawn
+        given the recorded events before it. That is done when the group is first read.
         """
         groups = self._groups | predictive_groups(self)
         public = (item for item in groups.items() if item[0] not in _PRIVATE_GROUPS)

@@ -1,5 +1,6 @@
 """ArviZ's usual calls on `fit.idata`, on whichever version is installed."""
 
+import pickle
 from dataclasses import replace
 
 import matplotlib
@@ -55,6 +56,25 @@ def test_loo_pit_after_svi_with_a_thinned_log_likelihood(monkeypatch):
     idata = px.fit(TIMES, MODEL, sampler="svi", progress=False).idata
     assert idata["log_likelihood"].sizes["draw"] < idata["posterior"].sizes["draw"]
     assert stats.kstest(loo_pit(idata), "uniform").pvalue > 0.01
+
+
+def test_loo_and_compare_do_not_wait_for_the_predictive_draws(fit, monkeypatch):
+    monkeypatch.setattr("pyro_excursions.fitting.one_step.one_step_ahead", None)
+    idata = fit._with({}).idata
+    loo = az.loo(idata)
+    best = stats.invgauss.logpdf(LENGTHS, *stats.invgauss.fit(LENGTHS, floc=0)).sum()
+    # By Akaike's criterion, each of the two parameters costs about a nat.
+    assert (loo.elpd_loo if OLD else loo.elpd) == pytest.approx(best - 2, abs=1)
+    assert len(az.compare({"one": idata, "other": fit._with({}).idata})) == 2
+    assert len(az.summary(idata)) == 2
+
+
+def test_it_can_be_pickled_and_written_whatever_the_model(tmp_path):
+    options = {"sampler": "svi", "draws": 50, "progress": False}
+    idata = px.fit(TIMES, lambda events: MODEL, **options).idata
+    idata.to_netcdf(tmp_path / "idata.nc", engine="h5netcdf")
+    for again in (pickle.loads(pickle.dumps(idata)), az.from_netcdf(tmp_path / "idata.nc")):
+        np.testing.assert_array_equal(loo_pit(again), loo_pit(idata))
 
 
 def test_the_summaries(fit):
