@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import typer
@@ -9,6 +10,8 @@ import typer
 import pyro_excursions as px
 from docs.tools.examples import blocks, commands, run
 from pyro_excursions.cli.app import app
+from pyro_excursions.engines.choice import ENGINES
+from pyro_excursions.fitting.sampling import SAMPLERS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,7 +39,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if page.stem in GUIDES:
         fit = px.fit
         monkeypatch.setattr(px, "fit", lambda *given, **options: fit(*given, **options | SHORT))
-    assert run(page) > 0
+    # CONTRIBUTING.md registers an engine and a sampler.
+    with patch.dict(ENGINES), patch.dict(SAMPLERS):
+        assert run(page) > 0
 
 
 @pytest.mark.parametrize("page", has("sh"), ids=lambda page: page.name)
