@@ -17,9 +17,12 @@ from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.interface import Accuracy, leeway
 from pyro_excursions.engines.leaky.quadrature import log_densities, pull_of
 
-# A step is at most this share of 1 / theta and of delta**2, since densities come out high by about
-# 0.03 (theta step)**2. Tuning leaves a margin, so that nearby laws keep their steps.
+# A step is at most this share of 1 / theta and of delta**2. Tuning leaves a margin, so that nearby
+# laws keep their steps.
 _LONGEST_LEAK, _LONGEST_CLIMB, _MARGIN = 0.42, 1.5, 1.5
+# Log-densities come out high by up to this times (theta step)**2. Over a thousand intervals that
+# would favour a large theta by several nats, so tuning measures the factor, to take it off.
+_MOST_BIAS = 0.035
 _FEWEST_STEPS, _MOST_STEPS = 4, 20_000
 # Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
 _MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
@@ -38,6 +41,7 @@ class LeakyEngine:
         step: The longest step.
         make_grid: Tunes the grid, which gives survival.
         refinement: How many times as many steps each interval takes.
+        bias: The error of a log-density, over (theta step)**2, for the laws that it was tuned on.
         floor: The least log-chance of an event in one step. Deep tails take long to resolve, in
             vain if another part of a mixture outweighs them.
     """
@@ -47,6 +51,7 @@ class LeakyEngine:
     make_grid: Callable[[], GridEngine]
     floor: float = -math.inf
     refinement: int = 1
+    bias: float = 0.0
 
     @staticmethod
     def applies(law: Law) -> bool:
@@ -73,9 +78,17 @@ class LeakyEngine:
             over = accuracy.step_error / (grid.tolerance * leeway(value, arguments[1]))
             # These steps are cheap, so a typical error is held to a quarter of the tolerance.
             if (4 * over.clamp(max=10).mean() if typical else over.max()) <= 1:
-                return engine
+                return engine._unbiased(*arguments)
             step /= math.sqrt(2)
         return None
+
+    def _unbiased(self, law: Law, lengths: Tensor, which: Tensor) -> Self:
+        """By Richardson extrapolation: half the step leaves a quarter of the error."""
+        coarse, fine = (one.log_density(law, lengths, which) for one in (self, self.finer()))
+        steps = (lengths / self.step).ceil().clamp(min=_FEWEST_STEPS)
+        squares = (pull_of(law.take(which))[0] * lengths / steps).square()
+        bias = ((coarse - fine) * 4 / 3 / squares).nan_to_num(0).median()
+        return replace(self, bias=float(bias.clamp(0, _MOST_BIAS)))
 
     @cached_property
     def grid(self) -> GridEngine:
@@ -131,7 +144,7 @@ class LeakyEngine:
                     law, lengths[near], which[near], steps[reachable], halvings
                 )
             return result
-        values, doubts = _in_chunks(law, lengths, which, steps, self.floor)
+        values, doubts = _in_chunks(law, lengths, which, steps, self.floor, self.bias)
         if not (again := np.flatnonzero(doubts > _MOST_DOUBT)).size:
             return values
         rows = torch.from_numpy(again)
@@ -174,17 +187,17 @@ def _longest_step(law: Law) -> float:
 
 
 def _in_chunks(
-    law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, floor: float
+    law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, *settings: float
 ) -> tuple[Tensor, np.ndarray]:
     """In tables that fit the cache, and in bounded memory."""
     total = int(steps.sum())
     if total <= _CHUNK:
-        return log_densities(law.take(which), lengths, steps, floor)
+        return log_densities(law.take(which), lengths, steps, *settings)
     order = np.argsort(steps, kind="stable")
     cuts = np.flatnonzero(np.diff(np.cumsum(steps[order]) // _CHUNK)) + 1
     parts = []
     for rows in np.split(order, cuts):
-        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], floor)
+        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], *settings)
         rebuild = total > _HELD and torch.is_grad_enabled()
         parts.append(
             checkpoint(job, use_reentrant=False, preserve_rng_state=False) if rebuild else job()

@@ -107,7 +107,7 @@ def tops_of(delta: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 
 def log_densities(
-    law: Law, lengths: Tensor, steps: np.ndarray, floor: float
+    law: Law, lengths: Tensor, steps: np.ndarray, floor: float, bias: float
 ) -> tuple[Tensor, np.ndarray]:
     """With one law for each length, or one for all. Also returns each one's doubt."""
     cells, delta, passage = _cells(steps.tobytes()), law.delta, law.geometry == "passage"
@@ -130,4 +130,4 @@ def log_densities(
     rows = decay, spacing * spacing / decay, spacing, by_mean * (theta * delta)
     own = torch.stack([*rows, reach * (1 + square / 24), reach * leak / 6, -root, by_mean])
     values, doubts = Solver(partial(_run, steps, tops, cells, passage, floor), _nudges)(own, table)
-    return values - variance.log(), doubts.detach().numpy()
+    return values - variance.log() - bias * square, doubts.detach().numpy()
