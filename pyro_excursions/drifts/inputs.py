@@ -35,6 +35,11 @@ class Driven(Drift):
         own = all(isinstance(source, Signal) for source in sources)
         self.uses = frozenset({"time"} if own else {"time", "trial"})
 
+    @property
+    def stimulus(self) -> Signal | None:
+        """The part's own signal, or None if it reads each trial's."""
+        return self.sources[0] if isinstance(self.sources[0], Signal) else None
+
     def _evaluate(self, signals: Signals, now: Now) -> Tensor:
         raise NotImplementedError
 

@@ -40,6 +40,9 @@ class ByValue(Scale):
         reference: The value whose factor is 1. By default 0, or with `log`, 1.
         log: Whether the factor is a power of the value, as suits volumes.
 
+    Raises:
+        InputError: If `reference` is not finite; or, when it is used, if an event lacks the number.
+
     Example:
         >>> size = px.drifts.ByValue("magnitude", dist.Normal(1.0, 0.5), reference=5.0)
         >>> px.drifts.PowerLaw(1.0, 0.01, 1.1, scale=size)

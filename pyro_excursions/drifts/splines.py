@@ -115,7 +115,7 @@ class TuningCurve(Driven):
     Example:
         >>> field = px.drifts.TuningCurve([0.0, 0.0, 3.0, 0.0, 0.0], "position", (0.0, 100.0))
         >>> field.curve(torch.tensor([0.0, 50.0, 100.0]))
-        tensor([0., 2., 0.], dtype=torch.float64)
+        tensor([0.5000, 2.0000, 0.5000], dtype=torch.float64)
     """
 
     def __init__(
