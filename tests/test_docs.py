@@ -14,7 +14,7 @@ from pyro_excursions.engines.choice import ENGINES
 from pyro_excursions.fitting.sampling import SAMPLERS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 # These pages fit as a user would, for minutes. Here their samplers are cut short, and even so they
 # are left to `make docs-examples`.
 GUIDES = {"README", "quickstart", "spikes", "heartbeats", "earthquakes", "trades"}

@@ -1,7 +1,7 @@
 """A Sphinx extension that makes a site of pages which are written as plain Markdown.
 
 The sidebar follows the headings and links of index.md. The notebooks, the worked models and
-CONTRIBUTING.md lie outside docs/, so they are copied to docs/generated and links are pointed there.
+two pages lie outside docs/, so they are copied to docs/generated and links are pointed there.
 """
 
 import ast
@@ -14,6 +14,7 @@ import nbformat
 DOCS = Path(__file__).resolve().parents[1]
 ROOT = DOCS.parent
 GENERATED = DOCS / "generated"
+_OUTSIDE = ("CONTRIBUTING.md", "CHANGELOG.md")
 # Code is matched too, so that what looks like a link inside it is passed over.
 _CODE_OR_LINK = re.compile(
     r"(^```.*?^```|`[^`]+`)|(!?)\[([^\]]*)\]\((?!\w+:|#)([^)#]+)(#[^)]*)?\)", re.M | re.S
@@ -35,7 +36,7 @@ def toctree(entries, *options):
 def _on_the_site(target):
     """The page that shows this file or folder of the repository, or else the target itself."""
     pages = {
-        ROOT / "CONTRIBUTING.md": GENERATED / "contributing.md",
+        **{ROOT / name: GENERATED / name.lower() for name in _OUTSIDE},
         ROOT / "README.md": DOCS / "index.md",
         ROOT / "models": GENERATED / "models.md",
         ROOT / "notebooks": GENERATED / "notebooks.md",
@@ -83,8 +84,8 @@ def _gather(app):
     opening += "the folder `notebooks/`.\n"
     write("notebooks.md", opening + toctree([path.stem for path in notebooks], ":maxdepth: 1"))
     write("models.md", "\n\n".join(_worked_models()) + "\n")
-    text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
-    write("contributing.md", _relinked(text, ROOT, GENERATED))
+    for name in _OUTSIDE:
+        write(name.lower(), _relinked((ROOT / name).read_text(encoding="utf-8"), ROOT, GENERATED))
 
 
 def _sidebar(index):
