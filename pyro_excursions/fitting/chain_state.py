@@ -1,7 +1,7 @@
 """Where NUTS stopped, as a group of a saved fit, so that it can go on without a warm-up."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import numpy as np
 import torch
@@ -10,17 +10,26 @@ import xarray as xr
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.nuts import State
+from pyro_excursions.infer.transport import Transport
+
+_TRANSPORT = {f"transport_{one.name}": one.name for one in fields(Transport)}
 
 
-def saved_state(whitening: Whitening, mixture: Mixture, states: Sequence[State]) -> xr.Dataset:
+def saved_state(
+    whitening: Whitening, mixture: Mixture, transport: Transport | None, states: Sequence[State]
+) -> xr.Dataset:
     arrays = dict(zip(State._fields, map(np.array, zip(*states, strict=True)), strict=True))
     arrays |= asdict(mixture) | {name: value.numpy() for name, value in vars(whitening).items()}
+    if transport is not None:
+        arrays |= {key: getattr(transport, name).numpy() for key, name in _TRANSPORT.items()}
     return xr.Dataset({k: ([f"{k}_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()})
 
 
-def restored_state(group: xr.Dataset) -> tuple[Whitening, Mixture, list[State]]:
+def restored_state(group: xr.Dataset) -> tuple[Whitening, Mixture, Transport | None, list[State]]:
     arrays = {name: group[name].to_numpy().copy() for name in group}
     whitening = Whitening(torch.tensor(arrays["centre"]), torch.tensor(arrays["factor"]))
+    mixture = Mixture(arrays["shares"], arrays["centres"], arrays["factors"])
+    parts = {name: torch.tensor(arrays[key]) for key, name in _TRANSPORT.items() if key in arrays}
     chains = zip(*(arrays[name] for name in State._fields), strict=True)
     states = [State(vector, float(step), mass) for vector, step, mass in chains]
-    return whitening, Mixture(arrays["shares"], arrays["centres"], arrays["factors"]), states
+    return whitening, mixture, Transport(**parts) if parts else None, states

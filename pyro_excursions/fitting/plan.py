@@ -35,6 +35,9 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
 _MOST_FOR_FULL_MASS = 20
+# A round of learning a transport map or a mixture costs about as much as this many draws.
+_TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 8, 30
+_DRAWS = 500
 # A Hessian removes most correlations, and learning many more would add noise.
 _MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
 _FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
@@ -210,8 +213,37 @@ def plan_sampler(facts: Facts, options: Options, method_reason: str, efficiency:
     return plan.choosing("seed", options.seed, "It fixes the draws, simulations and paths.")
 
 
-def mixture_rounds(facts: Facts) -> int:
-    return _MIXTURE_ROUNDS if facts.parameters <= _MOST_FOR_MIXTURE else 0
+def _affordable_rounds(options: Options) -> int:
+    return options.chains * (options.draws or _DRAWS) // _DRAWS_A_ROUND
+
+
+def mixture_rounds(facts: Facts, options: Options) -> int:
+    suits = facts.parameters <= _MOST_FOR_MIXTURE
+    return min(_affordable_rounds(options) + 1, _MIXTURE_ROUNDS) if suits else 0
+
+
+def transport_rounds(facts: Facts, options: Options, efficiency: float) -> int:
+    """A transport map is learnt where a mixture cannot be, and the Laplace approximation fails."""
+    suits = _MOST_FOR_MIXTURE < facts.parameters <= MOST_PARAMETERS_FOR_NUTS
+    return (
+        min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits and efficiency < _CLOSE else 0
+    )
+
+
+def _chains_and_draws(plan: Plan, options: Options) -> Plan:
+    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
+    return plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
+
+
+def plan_transported_nuts(plan: Plan, options: Options, efficiency: float) -> Plan:
+    need = f"As importance samples, {efficiency:.0%} of the Laplace approximation's draws count."
+    plan = _chains_and_draws(plan.choosing("transport_map", True, need), options)
+    normal = "The transport map makes the posterior nearly a standard normal."
+    plan = plan.choosing("warmup", 40, normal, options.warmup)
+    plan = plan.choosing("target_accept", 0.85, normal, options.target_accept)
+    plan = plan.choosing("mass_matrix", "unit", normal).choosing("max_tree_depth", 5, normal)
+    many = "With so many parameters, trajectories travel farther than independent proposals."
+    return plan.choosing("trajectory_every", 1, many).choosing("independence_steps", 0, many)
 
 
 def plan_nuts(
@@ -223,13 +255,11 @@ def plan_nuts(
     mass = "unit" if useful or components > 1 else learnt
     origin = (
         "Adaptive importance sampling fitted them to the posterior."
-        if mixture_rounds(facts)
+        if mixture_rounds(facts, options)
         else f"With {facts.parameters} parameters, it is the Laplace approximation."
     )
-    plan = plan.choosing("mixture_components", components, origin)
-    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
+    plan = _chains_and_draws(plan.choosing("mixture_components", components, origin), options)
     plan = plan.choosing("warmup", 30 if close else 100 if useful else 300, fit, options.warmup)
-    plan = plan.choosing("draws", 500, "The default, for each chain.", options.draws)
     plan = plan.choosing("target_accept", 0.9 if useful else 0.95, fit, options.target_accept)
     plan = plan.choosing("mass_matrix", mass, fit)
     plan = plan.choosing("max_tree_depth", 2 if close else 4 if useful else _tree_depth(facts), fit)

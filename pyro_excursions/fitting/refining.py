@@ -30,7 +30,7 @@ def refined_draws(
     # Another stream than the fit's own, or the chains would repeat their random numbers.
     rng = np.random.default_rng([options.seed, fit._size])
     if "shares" in fit._groups.get("chain_state", ()):
-        whitening, mixture, states = restored_state(fit._groups["chain_state"])
+        whitening, mixture, transport, states = restored_state(fit._groups["chain_state"])
         last = vectors.reshape(chains, -1, vectors.shape[1])[0, -1]
         # Another release may give the model other coordinates, in which the state means nothing.
         if np.allclose(states[0].vector, last.numpy(), atol=1e-6):
@@ -43,7 +43,7 @@ def refined_draws(
                     raise InputError("This run was interrupted: refine it once without draws.")
                 states = [states[i % chains] for i in range(missing)]
             plan = plan.choosing("draws", options.draws or length, "As many as were asked for.")
-            more = run_nuts(session, plan, mixture, states)
+            more = run_nuts(session, plan, mixture, transport, states)
             return session, _joined(fit, vectors, more, "chain" if missing else "draw")
     with reporter.stage("Finding the mode"), holding_warnings():
         start = Searcher(fit._own_program, options, vectors.median(0).values).start()

@@ -22,6 +22,7 @@ from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.infer.svi import run_svi
+from pyro_excursions.infer.transport import Transport, learn_transport
 
 
 @dataclass(frozen=True)
@@ -78,17 +79,27 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
 def _by_nuts(session: Session, plan: Plan) -> Draws:
     start, facts, options = session.start, session.start.target.facts, session.options
     with session.reporter.stage("Learning the posterior's shape"), holding_warnings():
-        rounds = planning.mixture_rounds(facts)
+        rounds = planning.mixture_rounds(facts, options)
         mixture, efficiency = learn_mixture(start.surrogate, start.whitening, rounds, session.rng)
+        if rounds := planning.transport_rounds(facts, options, efficiency):
+            transport = learn_transport(start.surrogate, start.whitening, rounds, session.rng)
+    if rounds:
+        plan = planning.plan_transported_nuts(plan, options, efficiency)
+        normal = Mixture.of(Whitening(0 * transport.centre, 0 * transport.centre + 1))
+        return run_nuts(session, plan, normal, transport, [None] * plan.chains)
     plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
     if plan.sampler == "svi":
         return _by_svi(session, plan)
     plan = planning.plan_nuts(plan, facts, options, len(mixture.shares), efficiency)
-    return run_nuts(session, plan, mixture, [None] * plan.chains)
+    return run_nuts(session, plan, mixture, None, [None] * plan.chains)
 
 
 def run_nuts(
-    session: Session, plan: Plan, mixture: Mixture, states: Sequence[State | None]
+    session: Session,
+    plan: Plan,
+    mixture: Mixture,
+    transport: Transport | None,
+    states: Sequence[State | None],
 ) -> Draws:
     """A chain from each state, or from a warm-up.
 
@@ -107,6 +118,7 @@ def run_nuts(
         independence_steps=plan.independence_steps,
         trajectory_every=plan.trajectory_every,
         surrogate=None if start.surrogate is start.target else start.surrogate,
+        transport=transport,
     )
     jobs = list(zip(rng.integers(2**62, size=len(states)).tolist(), states, strict=True))
     cores = joblib.cpu_count() if planning.workers_pay(start.target.facts, plan) else 1
@@ -120,7 +132,9 @@ def run_nuts(
     done = [finished[slot] for slot in sorted(finished)]
     stats = {name: np.concatenate([one.stats[name] for one in done]) for name in done[0].stats}
     groups = {"sample_stats": by_draw(stats, len(done))}
-    groups["chain_state"] = saved_state(start.whitening, mixture, [one.end for one in done])
+    groups["chain_state"] = saved_state(
+        start.whitening, mixture, transport, [one.end for one in done]
+    )
     vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
     return Draws(plan, vectors, len(done), groups, interrupted=len(done) < len(jobs))
 

@@ -20,9 +20,9 @@ _POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
 # A low power of the density crosses the necks between branches, and reaches the ends of ridges. So
 # a mixture for that power explores, and then keeps this share of the final one.
 _EXPLORING, _TAIL_SHARE = 0.5, 0.25
-# A fresh round with this share of effective points ends the exploring, and then the learning. A
-# tail that is missed hardly lowers that share, so only a nearly Gaussian density ends the first.
-_EXPLORED, _LEARNT = 0.7, 0.5
+# A fresh round with this share of effective points ends the learning. Exploring never ends early,
+# since a tail that is missed hardly lowers that share.
+_LEARNT = 0.5
 _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 6
 # This share of the points has this many times the spread, to reach what the mixture has missed.
 _WIDE_SHARE, _WIDE = 0.1, 1.6
@@ -119,29 +119,27 @@ class Proposal(NamedTuple):
 def learn_mixture(
     log_density: LogDensity, laplace: Whitening, rounds: int, rng: np.random.Generator
 ) -> Proposal:
-    """In up to `rounds` of exploring, and a few more to test it. With none, tests `laplace`."""
+    """In `rounds` of exploring, and a few more to test it. With none, tests `laplace`."""
     plain, size = Mixture.of(laplace), len(laplace.centre)
     count = int(np.clip(_POINTS * size, _FEWEST_POINTS, _MOST_POINTS)) if rounds else _FEWEST_POINTS
     pool = _Pool(np.empty((0, size)), np.empty(0), np.empty(0), ())
 
-    def tested(mixture: Mixture, power: float) -> float:
+    def tested(mixture: Mixture) -> float:
         nonlocal pool
         points = mixture.defensive.sample(count, rng)
         heights = np.array([float(log_density(one)) for one in torch.from_numpy(points)])
         pool = pool.adding(points, heights, mixture.defensive)
-        return _effective(power * heights - mixture.defensive.log_density(points)) / count
+        return _effective(heights - mixture.defensive.log_density(points)) / count
 
     if not rounds:
-        return Proposal(plain, tested(plain, 1))
-    mixture = replace(plain, factors=plain.factors / _EXPLORING**0.5)
-    for done in range(1, rounds + 1):
-        if (tested(mixture, _EXPLORING) > _EXPLORED and done > 1) or done == rounds:
-            break
-        mixture = pool.fitted(_EXPLORING, plain, rng).reaching(plain)
+        return Proposal(plain, tested(plain))
+    tested(replace(plain, factors=plain.factors / _EXPLORING**0.5))
+    for _ in range(rounds - 1):
+        tested(pool.fitted(_EXPLORING, plain, rng).reaching(plain))
     for done in range(1, _MOST_FINAL_ROUNDS + 1):
         tails = pool.fitted(_EXPLORING, plain, rng).reaching(plain)
         mixture = pool.fitted(1, plain, rng).joined(tails, _TAIL_SHARE)
-        efficiency = tested(mixture, 1)
+        efficiency = tested(mixture)
         if efficiency > _LEARNT and done >= _FEWEST_FINAL_ROUNDS:
             break
     return Proposal(mixture, efficiency)

@@ -7,7 +7,8 @@ Metropolis steps from the mixture cross it at once. A poor mixture wastes time, 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.infer.density import LogDensity
 from pyro_excursions.infer.mixture import Mixture
+from pyro_excursions.infer.transport import Transport
 
 _STATS = "diverging", "n_steps", "step_size", "energy", "lp"
 _SITE = ("white",)
@@ -121,6 +123,7 @@ class Sampler:
         surrogate: A smoother, cheaper likeness of `target`, on which each iteration runs. The
             Metropolis rule then accepts its result by one value of `target`, so the draws are
             exactly from `target` (Christen and Fox 2005).
+        transport: If it is given, the chain runs on its normal variable, of which `mixture` is.
     """
 
     target: LogDensity
@@ -134,11 +137,32 @@ class Sampler:
     independence_steps: int = 0
     trajectory_every: int = 1
     surrogate: LogDensity | None = None
+    transport: Transport | None = None
 
     def run(self, seed: int, reach: Callable[[int], None], state: State | None = None) -> Chain:
         """From a `state`, the chain goes on with its step size and mass."""
+        rng = np.random.default_rng(seed)
         with torch_seed(seed), torch_threads(1), holding_warnings():
-            return self._run(np.random.default_rng(seed), reach, state)
+            if self.transport is not None:
+                return self._run_through(self.transport, rng, reach, state)
+            return self._run(rng, reach, state)
+
+    def _run_through(
+        self,
+        transport: Transport,
+        rng: np.random.Generator,
+        reach: Callable[[int], None],
+        state: State | None,
+    ) -> Chain:
+        target = partial(transport.pulled, self.target)
+        surrogate = self.surrogate and partial(transport.pulled, self.surrogate)
+        if state is not None:
+            [normal] = transport.to_normal(torch.from_numpy(state.vector)[None])
+            state = state._replace(vector=normal.numpy())
+        chain = replace(self, target=target, surrogate=surrogate)._run(rng, reach, state)
+        vectors, volumes = (v.numpy() for v in transport.from_normal(torch.tensor(chain.vectors)))
+        stats = chain.stats | {"lp": chain.stats["lp"] - volumes}
+        return Chain(vectors, stats, chain.end._replace(vector=vectors[-1]))
 
     @property
     def _smooth(self) -> LogDensity:

@@ -66,3 +66,11 @@ def test_svi_is_sized_by_the_work(facts, steps, batch):
 def test_nuts_is_refused_on_a_noisy_likelihood():
     with pytest.raises(InputError, match="noisy"):
         planning.check_sampler(NOISY, "nuts")
+
+
+@pytest.mark.parametrize(
+    ("facts", "draws", "efficiency", "rounds"),
+    [(DRIVEN, None, 0.01, 8), (DRIVEN, 15, 0.01, 2), (DRIVEN, None, 0.6, 0), (SHARED, None, 0, 0)],
+)
+def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, efficiency, rounds):
+    assert planning.transport_rounds(facts, Options(draws=draws), efficiency) == rounds

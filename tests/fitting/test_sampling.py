@@ -24,3 +24,24 @@ def test_chains_cross_between_two_humps_in_one_run():
     assert fit.plan.mixture_components > 1
     assert fit.summary()["ess"].min() > 400
     assert float((fit.posterior["side"] > 0).mean()) == pytest.approx(0.3, abs=0.06)
+
+
+def bent_weights(events):
+    weights = pyro.sample("weights", dist.Normal(torch.zeros(13), 3.0).to_event(1))
+    lead = pyro.sample("lead", dist.Normal(0.0, 1.0))
+    pyro.factor("bend", dist.Normal(lead**2, 0.3).log_prob(weights[0]))
+    return px.ExcursionProcess(drifts.Forward(drifts.Constant(2.0)), 1.0)
+
+
+@pytest.mark.filterwarnings("ignore:.*the chains disagree")
+def test_many_parameters_get_a_transport_map_which_is_saved_for_refining(tmp_path):
+    fit = px.fit(EVENTS, bent_weights, draws=90, **QUIET)
+    assert fit.plan.transport_map
+    fit.save(tmp_path / "fit.nc")
+    loaded = px.load_fit(tmp_path / "fit.nc", bent_weights)
+    longer = loaded.refine(draws=60, processes=1, checks=False, progress=False)
+    steps, drawn = longer.idata.sample_stats["step_size"], longer.posterior
+    assert steps.shape == (2, 150) and (steps.std("draw") < 1e-12).all()
+    assert float((drawn["weights"][..., 0] - drawn["lead"] ** 2).std()) == pytest.approx(
+        0.3, abs=0.05
+    )

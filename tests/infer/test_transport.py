@@ -1,0 +1,74 @@
+"""The transport map, on a density whose exact draws are known."""
+
+import numpy as np
+import pytest
+import torch
+
+from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
+from pyro_excursions.infer.mixture import Mixture
+from pyro_excursions.infer.mode import laplace
+from pyro_excursions.infer.nuts import Sampler
+from pyro_excursions.infer.transport import learn_transport
+
+SIZE = 14
+ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
+NORMAL = Mixture.of(Whitening(ORIGIN, ORIGIN + 1))
+
+
+def bent(v):
+    """The last parameter bends the mean of the first, and widens the second."""
+    first, second, last = v[..., 0], v[..., 1], v[..., -1]
+    misses = (first - last**2) ** 2 / 0.25 + second**2 * torch.exp(-0.6 * last)
+    return -(misses + v[..., 2:].square().sum(-1)) / 2 - 0.3 * last
+
+
+def exact(count):
+    v = torch.from_numpy(np.random.default_rng(1).standard_normal((count, SIZE)))
+    v[:, 0], v[:, 1] = v[:, -1] ** 2 + v[:, 0] / 2, v[:, 1] * torch.exp(0.3 * v[:, -1])
+    return v
+
+
+def learnt(rounds):
+    return learn_transport(bent, laplace(bent, ORIGIN, 0.5), rounds, np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def transport():
+    return learnt(8)
+
+
+def test_the_map_makes_exact_draws_normal_in_their_tails_too(transport):
+    vectors = exact(4000)
+    normal = transport.to_normal(vectors)
+    again, volumes = transport.from_normal(normal)
+    torch.testing.assert_close(again, vectors)
+    excess = bent(vectors) + volumes + normal.square().sum(1) / 2
+    assert excess.quantile(0.995) - excess.median() < 1.5
+    assert float((normal.abs() > 2.576).double().mean()) == pytest.approx(0.01, abs=0.004)
+
+
+def test_the_volume_and_the_gradient_are_those_of_the_map(transport):
+    normal = transport.to_normal(exact(1))[0].requires_grad_()
+    assert torch.autograd.gradcheck(lambda z: transport.pulled(bent, z), normal)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda z: transport.from_normal(z[None])[0][0], normal
+    )
+    volume = transport.from_normal(normal[None])[1][0] + transport.factor.slogdet()[1]
+    torch.testing.assert_close(jacobian.slogdet()[1], volume)
+
+
+def test_no_volume_makes_an_impossible_point_likely(transport):
+    for far in (-1e200, 1e200):
+        assert transport.pulled(lambda v: torch.tensor(IMPOSSIBLE), ORIGIN + far) <= IMPOSSIBLE
+
+
+def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended():
+    rough = learnt(2)
+    first = Sampler(bent, NORMAL, 40, 500, 0.85, transport=rough).run(0, lambda done: None)
+    last = first.vectors[:, -1]
+    assert last.std() == pytest.approx(1, abs=0.12)
+    assert (first.vectors[:, 0] - last**2).std() == pytest.approx(0.5, abs=0.06)
+    np.testing.assert_allclose(first.stats["lp"], bent(torch.tensor(first.vectors)))
+    crawl = first.end._replace(step_size=1e-6)
+    second = Sampler(bent, NORMAL, 0, 1, 0.85, transport=rough).run(1, lambda done: None, crawl)
+    np.testing.assert_allclose(second.vectors[0], first.vectors[-1], atol=1e-2)
