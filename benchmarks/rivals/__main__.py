@@ -54,7 +54,6 @@ def rival_scores(name: str, split: Split) -> np.ndarray:
 
 def kept(path: Path, compute: Callable[[], np.ndarray]) -> np.ndarray:
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, compute())
     return np.load(path)
 
@@ -67,14 +66,14 @@ def paired(difference: np.ndarray, counts: np.ndarray) -> dict[str, float]:
 
 
 def rows(name: str, options: argparse.Namespace) -> Iterator[dict]:
-    settings = {"sampler": options.sampler}
+    settings = {"sampler": options.sampler}, options.cache / f"{name}.nc"
     if name == "hippocampus":
         cells, model = PlaceCells(options.folder), options.model or "population"
-        found = scored(*cells.events(), model, settings)
+        found = scored(*cells.events(), model, *settings)
         ours, counts, rivals = cells.gains(found.pointwise), cells.counts, cells.rivals()
     else:
         split, model = read(options.folder, RECORDINGS[name]), RECORDINGS[name].model
-        found = scored(*split.events(), model := options.model or model, settings)
+        found = scored(*split.events(), model := options.model or model, *settings)
         ours, counts = found.pointwise, np.ones(len(found.pointwise))
         rivals = {one: partial(rival_scores, one, split) for one in split.recording.rivals}
     score = ours.sum() / counts.sum()
@@ -104,11 +103,12 @@ def main() -> None:
         "--cache",
         type=Path,
         default=Path("build/rivals"),
-        help="where the rivals' scores are kept between runs; delete it to fit them again",
+        help="keeps our last fits, and the rivals' scores; delete it to fit the rivals again",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"there is no recording {min(unknown)}")
+    options.cache.mkdir(parents=True, exist_ok=True)
     for name in options.names or NAMES:
         table = pd.DataFrame(rows(name, options)).round(4)
         print(table.drop(columns="warning").to_string(index=False), table.warning[0], flush=True)

@@ -35,7 +35,9 @@ class PlaceCells:
         inputs = {"position": px.Signal(self.position.time.to_numpy(), self.position.x.to_numpy())}
         whole = px.Trial(self.spikes.time, self.spikes.mark, start=0.0, end=END, inputs=inputs)
         train, test = whole.select(self.early, end=CUT), replace(whole, given=self.early.sum())
-        return px.Events([train]), px.Events([test])
+        # Two cells first fire after the cut.
+        cells = px.Events([whole]).mark_names
+        return px.Events([train], silent_marks=cells), px.Events([test])
 
     def gains(self, pointwise: np.ndarray) -> np.ndarray:
         """By the second, from our scores of the stretches that end at each spike and at the end."""

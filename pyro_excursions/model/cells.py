@@ -53,7 +53,10 @@ def marks_of(trial: Trial) -> np.ndarray:
 def by_cell(events: Events, cells: tuple[str, ...]) -> dict[str, CellEvents]:
     """The clock's tick is dropped, since the likelihood factorises only in continuous time."""
     if unknown := set(events.mark_names) - set(cells):
-        raise InputError(f"The cell {min(unknown)!r} is not one of the population's.")
+        raise InputError(
+            f"The cell {min(unknown)!r} is not one of the population's. To allow for a cell that "
+            "has no fitted events, list it in their silent_marks, or split them with holdout."
+        )
     trials, gaps = {name: list[Trial]() for name in cells}, [np.zeros(0)]
     for trial in events.trials:
         if clash := set(cells) & set(trial.signals):

@@ -198,6 +198,9 @@ class IntervalLikelihood(TermLikelihood):
 
     def finer(self, process: Any) -> Self:
         finer, grid = copy.copy(self), self.engine
+        if isinstance(grid, ClosedFormEngine):
+            # A formula has no error, and a grid would only add its own.
+            return finer
         if self.method != "grid":
             law, lengths, which, signs = self._solved_at(process)
             grid = GridEngine(_TOLERANCE["shared" if law.size <= _FEW_LAWS else "own"])

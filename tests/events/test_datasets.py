@@ -13,7 +13,13 @@ def test_the_shipped_recordings():
     assert px.datasets.grasshopper(stimulus=True).trials[0].stimulus.values.size == 20_000
 
 
+def test_the_position_spans_the_place_cells():
+    [trial] = px.datasets.place_cells().trials
+    assert trial.inputs["position"].times[[0, -1]].tolist() == [trial.start, trial.end]
+
+
 def test_their_licences_ship_with_them():
     notice = (files(px.datasets) / "NOTICE.txt").read_text()
     assert "NIPY Developers" in notice
     assert "Pedro Gomes" in notice
+    assert "2017 nelpy" in notice

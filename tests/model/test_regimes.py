@@ -13,6 +13,7 @@ import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.model.markov import predicted_states
 from pyro_excursions.model.program import Program
+from pyro_excursions.model.rhythm import rhythm
 
 MOVES = np.array([[0.9, 0.1], [0.3, 0.7]])
 SPEEDS, DELTA = (4.0, 1.5), 2.0
@@ -124,16 +125,16 @@ def test_swapped_labels_are_reported_alike():
 
 def test_rhythm_scores_by_the_tick_and_beats_one_state(tmp_path):
     beats = px.read_events(px.datasets.heartbeats().trials[0].times[:800])
-    rhythm, single = (
+    several, single = (
         px.fit(beats, model, sampler="map", holdout=0.3, **QUIET)
         for model in ("rhythm", "heartbeat")
     )
-    assert rhythm.events.tick == pytest.approx(1 / 128)
-    assert rhythm.heldout_score.mean > single.heldout_score.mean
-    rhythm.save(tmp_path / "fit.nc")
+    assert several.events.tick == pytest.approx(1 / 128)
+    assert several.heldout_score.mean > single.heldout_score.mean
+    several.save(tmp_path / "fit.nc")
     [made] = px.load_fit(tmp_path / "fit.nc").simulate(60.0, seed=0)
     assert made.mean_interval == pytest.approx(beats.mean_interval, rel=0.15)
-    assert len(px.plots.regimes(rhythm).axes) == 2
+    assert len(px.plots.regimes(several).axes) == 2
 
 
 @pytest.mark.parametrize(
@@ -151,3 +152,13 @@ def test_rhythm_scores_by_the_tick_and_beats_one_state(tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(px.InputError, match=message):
         make(px.ExcursionProcess(drifts.Forward(1.0), 1.0))
+
+
+def test_rhythm_gives_the_ticks_chances_that_add_up_to_one():
+    """So no state gains by piling density on the clock. A finer grid leaves the formula alone."""
+    beats, tick = px.datasets.heartbeats().trials[0].times[:40], 1 / 128
+    process = Program(rhythm, px.read_events(beats)).at_medians()
+    trials = [px.Trial(np.append(beats, beats[-1] + n * tick), given=40) for n in range(1, 500)]
+    likelihood = process.likelihood(px.Events(trials, tick=tick), method="auto", seed=0)
+    assert float(likelihood(process).exp().sum()) * tick == pytest.approx(1, abs=1e-3)
+    assert likelihood.finer(process)(process).equal(likelihood(process))
