@@ -13,6 +13,8 @@ The examples take for granted `import pyro_excursions as px`, and `np`, `torch`,
 """
 # Members are listed if they come from this package's classes, and not if from these.
 _FOREIGN = "TorchDistribution, TorchDistributionMixin, Distribution, BaseException, tuple, object"
+# What fitting asks of every process is listed once, under ExcursionProcess.
+_SHARED = "Process, IntervalProcess, ExcursionProcess"
 
 
 def namespaces(module=px, name="px"):
@@ -29,15 +31,18 @@ def _entry(name, member):
         return f".. autofunction:: {name}\n"
     # The parts of a drift all have the methods of their base class, which lists them once.
     is_part = issubclass(member, px.drifts.Drift | px.drifts.fields.Field)
-    inherited = "" if is_part else f"   :inherited-members: {_FOREIGN}\n"
+    skipped = _FOREIGN if member is px.ExcursionProcess else f"{_FOREIGN}, {_SHARED}"
+    inherited = "" if is_part else f"   :inherited-members: {skipped}\n"
     return f".. autoclass:: {name}\n   :members:\n{inherited}"
 
 
 def _write_pages(app):
     for name, module, members in namespaces():
         parts = [f"{name}\n{'=' * len(name)}\n", f".. module:: {module.__name__}\n"]
-        parts += [inspect.getdoc(module).split("\n\n")[0] + "\n", _OPENING]
-        parts += [_entry(*item) for item in sorted(members.items(), key=lambda i: i[0].lower())]
+        names = sorted(members, key=str.lower)
+        parts += [inspect.getdoc(module).split("\n\n")[0] + "\n"]
+        parts += [", ".join(f":obj:`{key}`" for key in names) + "\n", _OPENING]
+        parts += [_entry(key, members[key]) for key in names]
         write(f"reference/{name}.rst", "\n".join(parts))
 
 
