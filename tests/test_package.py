@@ -23,3 +23,8 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         assert expected <= set(wheel.namelist())
     assert "pyro_excursions/py.typed" in expected
+
+
+def test_drifts_add_before_anything_else_is_loaded():
+    code = "from pyro_excursions import drifts; drifts.Constant(1.0) + drifts.History(1.0, 1.0) + 2"
+    subprocess.run([sys.executable, "-c", code], check=True)
