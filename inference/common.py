@@ -1,7 +1,10 @@
 """What the study scripts share: their options, and where their runs and results go."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
+
+import pyro_excursions as px
 
 HERE = Path(__file__).parent
 
@@ -26,6 +29,13 @@ def keep(options, name, table, figure=None):
     table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4g")
     if figure is not None:
         figure.savefig(HERE / "results" / f"{name}.png", dpi=110)
+
+
+def odd_and_even(folder, name):
+    """The odd and the even trials of NAME_spikes.csv, and the signal of NAME_stimulus.csv."""
+    events = px.read_events(Path(folder, f"{name}_spikes.csv"))
+    halves = (replace(events, trials=events.trials[first::2]) for first in (0, 1))
+    return *halves, px.read_stimulus(Path(folder, f"{name}_stimulus.csv"))
 
 
 def stop_if_failed(runs):

@@ -1,57 +1,26 @@
-"""The paper's neuron, fitted without its stimulus by a positional-encoding net.
-
-It trains on the odd trials. The PSTH is compared with the even ones, and the signal recovered from
-the mean path with the true stimulus.
+"""The paper's neuron, fitted without its stimulus, which is then recovered from the fit.
 
     python inference/unseen_stimulus.py FOLDER [--quick]
 
-FOLDER is as for recordings.py. `--quick` needs none, and uses a few simulated trials.
+FOLDER holds mitral_spikes.csv and mitral_stimulus.csv. The odd trials train. The even ones give the
+score and the PSTH to compare with. `--quick` needs no folder, and uses a few simulated trials.
 """
 
-import math
-from dataclasses import replace
-
+import numpy as np
 import pandas as pd
-import pyro.distributions as dist
-from common import keep, parser_for
-from recordings import mitral_split, psth_correlation
+from common import HERE, keep, odd_and_even, parser_for
 
 import pyro_excursions as px
 from pyro_excursions import drifts
 
 
-def model(events):
-    typical = events.mean_interval
-    root = math.sqrt(typical)
-    duration = max(trial.times[-1] for trial in events.trials)
-    # A drift of the state and the time alone has no refractory period, so a kernel is added.
-    drift = (
-        drifts.OrnsteinUhlenbeck(dist.LogNormal(math.log(6 / typical), 0.3))
-        + drifts.History(
-            dist.LogNormal(math.log(20 / root), 0.5), dist.LogNormal(math.log(0.2 * typical), 0.3)
-        )
-        + drifts.PositionalMLP(
-            typical,
-            duration,
-            typical / 7,
-            frequencies=max(int(4 * duration / typical), 4),
-            width=16,
-            gain=16,
-        )
-    )
-    return px.ExcursionProcess(drift, dist.LogNormal(math.log(0.6 * root), 0.3), tolerance=0.1)
-
-
 def stand_in():
-    clock = pd.RangeIndex(200).to_numpy() / 1000
-    signal = px.Signal(clock, pd.Series(clock * 300).map(math.sin))
-    drift = (
-        drifts.OrnsteinUhlenbeck(300.0)
-        + drifts.History(140.0, 0.004)
-        + drifts.StimulusFilter([-20.0], 0.002)
-    )
-    events = px.simulate(drift, 0.08, 0.19, num_paths=5, stimulus=signal, seed=0).events
-    return events, events
+    clock = np.arange(200) / 1000
+    signal = px.Signal(clock, np.sin(clock * 300))
+    drift = drifts.OrnsteinUhlenbeck(300.0) + drifts.History(140.0, 0.004)
+    drift += drifts.StimulusFilter([-20.0], 0.002, signal)
+    events = px.simulate(drift, 0.08, 0.19, num_paths=5, seed=0).events
+    return events, events, signal
 
 
 def main():
@@ -60,33 +29,28 @@ def main():
     options = parser.parse_args()
     if not (options.quick or options.folder):
         parser.error("give the folder of recordings")
-    train, test = stand_in() if options.quick else mitral_split(options.folder)
-    truth = train.trials[0].stimulus
-    train, test = (
-        replace(e, trials=[replace(t, stimulus=None) for t in e.trials]) for e in (train, test)
-    )
-    fit = px.fit(
-        train,
-        model,
-        sampler="svi",
-        steps=10 if options.quick else 2000,
-        batch_size=128,
-        checks=False,
-    )
-    recovered = px.checks.recovered_stimulus(fit, truth=truth, draws=2 if options.quick else 10)
+    train, test, truth = stand_in() if options.quick else odd_and_even(options.folder, "mitral")
+    model, draws = HERE.parent / "models" / "unseen_input.py", 2 if options.quick else 100
+    fit = px.fit(train, model, sampler="svi", steps=10 if options.quick else None, checks=False)
+    shown = {"truth": truth, "draws": draws, "paths": 20}
+    found = px.checks.recovered_stimulus(fit, **shown)
+    # The band is on the input's own scale, so the truth is put on it by least squares.
+    mean, (low, high) = found.input.mean("draw"), found.input.quantile([0.05, 0.95], "draw")
+    slope, offset = np.polyfit(mean, found.truth, 1)
+    matched = (found.truth - offset) / slope
+    psth = px.checks.psth(fit, test, bin_width=0.001, smoothing=0.002, draws=4, seed=0)
     row = {
-        "psth_correlation": psth_correlation(fit, test, seed=0),
-        "stimulus_correlation": recovered.correlation,
+        "input_correlation": found.input_correlation,
+        "band_coverage": float(((low <= matched) & (matched <= high)).mean()),
+        "log_mean_correlation": found.correlation,
+        "psth_correlation": psth.correlation,
         "score": fit.score(test, draws=10).mean,
         "converged": fit.info["converged"],
     }
     print(row)
-    keep(
-        options,
-        "unseen_stimulus",
-        pd.DataFrame([row]),
-        px.plots.recovered_stimulus(fit, truth=truth, draws=2 if options.quick else 10),
-    )
+    figure = px.plots.recovered_stimulus(fit, **shown)
+    figure.axes[0].set_xlim(0, min(0.6, float(mean["time"][-1])))
+    keep(options, "unseen_stimulus", pd.DataFrame([row]), figure)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pyro_excursions.checks.findings import Finding, Verdict
 from pyro_excursions.checks.forecasting import forecast
 from pyro_excursions.checks.hidden import hidden_path, intensity
 from pyro_excursions.checks.judgement import verdict
+from pyro_excursions.checks.membrane import voltage
 from pyro_excursions.checks.quotes import fair_price
 from pyro_excursions.checks.recovery import Recovery, recovered_stimulus
 from pyro_excursions.checks.repeats import Psth, psth
@@ -40,5 +41,6 @@ __all__ = [
     "residuals",
     "tuning",
     "verdict",
+    "voltage",
     "wasserstein",
 ]

@@ -18,7 +18,7 @@ from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.process import Process
 from pyro_excursions.model.regime_likelihood import RegimeLikelihood
 
-_POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
+POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
 _TOLERANCE = 0.02
 
 
@@ -79,7 +79,7 @@ def hidden_path(
     smoother = kind(likelihood, subject.central, index, times)
     paths = [
         on_user_scale(process, smoother.paths(process, count, rng), times)
-        for process, count in Counter(subject.repeated(draws, _POSTERIOR_DRAWS)).items()
+        for process, count in Counter(subject.repeated(draws, POSTERIOR_DRAWS)).items()
     ]
     return xr.DataArray(np.concatenate(paths), {"time": times}, ("draw", "time"), "path")
 

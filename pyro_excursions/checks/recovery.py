@@ -1,15 +1,20 @@
-"""Paths simulated freely from a fit, and the unseen stimulus that their mean reveals."""
+"""Paths simulated freely from a fit, and estimates of a stimulus that it never saw."""
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 
 from pyro_excursions.checks.repeats import correlation
 from pyro_excursions.checks.subject import Subject
+from pyro_excursions.drifts.base import add_up
+from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Signal, read_stimulus
 from pyro_excursions.fitting import Fit
@@ -17,6 +22,8 @@ from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.model.process import Process
 
 _MOST_VALUES = 100_000_000
+# To find an input's sign: how many intervals are pushed, how hard, and the grid's tolerance.
+_STARTS, _PUSH, _ROUGH = 32, 0.2, 0.1
 
 
 def free_paths(
@@ -74,10 +81,14 @@ def free_paths(
 
 @dataclass(frozen=True, eq=False)
 class Recovery:
-    """log E|Z| over time, which follows the input that drove the events up to a scale and offset.
+    """Two estimates of the input that drove the events, each up to a scale and an offset.
 
     Attributes:
-        recovered: Over all the simulated paths, by time.
+        input: The drift's terms that follow the clock, by draw and time, with the sign that is
+            positive where they bring events on. It is the better estimate, and its quantiles over
+            "draw" are a credible band.
+        input_correlation: Between the mean of `input` and `truth`.
+        recovered: The paper's log E|Z| over all the simulated paths, by time.
         draws: Over those of each posterior draw, by draw and time.
         truth: The true signal at those times, if it was given. The rest need it too.
         slope, offset: The least-squares match, `truth = slope * recovered + offset`.
@@ -96,6 +107,8 @@ class Recovery:
     slope: float | None = None
     offset: float | None = None
     correlation: float | None = None
+    input: xr.DataArray = field(default_factory=xr.DataArray)
+    input_correlation: float | None = None
 
     def __repr__(self) -> str:
         match = "" if self.correlation is None else f", correlation {self.correlation:.3f}"
@@ -144,12 +157,17 @@ def recovered_stimulus(
     size = abs(xr.DataArray(states, {"time": times}, ("draw", "path", "time"), "log_mean"))
     size = size.isel(time=size.notnull().any("path").all("draw"))
     recovered, by_draw = (xr.ufuncs.log(size.mean(over)) for over in (("draw", "path"), "path"))
+    times = recovered["time"].to_numpy()
+    pushes = np.stack(
+        [_timed_input(process, subject.events, index, times) for process in processes]
+    )
+    pushes *= _exciting_sign(subject.central, subject.events, index, times)
+    fitted = by_draw.copy(data=pushes).rename("input")
     if truth is None:
-        return Recovery(recovered, by_draw)
+        return Recovery(recovered, by_draw, input=fitted)
     signal = read_stimulus(truth, unit=subject.events.unit, origin=subject.events.origin)
     if not isinstance(signal, Signal) or signal.values is None:
         raise InputError("truth must be one sampled signal, with times and values.")
-    times = recovered["time"].to_numpy()
     true = np.interp(times, signal.times, signal.values, np.nan, np.nan)
     known = np.isfinite(true)
     if known.mean() < 0.5:
@@ -160,4 +178,36 @@ def recovered_stimulus(
     values = recovered.to_numpy()
     slope, offset = map(float, np.polyfit(values[known], true[known], 1))
     aligned = recovered.copy(data=true).rename("truth")
-    return Recovery(recovered, by_draw, aligned, slope, offset, correlation(values, true))
+    matches = correlation(values, true), fitted, correlation(pushes.mean(0), true)
+    return Recovery(recovered, by_draw, aligned, slope, offset, *matches)
+
+
+def _laws_from(process: Any, events: Events, index: int, starts: np.ndarray) -> Law:
+    """Of intervals that begin at these times of one trial, with no events before them."""
+    place = np.full(len(starts), index)
+    past = Past.within(events.trials, place, 0 * place, starts)
+    return process.law(past, torch.from_numpy(process.group_of(events)[place]))
+
+
+@torch.no_grad()
+def _timed_input(process: Any, events: Events, index: int, times: np.ndarray) -> np.ndarray:
+    """At the level of an event, a mean interval after the last one."""
+    zero, age = torch.zeros(len(times), dtype=torch.float64), events.mean_interval
+    law = _laws_from(process, events, index, times - age)
+    terms = [term for term in law.drift.terms if "time" in term.uses]
+    return (zero + add_up(terms, zero, Now(zero + age, False, law.past))).numpy()
+
+
+@torch.no_grad()
+def _exciting_sign(process: Any, events: Events, index: int, times: np.ndarray) -> float:
+    """1 if a steady push upwards ends intervals sooner, and else -1.
+
+    It speeds the rise and delays the fall, so the answer depends on which leg is the slower.
+    """
+    starts, typical = np.linspace(times[0], times[-1], _STARTS), events.mean_interval
+    law, which = _laws_from(process, events, index, starts), torch.arange(_STARTS)
+    lengths = torch.full((_STARTS,), typical, dtype=torch.float64)
+    grid = GridEngine(_ROUGH).tuned(law, lengths, which, typical=True)
+    pushed = (replace(law, drift=law.drift + push / typical**0.5) for push in (_PUSH, -_PUSH))
+    up, down = (grid.log_survival(one, lengths, which).exp().sum() for one in pushed)
+    return 1.0 if up < down else -1.0

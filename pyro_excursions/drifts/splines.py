@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ Bounds = tuple[tuple[float, float], ...]
 _LEAST_WEIGHTS, _MOST_SAMPLES = 4, 1_000_000
 # Samples are added until the input seldom moves by more than this share of a knot's spacing.
 _LONGEST_MOVE = 0.25
+# With more weights, a table of every spline at every time takes too much memory.
+_MOST_FOR_DENSE = 32
 
 
 def _bounds(given: Any, count: int) -> Bounds:
@@ -207,6 +209,9 @@ class Trend(Drift):
         weights = self["weights"]
         if weights.dim() > 1:
             return self.curve(now.t)
+        if len(weights) > _MOST_FOR_DENSE:
+            sparse = partial(splines, [now.t], self.bounds, weights.shape)
+            return _combined(weights, *now.remembered(("trend", self.bounds, len(weights)), sparse))
 
         def basis() -> Tensor:
             places, heights = splines([now.t], self.bounds, weights.shape)

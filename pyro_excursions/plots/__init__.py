@@ -13,6 +13,7 @@ from pyro_excursions.plots.timelines import (
     intensity,
     paths,
     recovered_stimulus,
+    voltage,
 )
 from pyro_excursions.plots.trials import psth, raster
 from pyro_excursions.plots.tuning_curves import tuning
@@ -39,4 +40,5 @@ __all__ = [
     "regimes",
     "traces",
     "tuning",
+    "voltage",
 ]

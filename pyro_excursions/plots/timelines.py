@@ -97,6 +97,41 @@ def hidden_path(
     return figure
 
 
+def voltage(
+    source: Fit | Process, events: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Figure:
+    """Plot a neuron's voltage as the spikes reveal it, with its 90% band, and the threshold.
+
+    Args:
+        source, events, **options: As for `checks.voltage`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        NotApplicable: As `checks.voltage` does.
+
+    Example:
+        >>> figure = px.plots.voltage(fit, window=(0.1, 0.13), draws=5)
+    """
+    subject, found, ax = (
+        Subject(source, events),
+        checks.voltage(source, events, **options),
+        panel(ax),
+    )
+    trial = subject.events.trials[subject.trial_index(options.get("trial"))]
+    band(ax, found["time"], found["voltage"], "voltage, 90% band", linewidth=1.2)
+    ax.margins(x=0.01, y=0.2)
+    limits = ax.get_ylim()
+    # Just after a spike the threshold is far above the voltage, and would flatten it.
+    threshold = found["threshold"].median("draw")
+    ax.plot(found["time"], threshold, "--", color=LEVEL, lw=0.9, label="threshold")
+    ax.set_ylim(limits)
+    rug(ax, _within(trial.times, found["time"]))
+    return finish(ax, in_unit("time", subject.events), "voltage, up to a scale and offset")
+
+
 def paths(fit: Fit, *, duration: float | None = None, count: int = 3, seed: int = 0) -> Figure:
     """Plot new paths simulated from the fit, with delta and the events that they make.
 
@@ -222,10 +257,16 @@ def recovered_stimulus(
     found, ax = checks.recovered_stimulus(source, events, **options), panel(ax)
     times = found.recovered["time"]
     xlabel = in_unit("time", Subject(source, events).events)
-    if found.truth is None or found.slope is None or found.offset is None:
-        band(ax, times, found.draws, "median, 90% band", linewidth=1)
-        return finish(ax, xlabel, "log E|Z|")
+    if found.truth is None:
+        band(ax, times, found.input, "median, 90% band", linewidth=1)
+        return finish(ax, xlabel, "input that brings events on")
     ax.plot(times, found.truth, color=DATA, linewidth=0.8, label="true signal")
-    label = f"recovered, r = {found.correlation:.2f}"
-    band(ax, times, found.slope * found.draws + found.offset, label, linewidth=1)
+    for draws, name, match, colour in (
+        (found.input, "fitted input", found.input_correlation, MODEL),
+        (found.draws, "log E|Z|", found.correlation, LEVEL),
+    ):
+        if spread := float(draws.mean("draw").std()):
+            # Each takes the truth's mean and sd, and keeps its own sign.
+            scaled = (draws - draws.mean()) * (found.truth.std() / spread) + found.truth.mean()
+            band(ax, times, scaled, f"{name}, r = {match:.2f}", colour, linewidth=1)
     return finish(ax, xlabel, "signal")

@@ -84,6 +84,21 @@ def test_the_mean_path_recovers_an_unseen_stimulus():
         )
 
 
+@pytest.mark.parametrize(
+    ("geometry", "rest", "sign", "knots"),
+    [("cycle", 0.6, -1, 20), ("cycle", 0.0, 1, 60), ("passage", 0.3, 1, 20)],
+)
+def test_the_fitted_input_is_positive_where_it_brings_events_on(geometry, rest, sign, knots):
+    trend = px.drifts.Trend(3 * torch.linspace(0, 12, knots).sin(), (0.0, 6.0))
+    drift = px.drifts.OrnsteinUhlenbeck(10.0, rest) + trend
+    process = px.ExcursionProcess(drift, 0.6, geometry=geometry)
+    made = px.simulate(drift, 0.6, 6.0, num_paths=300, geometry=geometry, seed=0)
+    found = checks.recovered_stimulus(process, made.events, points=30, draws=1, paths=2).input[0]
+    np.testing.assert_allclose(found, sign * trend.curve(torch.tensor(found["time"].values)))
+    counts = np.histogram(np.concatenate(made.times), np.arange(31) / 5 + 0.1)[0]
+    assert np.corrcoef(counts[:-1], found[:29])[0, 1] > 0.6
+
+
 def test_the_drift_and_its_kernel_are_the_posteriors():
     fit = by_nuts()
     w, eta = (fit.posterior[name].to_numpy().ravel() for name in ("w", "eta"))
