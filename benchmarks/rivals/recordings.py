@@ -43,7 +43,7 @@ RECORDINGS = {
         "quakes_sanjacinto", 1e-8, "aftershocks", ("hawkes_exp", "gru", "gru_marks"), 2922
     ),
     "trades_btcusdt": Recording(
-        "trades_btcusdt", 0.001, "signed", (*_BURSTS, "ar_garch_t"), sides=True
+        "trades_btcusdt", 0.001, _MODELS / "trades.py", (*_BURSTS, "ar_garch_t"), sides=True
     ),
     "nerve": Recording("nerve", 0.01, "history", ("poisson", "hmm2", "hmm3", "gru")),
     "grasshopper1": Recording("grasshopper1_spikes", 1e-4, "stimulus", _NEURON),
