@@ -261,12 +261,16 @@ def recovered_stimulus(
         band(ax, times, found.input, "median, 90% band", linewidth=1)
         return finish(ax, xlabel, "input that brings events on")
     ax.plot(times, found.truth, color=DATA, linewidth=0.8, label="true signal")
-    for draws, name, match, colour in (
-        (found.input, "fitted input", found.input_correlation, MODEL),
-        (found.draws, "log E|Z|", found.correlation, LEVEL),
-    ):
-        if spread := float(draws.mean("draw").std()):
-            # Each takes the truth's mean and sd, and keeps its own sign.
-            scaled = (draws - draws.mean()) * (found.truth.std() / spread) + found.truth.mean()
-            band(ax, times, scaled, f"{name}, r = {match:.2f}", colour, linewidth=1)
+    truth = found.truth
+
+    def scaled(draws: Any) -> Any:
+        """With the truth's mean and sd, and its own sign."""
+        spread = float(draws.mean("draw").std()) or 1.0
+        return (draws - draws.mean()) * (truth.std() / spread) + truth.mean()
+
+    label = f"log E|Z|, r = {found.correlation:.2f}"
+    ax.plot(times, scaled(found.draws).mean("draw"), color=FAINT, linewidth=0.6, label=label)
+    if np.isfinite(found.input_correlation or np.nan):
+        label = f"fitted input, r = {found.input_correlation:.2f}"
+        band(ax, times, scaled(found.input), label, linewidth=1.2)
     return finish(ax, xlabel, "signal")
