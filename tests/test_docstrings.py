@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import pyro_excursions as px
-from docs.tools.reference import namespaces
+from docs.tools.names import namespaces
 
 ROOT = Path(__file__).parents[1]
 WITH_EXAMPLES = sorted(

@@ -5,6 +5,7 @@ import re
 
 import pyro_excursions as px
 from docs.tools.assembly import write
+from docs.tools.names import namespaces
 
 _OPENING = """\
 The examples take for granted `import pyro_excursions as px`, and `np`, `torch`, `pyro` and
@@ -15,15 +16,6 @@ The examples take for granted `import pyro_excursions as px`, and `np`, `torch`,
 _FOREIGN = "TorchDistribution, TorchDistributionMixin, Distribution, BaseException, tuple, object"
 # What fitting asks of every process is listed once, under ExcursionProcess.
 _SHARED = "Process, IntervalProcess, ExcursionProcess"
-
-
-def namespaces(module=px, name="px"):
-    """Each public namespace, by the name that users type, with its functions and classes."""
-    members = {key: getattr(module, key) for key in module.__all__}
-    yield name, module, {key: one for key, one in members.items() if callable(one)}
-    for key, one in members.items():
-        if inspect.ismodule(one):
-            yield from namespaces(one, f"{name}.{key}")
 
 
 def _entry(name, member):
