@@ -116,9 +116,12 @@ class Smoother:
         self.lengths = torch.from_numpy(terms.length[rows])
         self.complete = terms.complete[rows]
         self.signs = torch.from_numpy(terms.signs[rows]) if likelihood.signed else None
-        law, which = likelihood.laws(central, rows)
-        lengths = likelihood.elapsed(central, self.lengths, rows)
-        self.grid = GridEngine(_TOLERANCE).tuned(law, lengths, which, self.signs, typical=True)
+        self.grid = self._grid_for(central)
+
+    def _grid_for(self, process: Any) -> GridEngine:
+        law, which = self.likelihood.laws(process, self.rows)
+        lengths = self.likelihood.elapsed(process, self.lengths, self.rows)
+        return GridEngine(_TOLERANCE).tuned(law, lengths, which, self.signs, typical=True)
 
     def paths(self, process: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         law, which = self.likelihood.laws(process, self.rows)
@@ -137,6 +140,10 @@ class Smoother:
             for own, length, row, at in zip(which, lengths, self.rows, places, strict=True)
         ]
         parts = sample_paths(law, plan, stretches, count, rng)
+        if any(np.isnan(part).any() for part in parts):
+            # A draw with a lower delta can pass it within the first step of the central one's grid.
+            plan = self._grid_for(process).plan or plan
+            parts = sample_paths(law, plan, stretches, count, rng)
         if process.first == "stationary" and terms.count[self.rows[0]] == 0:
             older = self._begun_earlier(law, stretches[0], count, rng)
             parts[0] = np.concatenate(sample_paths(law, plan, older, 1, rng))

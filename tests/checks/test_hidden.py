@@ -9,6 +9,7 @@ from scipy import stats
 
 import pyro_excursions as px
 from pyro_excursions import checks, drifts
+from pyro_excursions.checks.hidden import Smoother
 from tests.checks.fits import DRIFT, TRUTH, by_nuts, multivariate
 
 LEAK = drifts.OrnsteinUhlenbeck(2.0)
@@ -123,3 +124,16 @@ def test_bad_requests_are_named():
         checks.intensity(fit, replace(fit.events, unit="ms"))
     with pytest.raises(checks.NotApplicable):
         checks.intensity(multivariate())
+
+
+def test_a_draw_with_a_far_lower_delta_than_the_central_one_has_every_path():
+    def receptor(theta, delta, w):
+        drift = drifts.OrnsteinUhlenbeck(theta, 0.03) + drifts.History(w, 0.0013)
+        return px.ExcursionProcess(drift, delta)
+
+    central, low = receptor(800.0, 0.036, 180.0), receptor(2400.0, 0.012, 290.0)
+    events, times = px.read_events([0.0, 0.008, 0.03]), np.linspace(0.001, 0.029, 15)
+    smoother = Smoother(central.likelihood(events, method="grid", seed=0), central, 0, times)
+    paths = smoother.paths(low, 1000, np.random.default_rng(0))
+    own = checks.hidden_path(low, events, window=(0.001, 0.029), points=15, draws=1000)
+    np.testing.assert_allclose(paths.mean(0), own.mean("draw"), atol=0.004)
