@@ -1,6 +1,7 @@
 """`demo`."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ from pyro_excursions.cli.fitting import FIT, Out, check_folder, run_and_report
 from pyro_excursions.cli.options import SAMPLING, Overwrite, grouped
 from pyro_excursions.cli.reading import account
 from pyro_excursions.cli.terminal import tell
+
+# The cell adapts to the sound, and its rate falls by a third in these first seconds.
+_ADAPTED = 6.0
 
 
 def _holds_a_demo(out: Path) -> bool:
@@ -24,12 +28,9 @@ def demo(
 ) -> None:
     """Fit a grasshopper's spike train by NUTS, and write a report."""
     check_folder(out, overwrite or _holds_a_demo(out))
-    events = px.datasets.grasshopper()
+    whole = px.datasets.grasshopper()
+    [trial] = whole.trials
+    events = replace(whole, trials=[trial.select(trial.times > _ADAPTED)])
     tell(*account(events))
-    choices: dict[str, Any] = {
-        "model": "history",
-        "sampler": "nuts",
-        "method": "importance",
-        "chains": 2,
-    }
+    choices: dict[str, Any] = {"model": "hitting", "sampler": "nuts", "method": "importance"}
     run_and_report(partial(px.fit, events, **(choices | sampling)), events, out, False, demo=True)

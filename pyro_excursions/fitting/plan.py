@@ -7,7 +7,7 @@ the update of one node of a grid, of which a core does about 100 million a secon
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pyro_excursions.engines.choice import ENGINES
 from pyro_excursions.errors import InputError, check_choice, check_count
@@ -34,6 +34,8 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
+# A learnt mixture falls below this share on a thin, bent sheet, and chains then stick in its tails.
+_WELL_LEARNT = 0.65
 _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
 _TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 8, 30
@@ -223,48 +225,52 @@ def mixture_rounds(facts: Facts, options: Options) -> int:
 
 
 def transport_rounds(facts: Facts, options: Options, efficiency: float) -> int:
-    """A transport map is learnt where a mixture cannot be, and the Laplace approximation fails."""
-    suits = _MOST_FOR_MIXTURE < facts.parameters <= MOST_PARAMETERS_FOR_NUTS
-    return (
-        min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits and efficiency < _CLOSE else 0
-    )
+    """A transport map is tried where the mixture, or the Laplace approximation, is poor."""
+    poor = efficiency < (_WELL_LEARNT if mixture_rounds(facts, options) else _CLOSE)
+    suits = poor and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
+    return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
 
-def _chains_and_draws(plan: Plan, options: Options) -> Plan:
-    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
-    return plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
+class Guidance(NamedTuple):
+    """What guides NUTS: how many Gaussians, their effective share, and whether through a map."""
+
+    components: int
+    efficiency: float
+    transported: bool = False
 
 
-def plan_transported_nuts(plan: Plan, options: Options, efficiency: float) -> Plan:
-    need = f"As importance samples, {efficiency:.0%} of the Laplace approximation's draws count."
-    plan = _chains_and_draws(plan.choosing("transport_map", True, need), options)
-    normal = "The transport map makes the posterior nearly a standard normal."
-    plan = plan.choosing("warmup", 40, normal, options.warmup)
-    plan = plan.choosing("target_accept", 0.85, normal, options.target_accept)
-    plan = plan.choosing("mass_matrix", "unit", normal).choosing("max_tree_depth", 5, normal)
-    many = "With so many parameters, trajectories travel farther than independent proposals."
-    return plan.choosing("trajectory_every", 1, many).choosing("independence_steps", 0, many)
+def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
+    names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
+    values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
+    if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
+        # With so many parameters, trajectories travel farther than independent proposals.
+        values = 40, 0.85, 5, 1, 0
+    elif guidance.efficiency >= _CLOSE:
+        values = 30, 0.9, 2, 5, 1
+    elif guidance.efficiency >= _USEFUL:
+        values = 100, 0.9, 4, 1, 3
+    return dict(zip(names, values, strict=True))
 
 
-def plan_nuts(
-    plan: Plan, facts: Facts, options: Options, components: int, efficiency: float
-) -> Plan:
-    close, useful = efficiency >= _CLOSE, efficiency >= _USEFUL
+def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) -> Plan:
+    components, efficiency, transported = guidance
     fit = f"As importance samples, {efficiency:.0%} of the mixture's draws count."
-    learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
-    mass = "unit" if useful or components > 1 else learnt
     origin = (
         "Adaptive importance sampling fitted them to the posterior."
         if mixture_rounds(facts, options)
-        else f"With {facts.parameters} parameters, it is the Laplace approximation."
+        else f"With {facts.parameters} parameters, no more could be learnt."
     )
-    plan = _chains_and_draws(plan.choosing("mixture_components", components, origin), options)
-    plan = plan.choosing("warmup", 30 if close else 100 if useful else 300, fit, options.warmup)
-    plan = plan.choosing("target_accept", 0.9 if useful else 0.95, fit, options.target_accept)
-    plan = plan.choosing("mass_matrix", mass, fit)
-    plan = plan.choosing("max_tree_depth", 2 if close else 4 if useful else _tree_depth(facts), fit)
-    plan = plan.choosing("trajectory_every", 5 if close else 1, fit)
-    return plan.choosing("independence_steps", 1 if close else 3 if useful else 0, fit)
+    plan = plan.choosing("mixture_components", components, origin)
+    tried = "It is tried where the mixture alone is poor."
+    plan = plan.choosing("transport_map", transported, tried)
+    plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
+    plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
+    whitened = transported or efficiency >= _USEFUL or components > 1
+    learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
+    plan = plan.choosing("mass_matrix", "unit" if whitened else learnt, fit)
+    for name, value in _steps(facts, guidance).items():
+        plan = plan.choosing(name, value, fit, getattr(options, name, None))
+    return plan
 
 
 def workers_pay(facts: Facts, plan: Plan) -> bool:

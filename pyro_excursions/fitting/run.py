@@ -152,7 +152,7 @@ def _built(
     began: float,
     checks: bool,
 ) -> Fit:
-    target, plan, rival = session.start.target, draws.plan, session.start.rival
+    target, plan = session.start.target, draws.plan
     posterior, latent = of_vectors(target.program, draws.vectors, draws.chains)
     groups = {"posterior": posterior, "latent": latent, "observed_data": generated.observed(target)}
     versions = {"pyro-excursions": pyro_excursions.__version__, "python": python_version()}
@@ -172,7 +172,8 @@ def _built(
         draws.groups | groups, info | draws.info, target.program.events, heldout, target.program
     )
     bare = bare._with({}, fingerprint=bare._fingerprint())
-    if rival < RIVAL_MODE:
+    missed = [-peak.height for peak in session.start.rivals if not draws.reach(peak.vector)]
+    if (rival := min(missed, default=np.inf)) < RIVAL_MODE:
         bare = bare._noting(
             f"The posterior has a second mode, {max(rival, 0):.1f} nats lower at its peak, which "
             "this fit may leave out. Narrow the priors to choose between them."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import joblib
@@ -19,10 +20,12 @@ from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.search import Start
 from pyro_excursions.infer.chains import run_chains
 from pyro_excursions.infer.density import Whitening
-from pyro_excursions.infer.mixture import Mixture, learn_mixture
+from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.infer.svi import run_svi
 from pyro_excursions.infer.transport import Transport, learn_transport
+
+_DRAWS_FOR_COVARIANCE = 20
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,16 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     gaussian: Whitening | None = None
     interrupted: bool = False
+
+    def reach(self, vector: Tensor) -> bool:
+        """Whether some draws lie as far from their mean, by their own covariance."""
+        count, size = self.vectors.shape
+        if count < _DRAWS_FOR_COVARIANCE * size:
+            return False
+        offsets = torch.cat([vector[None], self.vectors]) - self.vectors.mean(0)
+        precision = self.vectors.T.cov().reshape(size, size).pinverse()
+        distances = (offsets @ precision * offsets).sum(1)
+        return bool(distances[0] < distances[1:].quantile(0.99))
 
 
 @dataclass(frozen=True)
@@ -76,22 +89,32 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
     return Draws(plan, vectors, 1, {"elbo": xr.Dataset({"elbo": ("step", elbo)})}, info, gaussian)
 
 
-def _by_nuts(session: Session, plan: Plan) -> Draws:
+def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     start, facts, options = session.start, session.start.target.facts, session.options
+    rounds = planning.mixture_rounds(facts, options)
+    plain = learn_mixture(start.surrogate, start.whitening, rounds, session.rng)
+    if not (affordable := planning.transport_rounds(facts, options, plain.efficiency)):
+        return plain, None
+    transport = learn_transport(start.surrogate, start.whitening, affordable, session.rng)
+    normal = Whitening(torch.zeros_like(transport.centre), torch.ones_like(transport.centre))
+    pulled = learn_mixture(partial(transport.pulled, start.surrogate), normal, rounds, session.rng)
+    # Two shares near 0 cannot be compared, and a map is then the better hope.
+    return (
+        (pulled, transport) if pulled.efficiency > plain.efficiency or not rounds else (plain, None)
+    )
+
+
+def _by_nuts(session: Session, plan: Plan) -> Draws:
+    facts, options = session.start.target.facts, session.options
     with session.reporter.stage("Learning the posterior's shape"), holding_warnings():
-        rounds = planning.mixture_rounds(facts, options)
-        mixture, efficiency = learn_mixture(start.surrogate, start.whitening, rounds, session.rng)
-        if rounds := planning.transport_rounds(facts, options, efficiency):
-            transport = learn_transport(start.surrogate, start.whitening, rounds, session.rng)
-    if rounds:
-        plan = planning.plan_transported_nuts(plan, options, efficiency)
-        normal = Mixture.of(Whitening(0 * transport.centre, 0 * transport.centre + 1))
-        return run_nuts(session, plan, normal, transport, [None] * plan.chains)
-    plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
+        (mixture, efficiency), transport = _learn_shape(session)
+    if transport is None:
+        plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
     if plan.sampler == "svi":
         return _by_svi(session, plan)
-    plan = planning.plan_nuts(plan, facts, options, len(mixture.shares), efficiency)
-    return run_nuts(session, plan, mixture, None, [None] * plan.chains)
+    guidance = planning.Guidance(len(mixture.shares), efficiency, transport is not None)
+    plan = planning.plan_nuts(plan, facts, options, guidance)
+    return run_nuts(session, plan, mixture, transport, [None] * plan.chains)
 
 
 def run_nuts(

@@ -38,14 +38,14 @@ class Start:
         target: The posterior, with its numerics tuned at the mode.
         surrogate: The same, on an engine without noise.
         reached: Whether the centre of `whitening` is the mode.
-        rival: How many nats below the mode a separate one was seen; inf if none was.
+        rivals: Separate modes that were seen, with their heights above this one's.
     """
 
     target: Target
     surrogate: Target
     whitening: Whitening
     reached: bool
-    rival: float = np.inf
+    rivals: tuple[Peak, ...] = ()
 
 
 class Searcher:
@@ -203,10 +203,10 @@ class Searcher:
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
         with torch.no_grad():
             separate = [
-                best.height - height
+                Peak(height - best.height, other)
                 for height, other, _ in peaks
                 if height < best.height - 0.05
                 and torch.linalg.solve(whitening.factor, other - mode).norm() > 10
                 and surrogate((other + mode) / 2, self.rows) < height - 3
             ]
-        return replace(start, reached=reached, rival=min(separate, default=np.inf))
+        return replace(start, reached=reached, rivals=tuple(separate))

@@ -1,4 +1,4 @@
-"""A triangular transport map that makes a posterior of some dozens of parameters nearly normal.
+"""A triangular transport map that makes a bent posterior nearly normal.
 
 Given a few leading parameters, such as a leak and a threshold, the weights of a drift are nearly
 Gaussian, but their mean and covariance move with those few. So the map is quadratic, and each of
@@ -16,8 +16,8 @@ from torch.nn.functional import pad
 from pyro_excursions.infer.density import IMPOSSIBLE, LogDensity, Whitening, value_and_gradient
 
 _LEADING = 6
-# A round's points for each parameter, and the rounds whose points a fit uses.
-_POINTS, _REMEMBERED = 6, 4
+# A round's points for each parameter and at least, and the rounds whose points a fit uses.
+_POINTS, _FEWEST_POINTS, _REMEMBERED = 6, 60, 4
 # The first points stay near the Laplace approximation's centre. The last reach into the tails.
 _FIRST_SPREAD, _LAST_SPREAD = 0.5, 1.1
 _STEPS = 40
@@ -76,8 +76,8 @@ class Transport:
         """The vectors, and the log of the volume that a unit about each normal point becomes."""
         with torch.no_grad():
             y = self._undone(normal)
-            _, log_scales, jacobian = self._normal(y)
         if normal.requires_grad:
+            _, log_scales, jacobian = self._normal(y)
             # This adds 0, and gives the first derivative by the inverse function theorem.
             nudge = ((normal - normal.detach()) / log_scales.exp())[..., None]
             y = y + torch.linalg.solve_triangular(jacobian, nudge, upper=False)[..., 0]
@@ -165,7 +165,9 @@ def learn_transport(
     batches: list[tuple[Tensor, Tensor]] = []
     for done in range(rounds):
         spread = np.interp(done, [0, _REMEMBERED - 1], [_FIRST_SPREAD, _LAST_SPREAD])
-        normal = torch.from_numpy(rng.normal(0, spread, (_POINTS * size, size)))
+        normal = torch.from_numpy(
+            rng.normal(0, spread, (max(_POINTS * size, _FEWEST_POINTS), size))
+        )
         vectors = found.from_normal(normal)[0]
         values, gradients = zip(*(value_and_gradient(log_density, v) for v in vectors), strict=True)
         possible = torch.from_numpy(np.array(values) > IMPOSSIBLE / 2)

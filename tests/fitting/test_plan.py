@@ -5,7 +5,7 @@ import pytest
 
 from pyro_excursions import InputError
 from pyro_excursions.fitting import plan as planning
-from pyro_excursions.fitting.plan import Facts, Options
+from pyro_excursions.fitting.plan import Facts, Guidance, Options
 
 SHARED = Facts(5, 900, "grid", work=1e5)
 DRIVEN = Facts(40, 900, "grid", own_laws=True, work=1e6)
@@ -40,7 +40,7 @@ def test_long_trajectories_count_as_work():
 
 def test_every_setting_has_a_value_and_a_reason():
     options = Options(warmup=0)
-    plan = planning.plan_nuts(begun(SHARED, options), SHARED, options, 3, 0.6)
+    plan = planning.plan_nuts(begun(SHARED, options), SHARED, options, Guidance(3, 0.6))
     assert (plan.warmup, plan.reasons["warmup"]) == (0, "It was asked for.")
     assert None not in plan.settings.values() and plan.settings.keys() == plan.reasons.keys()
     assert "draws = 500" in str(plan)
@@ -48,7 +48,10 @@ def test_every_setting_has_a_value_and_a_reason():
 
 def test_a_poorer_mixture_gets_a_longer_warm_up_and_deeper_trees():
     first = begun(SHARED, Options())
-    plans = [planning.plan_nuts(first, SHARED, Options(), 1, share) for share in (0.6, 0.1, 0.01)]
+    plans = [
+        planning.plan_nuts(first, SHARED, Options(), Guidance(1, share))
+        for share in (0.6, 0.1, 0.01)
+    ]
     for name in ("warmup", "max_tree_depth"):
         assert np.diff([plan.settings[name] for plan in plans]).min() > 0
     assert not plans[-1].independence_steps and plans[-1].mass_matrix == "full"
@@ -70,7 +73,14 @@ def test_nuts_is_refused_on_a_noisy_likelihood():
 
 @pytest.mark.parametrize(
     ("facts", "draws", "efficiency", "rounds"),
-    [(DRIVEN, None, 0.01, 8), (DRIVEN, 15, 0.01, 2), (DRIVEN, None, 0.6, 0), (SHARED, None, 0, 0)],
+    [
+        (DRIVEN, None, 0.01, 8),
+        (DRIVEN, 15, 0.01, 2),
+        (DRIVEN, None, 0.6, 0),
+        (SHARED, None, 0.6, 8),
+        (SHARED, None, 0.75, 0),
+        (NET, None, 0.01, 0),
+    ],
 )
 def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, efficiency, rounds):
     assert planning.transport_rounds(facts, Options(draws=draws), efficiency) == rounds
