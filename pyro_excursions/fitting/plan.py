@@ -246,7 +246,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
         # With so many parameters, trajectories travel farther than independent proposals.
         values = 40, 0.85, 5, 1, 0
     elif guidance.efficiency >= _CLOSE:
-        values = 30, 0.9, 2, 5, 1
+        values = 30, 0.95, 2, 5, 1
     elif guidance.efficiency >= _USEFUL:
         values = 100, 0.9, 4, 1, 3
     return dict(zip(names, values, strict=True))

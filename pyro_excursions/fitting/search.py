@@ -201,12 +201,21 @@ class Searcher:
             if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
                 break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
-        with torch.no_grad():
-            separate = [
-                Peak(height - best.height, other)
-                for height, other, _ in peaks
-                if height < best.height - 0.05
-                and torch.linalg.solve(whitening.factor, other - mode).norm() > 10
-                and surrogate((other + mode) / 2, self.rows) < height - 3
-            ]
-        return replace(start, reached=reached, rivals=tuple(separate))
+        return replace(start, reached=reached, rivals=self._rivals(start, best, peaks))
+
+    @torch.no_grad()
+    def _rivals(self, start: Start, best: Peak, peaks: list[Peak]) -> tuple[Peak, ...]:
+        """The peaks that lie far from the mode, beyond a valley."""
+        mode, factor = start.whitening.centre, start.whitening.factor
+        separate = [
+            peak
+            for peak in peaks
+            if peak.height < best.height - 0.05
+            and torch.linalg.solve(factor, peak.vector - mode).norm() > 10
+            and start.surrogate((peak.vector + mode) / 2, self.rows) < peak.height - 3
+        ]
+        if not separate:
+            return ()
+        # The mode has been climbed further since `best` was found.
+        top = max(best.height, float(self._tuned(mode, True)(mode, self.rows)))
+        return tuple(peak._replace(height=peak.height - top) for peak in separate)

@@ -27,7 +27,7 @@ _FEWEST_FINAL_ROUNDS, _MOST_FINAL_ROUNDS = 2, 6
 # This share of the points has this many times the spread, to reach what the mixture has missed.
 _WIDE_SHARE, _WIDE = 0.1, 1.6
 # While exploring, this share goes this many times as far along each component's longest axis.
-_LONG_SHARE, _LONG = 0.3, 3.0
+_LONG_SHARE, _LONG = 0.2, 3.0
 _MOST_COMPONENTS = 16
 # Effective points for each number that a component has to learn.
 _POINTS_A_NUMBER = 2.0
@@ -57,15 +57,20 @@ class Mixture:
 
     @cached_property
     def defensive(self) -> "Mixture":
-        """With a wider copy of each component."""
-        return self.joined(replace(self, factors=_WIDE * self.factors), _WIDE_SHARE)
+        """With a wider and a longer copy of each component. Trajectories would diverge in those."""
+        return self.lengthened(_WIDE_SHARE).joined(
+            replace(self, factors=_WIDE * self.factors), _WIDE_SHARE
+        )
 
-    def reaching(self, plain: "Mixture") -> "Mixture":
-        """To find where a ridge goes on: even shares, and a longer copy of each component."""
-        even = replace(self, shares=np.full_like(self.shares, 1 / len(self.shares)))
-        longest = np.linalg.svd(plain._inverses @ self.factors)[2][:, :1]
+    def lengthened(self, share: float) -> "Mixture":
+        """With a copy of each component that reaches farther along its ridge."""
+        longest = np.linalg.svd(self.factors)[2][:, :1]
         longer = self.factors + (_LONG - 1) * self.factors @ longest.transpose(0, 2, 1) @ longest
-        return even.joined(replace(even, factors=longer), _LONG_SHARE)
+        return self.joined(replace(self, factors=longer), share)
+
+    def evened(self) -> "Mixture":
+        """With equal shares, so that the light ends of a ridge get as many points as its middle."""
+        return replace(self, shares=np.full_like(self.shares, 1 / len(self.shares)))
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         return Mixture(
@@ -135,9 +140,9 @@ def learn_mixture(
         return Proposal(plain, tested(plain))
     tested(replace(plain, factors=plain.factors / _EXPLORING**0.5))
     for _ in range(rounds - 1):
-        tested(pool.fitted(_EXPLORING, plain, rng).reaching(plain))
+        tested(pool.fitted(_EXPLORING, plain, rng).evened().lengthened(_LONG_SHARE))
     for done in range(1, _MOST_FINAL_ROUNDS + 1):
-        tails = pool.fitted(_EXPLORING, plain, rng).reaching(plain)
+        tails = pool.fitted(_EXPLORING, plain, rng).evened()
         mixture = pool.fitted(1, plain, rng).joined(tails, _TAIL_SHARE)
         efficiency = tested(mixture)
         if efficiency > _LEARNT and done >= _FEWEST_FINAL_ROUNDS:

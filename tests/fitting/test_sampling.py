@@ -6,6 +6,8 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.fitting.plan import Plan
+from pyro_excursions.fitting.sampling import Draws
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 QUIET = {"chains": 2, "processes": 1, "checks": False, "progress": False}
@@ -45,3 +47,11 @@ def test_many_parameters_get_a_transport_map_which_is_saved_for_refining(tmp_pat
     assert float((drawn["weights"][..., 0] - drawn["lead"] ** 2).std()) == pytest.approx(
         0.3, abs=0.05
     )
+
+
+def test_draws_reach_a_point_on_their_ridge_and_none_off_it():
+    along, across = torch.from_numpy(np.random.default_rng(0).standard_normal((2, 500)))
+    draws = Draws(Plan(), torch.stack([along, along + 0.01 * across], 1))
+    assert draws.reach(torch.tensor([2.0, 2.0]))
+    assert not draws.reach(torch.tensor([0.0, 0.2]))
+    assert not Draws(Plan(), draws.vectors[:1]).reach(draws.vectors[0])
