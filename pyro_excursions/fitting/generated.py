@@ -23,7 +23,7 @@ _REMEDIES = {
     "importance": "use method='grid'",
     "grid": "lower the tolerance, or for a clocked process the resolution",
 }
-_PRIOR_DRAWS = 500
+_PRIOR_DRAWS, _REPLICAS = 500, 60
 # Where each interval waits for the one before, a simulation costs far more.
 _DRAWS_IN_TURN, _PRIOR_EVENTS_IN_TURN = 40, 100
 # Each draw of a noisy likelihood costs a particle filter.
@@ -71,7 +71,7 @@ def predictive(
             # An improper prior cannot be sampled, and a wide one may give values that are refused.
             with suppress(NotImplementedError, ValueError):
                 runs.append(target.program.from_prior())
-    count = _affordable(_PREDICTIVE, target.terms, 4, 100)
+    count = _affordable(_PREDICTIVE, target.terms, 4, _REPLICAS)
     count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
     in_turn = isinstance(fit._central, IntervalProcess) and not fit._central.renewal
     count = min(count, _DRAWS_IN_TURN) if in_turn else count

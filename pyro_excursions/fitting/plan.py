@@ -35,7 +35,7 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
 # A learnt mixture falls below this share on a thin, bent sheet, and chains then stick in its tails.
-_WELL_LEARNT = 0.65
+_WELL_LEARNT = 0.55
 _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
 _TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 8, 30

@@ -19,7 +19,7 @@ from pyro_excursions.infer.density import LogDensity, Whitening
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
 # A low power of the density crosses the necks between branches, and reaches the ends of ridges. So
 # a mixture for that power explores, and then keeps this share of the final one.
-_EXPLORING, _TAIL_SHARE = 0.5, 0.25
+_EXPLORING, _TAIL_SHARE = 0.35, 0.3
 # A fresh round with this share of effective points ends the learning. Exploring never ends early,
 # since a tail that is missed hardly lowers that share.
 _LEARNT = 0.5

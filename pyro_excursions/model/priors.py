@@ -7,6 +7,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
 from pyro_excursions.events import Events
@@ -25,6 +26,9 @@ def standard(name: str, size: int) -> Tensor:
 
 def report(name: str, value: Tensor) -> Tensor:
     """Put `value` in the posterior."""
+    # A fit's own handler needs no Pyro site, which would take a sixth of a light likelihood's time.
+    if _PYRO_STACK and (keep := getattr(_PYRO_STACK[-1], "keep_reported", None)):
+        return keep(name, value)
     return pyro.deterministic(name, value)
 
 

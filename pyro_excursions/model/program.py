@@ -82,6 +82,10 @@ class _Runner(Messenger):
         self.scoring = scoring
         self.run = Run()
 
+    def keep_reported(self, name: str, value: Tensor) -> Tensor:
+        self.run.derived[name] = value
+        return value
+
     def _pyro_param(self, site: Any) -> None:
         raise InputError(
             f"Give {site['name']} a prior with pyro.sample; fit does not train pyro.param."

@@ -77,7 +77,7 @@ def test_nuts_is_refused_on_a_noisy_likelihood():
         (DRIVEN, None, 0.01, 8),
         (DRIVEN, 15, 0.01, 2),
         (DRIVEN, None, 0.6, 0),
-        (SHARED, None, 0.6, 8),
+        (SHARED, None, 0.45, 8),
         (SHARED, None, 0.75, 0),
         (NET, None, 0.01, 0),
     ],
