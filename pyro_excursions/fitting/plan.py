@@ -34,8 +34,9 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
-# A learnt mixture falls below this share on a thin, bent sheet, and chains then stick in its tails.
-_WELL_LEARNT = 0.55
+# Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
+# thin, bent sheet. Gaussians cannot tile that, and chains would stick at its ends.
+_BENT = 1.5
 _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
 _TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 8, 30
@@ -224,10 +225,8 @@ def mixture_rounds(facts: Facts, options: Options) -> int:
     return min(_affordable_rounds(options) + 1, _MIXTURE_ROUNDS) if suits else 0
 
 
-def transport_rounds(facts: Facts, options: Options, efficiency: float) -> int:
-    """A transport map is tried where the mixture, or the Laplace approximation, is poor."""
-    poor = efficiency < (_WELL_LEARNT if mixture_rounds(facts, options) else _CLOSE)
-    suits = poor and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
+def transport_rounds(facts: Facts, options: Options, misfit: float) -> int:
+    suits = misfit > _BENT and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
 
@@ -261,8 +260,8 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
         else f"With {facts.parameters} parameters, no more could be learnt."
     )
     plan = plan.choosing("mixture_components", components, origin)
-    tried = "It is tried where the mixture alone is poor."
-    plan = plan.choosing("transport_map", transported, tried)
+    when = "One is learnt if the posterior is bent even in its bulk."
+    plan = plan.choosing("transport_map", transported, when)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     whitened = transported or efficiency >= _USEFUL or components > 1

@@ -19,11 +19,11 @@ from pyro_excursions.fitting.plan import Options, Plan
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.search import Start
 from pyro_excursions.infer.chains import run_chains
-from pyro_excursions.infer.density import Whitening
+from pyro_excursions.infer.density import LogDensity, Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.infer.svi import run_svi
-from pyro_excursions.infer.transport import Transport, learn_transport
+from pyro_excursions.infer.transport import Transport, learn_transport, misfit_of
 
 _DRAWS_FOR_COVARIANCE = 20
 
@@ -91,17 +91,13 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
 
 def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     start, facts, options = session.start, session.start.target.facts, session.options
-    rounds = planning.mixture_rounds(facts, options)
-    plain = learn_mixture(start.surrogate, start.whitening, rounds, session.rng)
-    if not (affordable := planning.transport_rounds(facts, options, plain.efficiency)):
-        return plain, None
-    transport = learn_transport(start.surrogate, start.whitening, affordable, session.rng)
-    normal = Whitening(torch.zeros_like(transport.centre), torch.ones_like(transport.centre))
-    pulled = learn_mixture(partial(transport.pulled, start.surrogate), normal, rounds, session.rng)
-    # Two shares near 0 cannot be compared, and a map is then the better hope.
-    return (
-        (pulled, transport) if pulled.efficiency > plain.efficiency or not rounds else (plain, None)
-    )
+    density: LogDensity = start.surrogate
+    gaussian, transport, rng = start.whitening, None, session.rng
+    if rounds := planning.transport_rounds(facts, options, misfit_of(density, gaussian, rng)):
+        transport = learn_transport(density, gaussian, rounds, rng)
+        density = partial(transport.pulled, density)
+        gaussian = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
+    return learn_mixture(density, gaussian, planning.mixture_rounds(facts, options), rng), transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:

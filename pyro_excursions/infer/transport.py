@@ -131,6 +131,14 @@ class Transport:
 
 
 @torch.no_grad()
+def misfit_of(log_density: LogDensity, laplace: Whitening, rng: np.random.Generator) -> float:
+    """The interquartile range of the Gaussian's log-weights: its error in the bulk, in nats."""
+    white = torch.from_numpy(rng.standard_normal((_FEWEST_POINTS, len(laplace.centre))))
+    weights = [float(log_density(laplace(one)) + one @ one / 2) for one in white]
+    return float(np.ptp(np.quantile(weights, [0.25, 0.75])))
+
+
+@torch.no_grad()
 def _leading_first(log_density: LogDensity, laplace: Whitening) -> Tensor:
     """A Cholesky factor of the covariance, whose pivots are the parameters that bend it most."""
     centre, rest = laplace.centre, laplace.factor @ laplace.factor.T

@@ -72,15 +72,8 @@ def test_nuts_is_refused_on_a_noisy_likelihood():
 
 
 @pytest.mark.parametrize(
-    ("facts", "draws", "efficiency", "rounds"),
-    [
-        (DRIVEN, None, 0.01, 8),
-        (DRIVEN, 15, 0.01, 2),
-        (DRIVEN, None, 0.6, 0),
-        (SHARED, None, 0.45, 8),
-        (SHARED, None, 0.75, 0),
-        (NET, None, 0.01, 0),
-    ],
+    ("facts", "draws", "misfit", "rounds"),
+    [(DRIVEN, None, 30, 8), (DRIVEN, 15, 30, 2), (SHARED, None, 0.5, 0), (NET, None, 30, 0)],
 )
-def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, efficiency, rounds):
-    assert planning.transport_rounds(facts, Options(draws=draws), efficiency) == rounds
+def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, misfit, rounds):
+    assert planning.transport_rounds(facts, Options(draws=draws), misfit) == rounds
