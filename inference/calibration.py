@@ -1,9 +1,10 @@
-"""Simulation-based calibration of delta, w and eta.
+"""Simulation-based calibration of theta, delta, w and eta, under wide priors.
 
-The drift is -x + w exp(-lag / eta), where the lag is the age, or the time since the last pulse of
-a Poisson input of rate 0.5. Each run draws its truth from the priors and simulates 300 intervals.
+The drift is -theta x + w exp(-lag / eta), where the lag is the age, or the time since the last
+pulse of a Poisson input of rate 0.5. Each run draws its truth from the priors, and simulates 150
+intervals. The sampler is the default one, with one short chain, or else SVI.
 
-    python inference/calibration.py [history] [exogenous] [history_svi] [--quick] [--workers N]
+    python inference/calibration.py [NAME ...] [--quick] [--workers N]
 """
 
 import numpy as np
@@ -12,41 +13,35 @@ from common import keep, parser_for, run_options, stop_if_failed
 
 import pyro_excursions as px
 
-NUTS = {
-    "sampler": "nuts",
-    "method": "grid",
-    "chains": 1,
-    "warmup": 25,
-    "draws": 99,
-    "target_accept": 0.8,
-}
+EXACT, APPROXIMATE = {"chains": 1, "draws": 120}, {"sampler": "svi"}
 STUDIES = {
-    "history": ("history", NUTS),
-    "exogenous": ("exogenous", NUTS | {"target_accept": 0.7}),
-    "history_svi": ("history", {"sampler": "svi", "method": "importance"}),
+    "history": ("history", EXACT),
+    "exogenous": ("exogenous", EXACT),
+    "history_svi": ("history", APPROXIMATE),
+    "exogenous_svi": ("exogenous", APPROXIMATE),
 }
 
 
-def drift(kind, w, eta):
+def drift(kind, theta, w, eta):
     kernel = px.drifts.History if kind == "history" else px.drifts.Pulses
-    return px.drifts.OrnsteinUhlenbeck(1.0) + kernel(w, eta)
+    return px.drifts.OrnsteinUhlenbeck(theta) + kernel(w, eta)
 
 
 def model(kind):
-    w = dist.LogNormal(np.log(2), 0.5)
-    # Longer pulses would pile up, and hold the path above 0 for very long intervals.
-    eta = dist.LogNormal(0.0, 0.4) if kind == "history" else dist.LogNormal(np.log(0.5), 0.3)
-    return px.ExcursionProcess(drift(kind, w, eta), dist.LogNormal(np.log(0.5), 0.2))
+    """Each positive parameter's central 95% spans a factor of 7 to 16. The push has either sign."""
+    theta, eta = dist.LogNormal(0.0, 0.7), dist.LogNormal(np.log(0.7), 0.7)
+    wide = drift(kind, theta, dist.Normal(1.0, 2.0), eta)
+    return px.ExcursionProcess(wide, dist.LogNormal(np.log(0.5), 0.5))
 
 
 def simulator(kind):
-    def simulate(size, seed, w, eta, delta):
+    def simulate(size, seed, theta, w, eta, delta):
         rng = np.random.default_rng(seed)
         pulses = (
             px.Signal(rng.exponential(2.0, 10 * size).cumsum()) if kind == "exogenous" else None
         )
         return px.simulate(
-            drift(kind, w, eta), delta, num_events=size + 1, stimulus=pulses, seed=rng
+            drift(kind, theta, w, eta), delta, num_events=size + 1, stimulus=pulses, seed=rng
         )
 
     return simulate
@@ -62,9 +57,9 @@ def main():
             settings = settings | {"warmup": 10, "draws": 20, "steps": 20}
         study = px.studies.calibrate(
             model(kind),
-            40 if options.quick else 300,
+            40 if options.quick else 150,
             simulate=simulator(kind),
-            runs=2 if options.quick else 200,
+            runs=2 if options.quick else 100,
             fit_options=settings,
             **run_options(options, f"calibration_{name}"),
         )
