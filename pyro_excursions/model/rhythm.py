@@ -8,6 +8,7 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_excursions import drifts
 from pyro_excursions.drifts.past import Now, Past
@@ -22,14 +23,20 @@ from pyro_excursions.model.regimes import RegimeProcess
 _STATES = torch.tensor([[0.0, -0.7], [0.0, 0.0], [-2.0, 0.5], [2.0, 0.5]], dtype=torch.float64)
 # With fewer intervals than the first number: which states there are, and how many lags.
 _SIZES = ((100, [2, 3], 2), (600, [0, 2, 3], 4), (math.inf, [0, 1, 2, 3], 16))
-# The level is the median of so many last intervals, and the variability is taken over these.
-_LEVEL_SPAN, _SPANS = 9, (1, 4, 16)
-# Each state has weights of its own for so many last intervals.
-_OWN_LAGS = 3
+# The level is the median of so many last intervals, and the slow level of so many.
+_LEVEL_SPAN, _SLOW_SPAN = 9, 64
+# For so many last intervals: each state has its own weights on them in full, and cut short; and
+# their weights vary with the level and the variability.
+_FULL_LAGS, _OWN_LAGS, _VARYING_LAGS = 3, 8, 4
+# Of the features that give the context: how many there are, and how many of the first move each
+# state's CV in a way of its own, and the odds of the states.
+_CONTEXT, _OWN_CV, _ODDS = 10, 3, 7
 # Beyond this jitter the changes are between states, and no longer within one.
 _MOST_JITTER = 0.1
 # Where a feature levels off: a log-ratio, the level, a lag in jitters, the last in spreads.
 _RATIO_LIMIT, _LEVEL_LIMIT, _ECTOPIC, _LAST_LIMIT = 0.6, 1.5, 3.0, 4.0
+# That of a standard normal value.
+_MEAN_SIZE = 0.8
 
 
 class _Scales(NamedTuple):
@@ -59,22 +66,29 @@ def _log_size(changes: Tensor) -> Tensor:
 
 
 def _features(past: Past, scales: _Scales, lags: int) -> Tensor:
-    """[..., features] of the last log-intervals.
+    """[..., features] of the last log-intervals: the terms of the log-mean, then the context.
 
-    In order: `lags` deviations from the level, cut short so that an ectopic beat does not echo;
-    the last few in full; the level; the last interval, the last change and their recent size,
-    all cut short; and the log-variability over each span.
+    Most are cut short, so that an ectopic beat does not echo. docs/regimes.md lists them in order.
     """
-    logs = past.log_intervals(max(_SPANS) + 1, scales.typical)
-    level = _levelled(logs[..., :_LEVEL_SPAN].median(-1, keepdim=True).values, _LEVEL_LIMIT)
+    typical, jitter, spread = scales
+    logs = past.log_intervals(_SLOW_SPAN + 1, typical)
+    level, slow_level = (
+        _levelled(logs[..., :span].median(-1, keepdim=True).values, _LEVEL_LIMIT)
+        for span in (_LEVEL_SPAN, _SLOW_SPAN)
+    )
     full = _levelled(logs - level, _RATIO_LIMIT)
-    cut = _levelled(logs - level, _ECTOPIC * scales.jitter)[..., :lags]
-    last = _levelled((level + full[..., :1]) / scales.spread, _LAST_LIMIT)
-    changes = -full.diff() / scales.jitter
+    cut = _levelled(logs[..., :lags] - level, _ECTOPIC * jitter)
+    changes = -full.diff() / jitter
     usual = _levelled(changes, _ECTOPIC)
-    own = last, usual[..., :1], _log_size(usual[..., : _SPANS[1]])
-    variability = (_log_size(changes[..., :span]) for span in _SPANS)
-    return torch.cat([cut, full[..., :_OWN_LAGS], level, *own, *variability], -1)
+    last = _levelled((level + full[..., :1]) / spread, _LAST_LIMIT)
+    height = _levelled(level / spread, _LAST_LIMIT)
+    unrest, jolt = _log_size(usual[..., :4]), usual[..., :1].abs() - _MEAN_SIZE
+    of_1, of_4, of_16 = (_log_size(changes[..., :span]) for span in (1, 4, 16))
+    recent = cut[..., :_VARYING_LAGS]
+    by_state = cut, full[..., :_FULL_LAGS], level, jitter * unrest, jitter * jolt
+    shared = slow_level - level, recent * height, recent * of_16
+    of_odds = last, usual[..., :1], unrest, height, usual[..., 1:2], jolt, of_16
+    return torch.cat([*by_state, *shared, *of_odds, of_1, of_4, _log_size(usual)], -1)
 
 
 class _Recent(drifts.Drift):
@@ -94,32 +108,49 @@ class _Recent(drifts.Drift):
         return total + self["offset"]
 
 
+def _weights(name: str, sd: float | Tensor, *shape: int) -> Tensor:
+    return report(name, sd * standard(f"_{name}", math.prod(shape)).view(shape))
+
+
+def _of_the_mean(count: int, lags: int) -> Tensor:
+    """[states, features]: the weights in each state's log-mean."""
+    order, own = torch.arange(1, lags + 1, dtype=torch.float64), min(lags, _OWN_LAGS)
+    z = standard("_memory", 2 * count).view(2, count)
+    common = 0.5 * (standard("_previous", lags) / order.sqrt() + (order == 1))
+    previous = report("previous_weights", common) * report("memory", 1 + 0.5 * z[0])[:, None]
+    by_state = (
+        previous + pad(_weights("own_weights", 0.1, count, own), (0, lags - own)),
+        _weights("last_weights", 0.3, count, _FULL_LAGS),
+        report("level_weight", 0.9 + 0.3 * z[1])[:, None],
+        _weights("mean_by_change", 0.2, count, 2),
+    )
+    varying = _weights("varying_weights", 0.12, 2, min(lags, _VARYING_LAGS))
+    shared = torch.cat([_weights("slow_level_weight", 0.1)[None], varying.flatten()])
+    return pad(torch.cat([*by_state, shared.expand(count, -1)], 1), (0, _CONTEXT))
+
+
 def rhythm(events: Events) -> RegimeProcess:
     """Inverse Gaussian intervals in up to four hidden states: steady, loose, early and late.
 
-    In each state the log-mean is regressed on the last intervals, and the log-CV on the last one
-    and on the recent variability. The last interval also moves the odds of the next state.
+    In each state the log-mean is regressed on the last intervals. The last changes and the recent
+    variability set the log-CV, and the odds of the next state.
     """
     scales = typical, jitter, _ = _scales(events)
     chosen, lags = next(size[1:] for size in _SIZES if len(events.intervals) < size[0])
     centres, count = _STATES[chosen], len(chosen)
-    z = standard("_states", 5 * count).view(5, count)
+    z = standard("_states", 2 * count).view(2, count)
     interval = report("interval", typical * (jitter * (centres[:, 0] + 2 * z[0])).exp())
     cv = report("cv", jitter * (centres[:, 1] + 0.7 * z[1]).exp())
     delta = report("delta", interval.sqrt() / (2 * cv))
-    order = torch.arange(1, lags + 1, dtype=torch.float64)
-    shared = 0.5 * (standard("_previous", lags) / order.sqrt() + (order == 1))
-    previous = report("previous_weights", shared) * report("memory", 1 + 0.5 * z[2])[:, None]
-    last = report("last_weights", 0.3 * standard("_last", count * _OWN_LAGS).view(count, -1))
-    level = report("level_weight", 0.9 + 0.3 * z[3])[:, None]
-    widening = report("cv_by_last", 0.2 * standard("_cv", count * 3).view(count, -1))
-    variability = report("cv_by_variability", 0.3 * standard("_variability", len(_SPANS)))
-    switching = report("switching", z[4])[:, None]
 
-    pad, before = torch.nn.functional.pad, lags + _OWN_LAGS + 1
-    of_mean = pad(torch.cat([previous, last, level], 1), (0, 3 + len(_SPANS)))
-    of_cv = pad(torch.cat([widening, variability.expand(count, -1)], 1), (before, 0))
-    of_odds = pad(switching, (before, 2 + len(_SPANS)))
+    of_mean = _of_the_mean(count, lags)
+    before = of_mean.shape[1] - _CONTEXT
+    own = _weights("cv_by_last", 0.2, count, _OWN_CV)
+    shared = _weights("cv_by_context", 0.25, _CONTEXT - _OWN_CV)
+    of_cv = pad(torch.cat([own, shared.expand(count, -1)], 1), (before, 0))
+    # The last interval alone can decide the state, as after a premature beat.
+    sd = torch.tensor([1.0] + [0.4] * (_ODDS - 1), dtype=torch.float64)
+    of_odds = pad(_weights("switching", sd, count, _ODDS), (before, _CONTEXT - _ODDS))
     # The mean is 2 delta / (speed * rate), and the CV's square is 1 / (2 delta * speed).
     speeds = zip((2 * delta / interval).log(), -2 * of_cv, strict=True)
     states = [
