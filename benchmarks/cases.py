@@ -11,9 +11,12 @@ import numpy as np
 
 import pyro_excursions as px
 from pyro_excursions.fitting.preparation import prepare
+from pyro_excursions.model import builtin
 from pyro_excursions.model.program import Program, resolve
 
 MODELS = Path(__file__).parents[1] / "models"
+# The same sites in both packages.
+STIMULUS = getattr(builtin, "stimulus_of_format_1", "stimulus")
 PULSED_TRUTH = {"theta": 1.0, "w": 2.0, "eta": 1.0, "delta": 0.5}
 
 
@@ -51,7 +54,7 @@ def repeated(events: px.Events, times: int) -> px.Events:
 
 def program_of(name: str, folder: str = "", times: int = 1) -> Any:
     """A model on its recording, which is there `times` over."""
-    model: Any = {"history": "history", "exogenous": MODELS / "exogenous.py"}.get(name, "stimulus")
+    model: Any = {"history": "history", "exogenous": MODELS / "exogenous.py"}.get(name, STIMULUS)
     if name == "exogenous":
         events = pulsed()
     else:

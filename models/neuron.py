@@ -42,7 +42,8 @@ def model(events):
     eta = dist.LogNormal(math.log(0.2 * typical), 0.5)
     drift += drifts.History(w, eta)
     drift += drifts.HistoryFilter(weights("age", 6, 3 * unit), 3 * typical, last=1)
-    for weight, share in zip(weights("adaptation", 4, 5 * unit), (0.4, 1, 3, 12), strict=True):
+    shares = 0.4, 1, 3, 12, 50, 200
+    for weight, share in zip(weights("adaptation", 6, 5 * unit), shares, strict=True):
         drift += drifts.History(weight / max(share, 1), share * typical, last=None)
     drift += drifts.PreviousIntervals(weights("previous", 3, 2 * unit), typical)
     previous = drifts.PreviousIntervals(weights("previous_fresh", 2, 4 * unit), typical)

@@ -47,7 +47,7 @@ RECORDINGS = {
     ),
     "nerve": Recording("nerve", 0.01, "history", ("poisson", "hmm2", "hmm3", "gru")),
     "grasshopper1": Recording("grasshopper1_spikes", 1e-4, "stimulus", _NEURON),
-    "mitral": Recording("mitral_spikes", 1e-3, "stimulus", _NEURON),
+    "mitral": Recording("mitral_spikes", 1e-3, _MODELS / "repeated_stimulus.py", _NEURON),
     "mitral_late": Recording("mitral_spikes", 1e-3, "stimulus", _NEURON, 1.4),
     "cortex_late": Recording("cortex_spikes", 5e-4, "stimulus", _NEURON, 14),
 }

@@ -425,8 +425,8 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
         True
     """
     groups, info, events, heldout = storage.read(path)
-    if model is None and info["model"]["builtin"]:
-        model = storage.builtin_name(info)
+    if info["model"]["builtin"] and model in (None, info["model"]["name"]):
+        model = storage.builtin_model(info)
     tolerance = info["settings"].get("tolerance")
     program = None if model is None else Program(resolve(model)[0], events, tolerance)
     loaded = Fit(groups, info, events, heldout, program)

@@ -1,7 +1,7 @@
 """The format of `fit.nc`: NetCDF groups of plain arrays, and JSON."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.files import written_whole
 from pyro_excursions.fitting.datasets import respelled
-from pyro_excursions.model.builtin import MODELS
+from pyro_excursions.model.builtin import EARLIER_MODELS, MODELS
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY, _INFO_KEY = "pyro_excursions_format", "pyro_excursions_info"
 # NetCDF takes no slash in a name.
 _SLASH = "%2F"
@@ -132,6 +132,11 @@ def read(
                     f"({FORMAT}): upgrade pyro-excursions."
                 )
             info = json.loads(tree.attrs[_INFO_KEY])
+            if info["model"]["builtin"] and info["model"]["name"] in EARLIER_MODELS.get(
+                version, ()
+            ):
+                # It stays with the fit when that is saved again.
+                info["model"]["format"] = version
             groups = {
                 name: respelled(node.to_dataset().load().drop_encoding(), _SLASH, "/")
                 for name, node in tree.children.items()
@@ -149,11 +154,11 @@ def read(
         raise InputError(f"{path} is truncated, damaged or not a saved fit ({error}).") from error
 
 
-def builtin_name(info: dict[str, Any]) -> str:
-    """The model's name, which must never be taken for the path of a file to run."""
+def builtin_model(info: dict[str, Any]) -> Callable[[Events], Any]:
+    """The function that was fitted. Its name must never be taken for the path of a file to run."""
     name = info["model"]["name"]
     if name not in MODELS:
         raise InputError(
             f"The fit's model, {name!r}, is unknown to this version: upgrade pyro-excursions."
         )
-    return name
+    return EARLIER_MODELS.get(info["model"].get("format"), {}).get(name, MODELS[name])

@@ -19,7 +19,14 @@ from pyro_excursions.model.aftershocks import aftershocks
 from pyro_excursions.model.clocked.defaults import multivariate, signs
 from pyro_excursions.model.driven import inputs, population
 from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.leaky_defaults import history, hitting, neural, ou, stimulus
+from pyro_excursions.model.leaky_defaults import (
+    history,
+    hitting,
+    neural,
+    ou,
+    stimulus,
+    stimulus_of_format_1,
+)
 from pyro_excursions.model.marked_defaults import bid_ask, drawdown, signed
 from pyro_excursions.model.outliers import Outliers
 from pyro_excursions.model.priors import report, standard, typical_interval
@@ -60,4 +67,8 @@ MODELS: dict[str, Callable[[Events], Any]] = {
         signs,
         multivariate,
     )
+}
+# For each format of saved fits, the built-in models whose sites have changed since.
+EARLIER_MODELS: dict[int, dict[str, Callable[[Events], Any]]] = {
+    1: {"stimulus": stimulus_of_format_1}
 }

@@ -79,6 +79,16 @@ def _stimulus_level(events: Events) -> tuple[float, float]:
 
 def stimulus(events: Events) -> Process:
     """`history`, with filters on a sampled stimulus or a kernel on another train's events."""
+    return _driven(events, (0.5, 2, 8, 40, 200), previous=2)
+
+
+def stimulus_of_format_1(events: Events) -> Process:
+    """For saved fits: without the slowest adaptation and the previous intervals."""
+    return _driven(events, (0.5, 2, 8, 40), previous=0)
+
+
+def _driven(events: Events, memories: tuple[float, ...], previous: int) -> Process:
+    """`memories` are the time constants of adaptation, in mean intervals."""
     scale, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None:
         raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
@@ -98,10 +108,15 @@ def stimulus(events: Events) -> Process:
     drift += drifts.Product(filtered("fresh", 10, 1.5, 1.5), drifts.History(1.0, scale / 2))
     by_age = report("history_weights", standard("_history", 4) * root)
     drift += drifts.HistoryFilter(by_age, 3 * scale, last=1)
-    spans = torch.tensor([0.5, 2, 8, 40], dtype=torch.float64)
-    adaptation = report("adaptation", standard("_adaptation", 4) * root / spans.clamp(min=1))
+    spans = torch.tensor(memories, dtype=torch.float64)
+    strengths = standard("_adaptation", len(spans))
+    adaptation = report("adaptation", strengths * root / spans.clamp(min=1))
     for w, span in zip(adaptation, spans, strict=True):
         drift += drifts.History(w, span * scale, last=None)
+    if previous:
+        weights = report("previous_weights", standard("_previous", previous) * root)
+        fading = drifts.History(1.0, scale / 2)
+        drift += drifts.Product(drifts.PreviousIntervals(weights, scale), fading)
     return ExcursionProcess(drift, delta, outliers=Outliers(dist.Beta(2.0, 200.0), scale))
 
 

@@ -98,7 +98,7 @@ def test_damaged_foreign_and_newer_files(saved, tmp_path):
     with pytest.raises(px.InputError, match="not a fit"):
         px.load_fit(tmp_path / "foreign.nc")
     with h5py.File(saved, "r+") as file:
-        file.attrs["pyro_excursions_format"] = 2
+        file.attrs["pyro_excursions_format"] = 3
     with pytest.raises(px.InputError, match="newer"):
         px.load_fit(saved)
 

@@ -31,3 +31,9 @@ def test_a_saved_fit_opens_with_its_means_and_score(name):
     assert all(now[key] == then[key] for key in ("scored", "heldout_score", "events"))
     assert set(then["groups"]) <= set(now["groups"])
     assert fit.audit is not None and len(fit.summary())
+
+
+def test_a_fit_keeps_its_earlier_model_when_it_is_named_or_saved_again(tmp_path):
+    px.load_fit(RELEASES / "10f0607/stimulus.nc", "stimulus").save(tmp_path / "again.nc")
+    score = figures_of(px.load_fit(tmp_path / "again.nc"))["score"]
+    assert score == pytest.approx(FITS["10f0607/stimulus"]["score"], abs=SOLVER_ERROR)
