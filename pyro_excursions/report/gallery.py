@@ -83,8 +83,8 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
     yield (
         "Tuning and trend",
         partial(plots.tuning, draws=50),
-        "What each input's present value, or the time, adds to the drift or the log-rate, with 90% "
-        "bands.",
+        "What a steady value of each input, or the time, adds to the drift or the log-rate, with "
+        "90% bands.",
     )
     yield (
         "The fair price",

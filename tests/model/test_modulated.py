@@ -181,6 +181,16 @@ def test_inputs_finds_a_tuning_curve_and_a_trains_effect():
         px.fit(times, "heartbeat", inputs=INPUTS, sampler="map", **QUIET)
 
 
+def test_a_tuning_curve_includes_what_a_filter_adds_to_a_steady_input():
+    field = drifts.TuningCurve(WEIGHTS, "light", (-1, 1))
+    lagged = drifts.StimulusFilter([0.2, 0.3], 1.0, "light", baseline=0.4)
+    rate = drifts.Constant(0.1) + drifts.Exp(field + lagged + dist.Normal(0.0, 1.0))
+    model = px.ModulatedProcess(drifts.Forward(1.0), 0.5, rate)
+    curve = px.checks.tuning(px.fit(EVENTS, model, sampler="map", **QUIET))["tuning"][0]
+    light = curve["light"].values
+    np.testing.assert_allclose(curve, spline(light, -1, 1) + 0.5 * (light - 0.4), atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("drift", "rate", "message"),
     [

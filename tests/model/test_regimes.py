@@ -1,7 +1,9 @@
 """Hidden states, against sums over every path of the chain and SciPy's inverse Gaussian."""
 
 import itertools
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyro.distributions as dist
@@ -162,3 +164,14 @@ def test_rhythm_gives_the_ticks_chances_that_add_up_to_one():
     likelihood = process.likelihood(px.Events(trials, tick=tick), method="auto", seed=0)
     assert float(likelihood(process).exp().sum()) * tick == pytest.approx(1, abs=1e-3)
     assert likelihood.finer(process)(process).equal(likelihood(process))
+
+
+def test_the_worked_model_of_trades_scores_its_own_simulations_fairly():
+    model = runpy.run_path(str(Path(__file__).parents[2] / "models" / "trades.py"))["model"]
+    process = Program(
+        model, px.Events([px.Trial(np.arange(6.0), ["buy", "sell"] * 3)])
+    ).at_medians()
+    blank = px.Events([px.Trial([0.0], ["buy"], end=10.0)] * 20)
+    [made] = process.simulate_each([process], blank, np.random.default_rng(0))
+    assert made.mark_names == ("buy", "sell")
+    assert px.checks.residuals(process, made).p_value > 0.01
