@@ -73,7 +73,7 @@ def tuning(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
         dims = [one if isinstance(one, str) else f"input {n}" for n, one in enumerate(sources, 1)]
         axes = [np.linspace(low, high, _POINTS.get(len(dims), 11)) for low, high in first.bounds]
         places = [torch.from_numpy(one) for one in np.meshgrid(*axes, indexing="ij")]
-        values = torch.stack([_steady(*one, places) for one in parts]).numpy()
+        values = torch.stack([_steady(part, filters, places) for part, filters in parts]).numpy()
         name = first.name or "tuning"
         name += f" {len(found) + 1}" * (name in found)
         found[name] = xr.DataArray(
