@@ -64,7 +64,10 @@ def _read_input(events: "px.Events", name: str, source: str) -> Any:
     read = partial(px.read_stimulus, unit=events.unit, origin=events.origin)
     path, _, column = source.rpartition(":")
     if path and not Path(source).exists() and Path(path).exists():
-        return read(Path(path), column=column)
+        try:
+            return read(Path(path), column=column)
+        except px.InputError as error:
+            raise px.InputError(f"The input {name} cannot be read. {error}") from error
     with suppress(px.InputError):
         # A number would be taken for a column's position.
         if not name.isdigit():

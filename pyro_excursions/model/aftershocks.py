@@ -7,6 +7,7 @@ import torch
 
 from pyro_excursions import drifts
 from pyro_excursions.drifts.past import MARK, column_of
+from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.model.escape import escaping
 from pyro_excursions.model.modulated import ModulatedProcess
@@ -51,6 +52,11 @@ def aftershocks(events: Events) -> ModulatedProcess:
     if found := _magnitudes(events):
         name, sizes = found
         numbers = sizes.astype(float)
+        if missing := int((~np.isfinite(numbers)).sum()):
+            raise InputError(
+                f"The {name!r} is missing for {missing:,} of {len(numbers):,} events: drop those "
+                "events, or the whole column."
+            )
         gain = report("gain", (0.5 + 0.4 * standard("_gain", 1)[0]) / (numbers.std() or 1.0))
         scale, values = drifts.ByValue(name, gain, reference=numbers.mean()), {name: sizes}
     rate = drifts.Constant(background) + drifts.PowerLaw(w, c, p, scale=scale)

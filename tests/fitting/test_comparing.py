@@ -135,3 +135,8 @@ def test_named_inputs_on_the_command_line(tmp_path, capsys, monkeypatch):
     for wrong, message in (("at.csv", "NAME=FILE"), ("z=at.csv", "z=FILE:COLUMN")):
         assert main(["fit", "spikes.txt", "--out", "other", "--input", wrong]) == 1
         assert message in capsys.readouterr().err
+
+
+def test_an_unknown_sampler_is_an_error_and_no_reason_to_leave_models_out():
+    with pytest.raises(px.InputError, match="sampler"):
+        px.compare(np.arange(30.0) ** 1.1, sampler="no", progress=False)

@@ -207,3 +207,9 @@ def test_a_tuning_curve_includes_what_a_filter_adds_to_a_steady_input():
 def test_mistakes_are_named(drift, rate, message):
     with pytest.raises(px.InputError, match=message):
         px.checks.residuals(px.ModulatedProcess(drift, 0.5, rate), EVENTS)
+
+
+def test_a_missing_magnitude_is_named():
+    events = px.Events([px.Trial(TIMES, values={"mag": np.append(np.nan, SIZES[1:])})])
+    with pytest.raises(px.InputError, match="'mag' is missing for 1 of 40"):
+        px.fit(events, "aftershocks", **QUIET)
