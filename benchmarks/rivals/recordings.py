@@ -19,6 +19,7 @@ class Recording:
         model: Ours: a built-in model's name, or a file.
         cut: If it is given, intervals that end by this time train, and later ones test.
         sides: Whether each trade's side is scored as well as its time.
+        binned: Whether `tick` is only the rivals' bin, and ours trains on the file's finer times.
     """
 
     file: str
@@ -27,6 +28,7 @@ class Recording:
     rivals: tuple[str, ...]
     cut: float | None = None
     sides: bool = False
+    binned: bool = False
 
 
 _HEART = ("hdig", "hdig_local", "ar_garch_t", "gru")
@@ -49,7 +51,7 @@ RECORDINGS = {
     "grasshopper1": Recording("grasshopper1_spikes", 1e-4, "stimulus", _NEURON),
     "mitral": Recording("mitral_spikes", 1e-3, _MODELS / "repeated_stimulus.py", _NEURON),
     "mitral_late": Recording("mitral_spikes", 1e-3, "stimulus", _NEURON, 1.4),
-    "cortex_late": Recording("cortex_spikes", 5e-4, "stimulus", _NEURON, 14),
+    "cortex_late": Recording("cortex_spikes", 5e-4, "stimulus", _NEURON, 14, binned=True),
 }
 
 
@@ -95,7 +97,7 @@ class Split:
             train, test = replace(whole, trials=whole.trials[:count]), replace(whole, trials=late)
         for ours, theirs in ((train, self.x[: self.n]), (test, self.x[self.test])):
             np.testing.assert_allclose(ours.intervals, theirs, rtol=0, atol=1e-8)
-        return train, test
+        return replace(train, tick=None) if self.recording.binned else train, test
 
 
 def read(folder: Path, recording: Recording) -> Split:
