@@ -80,7 +80,8 @@ def main():
     if not (options.quick or options.folder):
         parser.error("give the folder of recordings")
     train, test, volts = stand_in() if options.quick else cortex(options.folder)
-    fit = px.fit(train, "stimulus", sampler="svi", steps=5 if options.quick else None, checks=False)
+    # The noise of the path far outweighs the doubt in the parameters, so their mode will do.
+    fit = px.fit(train, "stimulus", sampler="map", checks=False)
     tables = list(read_outs(fit, test, volts, 2 if options.quick else 100))
     both, rows = pd.concat(tables), []
     for stretch, (after, before) in STRETCHES.items():

@@ -80,7 +80,7 @@ def _divergences(fit: Fit) -> Finding:
     count = int(diverging.sum())
     if not count:
         return Finding("divergences", "ok", "No transition diverged.")
-    accept = fit.plan.settings.get("target_accept") or 0
+    accept = fit.info["settings"]["target_accept"] or 0
     higher = "closer to 1" if accept >= 0.99 or fit.info.get("second_run") else "to 0.99"
     return Finding(
         "divergences",

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.stats import kurtosis
 
 from pyro_excursions.fitting.datasets import flattened, of_vectors
+from pyro_excursions.fitting.plan import rounds_to_compare
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.approximation import compare
 from pyro_excursions.infer.arviz_bridge import ess_of_sd
@@ -38,7 +39,8 @@ class ApproximationError:
 def measure_error(
     target: Target, gaussian: Whitening, posterior: xr.Dataset, gradients: int, seed: int
 ) -> ApproximationError:
-    shape, vectors = compare(target, gaussian, gradients, seed)
+    rounds = rounds_to_compare(target.facts, gradients)
+    shape, vectors = compare(target, gaussian, gradients, seed, rounds)
     run = of_vectors(target.program, vectors, 1)[0]
     approximate, sizes = flattened(posterior), flattened(ess_of_sd(run))
     shifts, ratios, wrong = {}, {}, []

@@ -301,3 +301,9 @@ def gradients_to_compare(facts: Facts, steps_taken: int) -> int:
         return 0
     affordable = min(steps_taken, _WORK_OF_SVI / 4 / (facts.work + 1))
     return int(min(max(affordable, _FEWEST_TO_COMPARE), _MOST_TO_COMPARE))
+
+
+def rounds_to_compare(facts: Facts, gradients: int) -> int:
+    """Of learning a mixture for that comparison; none where the least is all that it may spend."""
+    suits = facts.parameters <= _MOST_FOR_MIXTURE and gradients > _FEWEST_TO_COMPARE
+    return gradients // _FEWEST_TO_COMPARE if suits else 0

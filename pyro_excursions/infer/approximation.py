@@ -1,5 +1,6 @@
 """How far a Gaussian approximation is from its density (Yao et al. 2018, and a short exact run)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from pyro_excursions.infer.arviz_bridge import pareto_smoothed
 from pyro_excursions.infer.density import LogDensity, Whitening
-from pyro_excursions.infer.mixture import Mixture
+from pyro_excursions.infer.mixture import Mixture, learn_mixture
 from pyro_excursions.infer.nuts import Sampler
 
 # Trajectories of up to 7 steps cross a density that is about twice as wide as the Gaussian.
@@ -23,8 +24,13 @@ class Comparison(NamedTuple):
     vectors: Tensor
 
 
-def compare(log_density: LogDensity, gaussian: Whitening, gradients: int, seed: int) -> Comparison:
-    """At about the cost of this many `gradients`, and half as many values."""
+def compare(
+    log_density: LogDensity, gaussian: Whitening, gradients: int, seed: int, rounds: int = 0
+) -> Comparison:
+    """At about the cost of this many `gradients`, and half as many values.
+
+    With `rounds`, a mixture is first learnt, so that the run reaches the ends of a bent ridge.
+    """
     rng = np.random.default_rng(seed)
     white = torch.from_numpy(rng.standard_normal((gradients // 2, len(gaussian.centre))))
     with torch.no_grad():
@@ -34,6 +40,9 @@ def compare(log_density: LogDensity, gaussian: Whitening, gradients: int, seed: 
     steps = gradients // _GRADIENTS_A_DRAW
     warmup = max(steps // 5, 10)
     sampler = Sampler(
-        log_density, Mixture.of(gaussian), warmup, steps, 0.8, False, False, _TREE_DEPTH
+        log_density, Mixture.of(gaussian), warmup, steps, 0.8, max_tree_depth=_TREE_DEPTH
     )
+    if rounds:
+        mixture = learn_mixture(log_density, gaussian, rounds, rng).mixture
+        sampler = replace(sampler, mixture=mixture, independence_steps=2)
     return Comparison(shape, torch.from_numpy(sampler.run(seed, lambda _: None).vectors))
