@@ -59,7 +59,7 @@ def main():
             model(kind),
             40 if options.quick else 150,
             simulate=simulator(kind),
-            runs=2 if options.quick else 100,
+            runs=2 if options.quick else 60,
             fit_options=settings,
             **run_options(options, f"calibration_{name}"),
         )

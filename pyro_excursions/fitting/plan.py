@@ -48,6 +48,8 @@ _FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
 _FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 700
 # A mode within this many nats of the highest could hold much of the posterior.
 RIVAL_MODE = 3.0
+# One within this many gets components in the mixture: it may be wider, or not fully climbed.
+SAMPLED_MODE = 10.0
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from pyro_excursions.fitting.plan import Options, Plan
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.search import Start
 from pyro_excursions.infer.chains import run_chains
-from pyro_excursions.infer.density import LogDensity, Whitening
+from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.infer.svi import run_svi
@@ -91,13 +91,14 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
 
 def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     start, facts, options = session.start, session.start.target.facts, session.options
-    density: LogDensity = start.surrogate
-    gaussian, transport, rng = start.whitening, None, session.rng
-    if rounds := planning.transport_rounds(facts, options, misfit_of(density, gaussian, rng)):
-        transport = learn_transport(density, gaussian, rounds, rng)
-        density = partial(transport.pulled, density)
-        gaussian = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
-    return learn_mixture(density, gaussian, planning.mixture_rounds(facts, options), rng), transport
+    density, gaussian, rng = start.surrogate, start.whitening, session.rng
+    learning = planning.mixture_rounds(facts, options)
+    if not (rounds := planning.transport_rounds(facts, options, misfit_of(density, gaussian, rng))):
+        others = start.around_rivals() if learning else []
+        return learn_mixture(density, gaussian, learning, rng, others), None
+    transport = learn_transport(density, gaussian, rounds, rng)
+    normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
+    return learn_mixture(partial(transport.pulled, density), normal, learning, rng), transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:

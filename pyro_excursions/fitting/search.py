@@ -10,7 +10,14 @@ from torch import Tensor
 from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting.control_variate import with_control_variate
-from pyro_excursions.fitting.plan import Options, Search, batch_size, check_sampler, plan_search
+from pyro_excursions.fitting.plan import (
+    SAMPLED_MODE,
+    Options,
+    Search,
+    batch_size,
+    check_sampler,
+    plan_search,
+)
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mode import NOISY_STEPS, Peak, ascend_noisily, climb, fisher, laplace
@@ -26,6 +33,8 @@ _NEAR = 1.5
 # The Fisher information is taken afresh along a bent ridge, until a Newton step promises no more
 # nats a term than the numerics may err by.
 _FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
+# In the mode's sds. A Gaussian about the mode has no draws so far out.
+_APART = 5.0
 # Enough terms for the Fisher information.
 _TERMS_A_PARAMETER = 25
 
@@ -46,6 +55,11 @@ class Start:
     whitening: Whitening
     reached: bool
     rivals: tuple[Peak, ...] = ()
+
+    def around_rivals(self) -> list[Whitening]:
+        """A Laplace approximation at each other mode that could hold some of the posterior."""
+        near = [peak.vector for peak in self.rivals if peak.height > -SAMPLED_MODE]
+        return [laplace(self.surrogate, vector, _LEAST_PRECISION) for vector in near]
 
 
 class Searcher:
@@ -211,7 +225,7 @@ class Searcher:
             peak
             for peak in peaks
             if peak.height < best.height - 0.05
-            and torch.linalg.solve(factor, peak.vector - mode).norm() > 10
+            and torch.linalg.solve(factor, peak.vector - mode).norm() > _APART
             and start.surrogate((peak.vector + mode) / 2, self.rows) < peak.height - 3
         ]
         if not separate:

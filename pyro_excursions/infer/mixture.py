@@ -4,6 +4,7 @@ Each round draws from the latest mixture, weighs all points so far against all m
 (Cornuet et al. 2012), and fits the next by weighted EM (Cappé et al. 2008).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -122,9 +123,16 @@ class Proposal(NamedTuple):
 
 @torch.no_grad()
 def learn_mixture(
-    log_density: LogDensity, laplace: Whitening, rounds: int, rng: np.random.Generator
+    log_density: LogDensity,
+    laplace: Whitening,
+    rounds: int,
+    rng: np.random.Generator,
+    others: Sequence[Whitening] = (),
 ) -> Proposal:
-    """In `rounds` of exploring, and a few more to test it. With none, tests `laplace`."""
+    """In `rounds` of exploring, and a few more to test it. With none, tests `laplace`.
+
+    The exploring begins at `laplace`, and at the Gaussians about any `others` of the modes.
+    """
     plain, size = Mixture.of(laplace), len(laplace.centre)
     count = int(np.clip(_POINTS * size, _FEWEST_POINTS, _MOST_POINTS)) if rounds else _FEWEST_POINTS
     pool = _Pool(np.empty((0, size)), np.empty(0), np.empty(0), ())
@@ -138,7 +146,10 @@ def learn_mixture(
 
     if not rounds:
         return Proposal(plain, tested(plain))
-    tested(replace(plain, factors=plain.factors / _EXPLORING**0.5))
+    modes = plain
+    for other in others:
+        modes = modes.joined(Mixture.of(other), 1 / (len(modes.shares) + 1))
+    tested(replace(modes, factors=modes.factors / _EXPLORING**0.5))
     for _ in range(rounds - 1):
         tested(pool.fitted(_EXPLORING, plain, rng).evened().lengthened(_LONG_SHARE))
     for done in range(1, _MOST_FINAL_ROUNDS + 1):

@@ -55,3 +55,17 @@ def test_draws_reach_a_point_on_their_ridge_and_none_off_it():
     assert draws.reach(torch.tensor([2.0, 2.0]))
     assert not draws.reach(torch.tensor([0.0, 0.2]))
     assert not Draws(Plan(), draws.vectors[:1]).reach(draws.vectors[0])
+
+
+def mirrored(events):
+    """Only the square of `root` is fixed, so its sign keeps the prior's odds."""
+    root = pyro.sample("root", dist.Normal(0.5, 2.0))
+    pyro.factor("square", dist.Normal(4.0, 0.1).log_prob(root**2))
+    return px.ExcursionProcess(drifts.Forward(drifts.Constant(2.0)), 1.0)
+
+
+def test_two_narrow_modes_far_apart_each_get_their_share():
+    fit = px.fit(EVENTS, mirrored, draws=300, **QUIET)
+    share = 1 / (1 + np.exp((2.5**2 - 1.5**2) / 8))
+    assert float((fit.posterior["root"] < 0).mean()) == pytest.approx(share, abs=0.07)
+    assert not fit.info["notes"]
