@@ -39,7 +39,7 @@ _CLOSE, _USEFUL = 0.35, 0.05
 _BENT = 1.5
 _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
-_TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 8, 30
+_TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 12, 30
 _DRAWS = 500
 # A Hessian removes most correlations, and learning many more would add noise.
 _MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
@@ -245,7 +245,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals.
-        values = 40, 0.85, 5, 1, 0
+        values = 60, 0.85, 5, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 30, 0.95, 2, 5, 1
     elif guidance.efficiency >= _USEFUL:

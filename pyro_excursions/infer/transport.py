@@ -19,7 +19,7 @@ _LEADING = 6
 # A round's points for each parameter and at least, and the rounds whose points a fit uses.
 _POINTS, _FEWEST_POINTS, _REMEMBERED = 6, 60, 4
 # The first points stay near the Laplace approximation's centre. The last reach into the tails.
-_FIRST_SPREAD, _LAST_SPREAD = 0.5, 1.1
+_FIRST_SPREAD, _LAST_SPREAD = 0.5, 1.2
 _STEPS = 40
 # Most products matter little, and are shrunk. The few that exceed `_STRONG` are left almost free.
 _PENALTY, _STRONG = 5e-4, 0.3

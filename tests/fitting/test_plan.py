@@ -73,7 +73,7 @@ def test_nuts_is_refused_on_a_noisy_likelihood():
 
 @pytest.mark.parametrize(
     ("facts", "draws", "misfit", "rounds"),
-    [(DRIVEN, None, 30, 8), (DRIVEN, 15, 30, 2), (SHARED, None, 0.5, 0), (NET, None, 30, 0)],
+    [(DRIVEN, None, 30, 12), (DRIVEN, 15, 30, 2), (SHARED, None, 0.5, 0), (NET, None, 30, 0)],
 )
 def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, misfit, rounds):
     assert planning.transport_rounds(facts, Options(draws=draws), misfit) == rounds
