@@ -69,6 +69,8 @@ def test_loo_and_compare_do_not_wait_for_the_predictive_draws(fit, monkeypatch):
     assert len(az.summary(idata)) == 2
 
 
+# The sd of 50 draws is rough, and may be off by a quarter.
+@pytest.mark.filterwarnings("ignore:.*sds wrong")
 def test_it_can_be_pickled_and_written_whatever_the_model(tmp_path):
     options = {"sampler": "svi", "draws": 50, "progress": False}
     idata = px.fit(TIMES, lambda events: MODEL, **options).idata
