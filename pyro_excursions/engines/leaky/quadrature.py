@@ -14,8 +14,8 @@ from pyro_excursions.drifts.law import Law, finite
 from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals
 
 # The most that nodes are apart, in standard deviations of a step. The sums err by about
-# exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a node, most
-# intervals' errors change at once, and at 1.1 that jump in their sum halved the steps of NUTS.
+# exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a
+# node, most intervals' errors change at once: by 0.2 nats over a thousand, or 0.5 if this is 1.1.
 _WIDEST_SPACING = 1.0
 # The cells of the last step.
 _LAST_EDGES = np.array([0, 0.5, 0.75, 0.875, 1])
