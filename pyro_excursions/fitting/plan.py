@@ -245,8 +245,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals.
-        # The solver's small jumps cost some acceptance at any step size, so the aim is low.
-        values = 60, 0.75, 5, 1, 0
+        values = 60, 0.85, 5, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 30, 0.95, 2, 5, 1
     elif guidance.efficiency >= _USEFUL:
