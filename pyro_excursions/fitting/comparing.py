@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError, check_choice, check_count, holding_warnings, warn
+from pyro_excursions.errors import InputError, check_count, holding_warnings, warn
 from pyro_excursions.events import Events, detect_tick, read_events
 from pyro_excursions.fitting.paired import serial_standard_error
-from pyro_excursions.fitting.plan import Options
 from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus, is_coarse
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.run import fit
-from pyro_excursions.fitting.sampling import SAMPLERS
+from pyro_excursions.fitting.sampling import checked_options
 from pyro_excursions.fitting.yardsticks import YARDSTICKS, yardstick_scores
 from pyro_excursions.model.program import Model, Program, resolve
 
@@ -103,8 +102,7 @@ def compare(
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
     if unknown := set(options) - (set(inspect.signature(fit).parameters) - {"ties", "checks"}):
         raise InputError(f"compare has no option {min(unknown)!r}.")
-    check_choice("sampler", options["sampler"], ("auto", *SAMPLERS))
-    Options.among(options)
+    checked_options(options)
     return options
 
 

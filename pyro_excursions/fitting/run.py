@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import pyro_excursions
 from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
-from pyro_excursions.errors import InputError, check_choice, check_count, holding_warnings
+from pyro_excursions.errors import InputError, check_count, holding_warnings
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
@@ -26,7 +26,7 @@ from pyro_excursions.fitting.preparation import default_model, prepare, warn_of_
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined_draws
 from pyro_excursions.fitting.result import Fit, FitInterrupted
-from pyro_excursions.fitting.sampling import SAMPLERS, Draws, Session, draw
+from pyro_excursions.fitting.sampling import Draws, Session, checked_options, draw
 from pyro_excursions.fitting.search import Searcher
 from pyro_excursions.model.program import Model, Program, resolve
 
@@ -103,8 +103,7 @@ def fit(
         >>> round(0.2 / found.summary()["mean"].item() / events.mean_interval, 1)
         1.0
     """
-    check_choice("sampler", sampler, ("auto", *SAMPLERS))
-    options, reporter = Options.among(locals()), Reporter(progress)
+    options, reporter = checked_options(locals()), Reporter(progress)
     function, description = resolve(default_model(stimulus, inputs) if model is None else model)
     with _running(seed, processes) as began:
         events, heldout = prepare(events, stimulus, function, ties, rounding, holdout, inputs)

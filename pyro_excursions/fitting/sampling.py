@@ -1,6 +1,6 @@
 """From the mode to draws, by the planned algorithm."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_excursions.errors import holding_warnings
+from pyro_excursions.errors import check_choice, holding_warnings
 from pyro_excursions.fitting import plan as planning
 from pyro_excursions.fitting.chain_state import saved_state
 from pyro_excursions.fitting.datasets import by_draw
@@ -165,3 +165,9 @@ SAMPLERS: dict[str, Callable[[Session, Plan], Draws]] = {
     "svi": _by_svi,
     "map": _at_the_mode,
 }
+
+
+def checked_options(values: Mapping[str, Any]) -> Options:
+    """The options among `values`. Only here are the samplers' names known."""
+    check_choice("sampler", values.get("sampler", "auto"), ("auto", *SAMPLERS))
+    return Options.among(values)

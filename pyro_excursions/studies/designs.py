@@ -15,7 +15,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError, check_choice, check_count
+from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.studies.fingerprint import contents, fingerprint
 from pyro_excursions.studies.runner import (
     Execution,
@@ -232,8 +232,7 @@ def _fit(events: Any, model: Any, options: dict[str, Any], seed: int) -> "Fit":
 def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The fit's options. A mistake is reported now, and not once for each run."""
     from pyro_excursions.fitting import fit
-    from pyro_excursions.fitting.plan import Options
-    from pyro_excursions.fitting.sampling import SAMPLERS
+    from pyro_excursions.fitting.sampling import checked_options
     from pyro_excursions.model.program import resolve
 
     resolve(model)
@@ -243,7 +242,7 @@ def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any
         raise InputError(f"The study sets each fit's {min(own)}: take it out of fit_options.")
     if unknown := options.keys() - defaults.keys():
         raise InputError(f"fit has no option {min(unknown)!r}.")
-    check_choice("sampler", Options.among(options).sampler, ("auto", *SAMPLERS))
+    checked_options(options)
     return options
 
 

@@ -187,17 +187,17 @@ def _longest_step(law: Law) -> float:
 
 
 def _in_chunks(
-    law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, *settings: float
+    law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, floor: float, bias: float
 ) -> tuple[Tensor, np.ndarray]:
     """In tables that fit the cache, and in bounded memory."""
     total = int(steps.sum())
     if total <= _CHUNK:
-        return log_densities(law.take(which), lengths, steps, *settings)
+        return log_densities(law.take(which), lengths, steps, floor, bias)
     order = np.argsort(steps, kind="stable")
     cuts = np.flatnonzero(np.diff(np.cumsum(steps[order]) // _CHUNK)) + 1
     parts = []
     for rows in np.split(order, cuts):
-        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], *settings)
+        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], floor, bias)
         rebuild = total > _HELD and torch.is_grad_enabled()
         parts.append(
             checkpoint(job, use_reentrant=False, preserve_rng_state=False) if rebuild else job()
