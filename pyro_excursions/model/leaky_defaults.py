@@ -18,7 +18,9 @@ from pyro_excursions.model.priors import report, standard
 from pyro_excursions.model.process import Process
 
 
-def _leak_and_kernel(scale: float, freedom: float = 1.0) -> tuple[drifts.Drift, Tensor, Tensor]:
+def _leak_and_kernel(
+    scale: float, freedom: float = 1.0, by_escape: bool = True
+) -> tuple[drifts.Drift, Tensor, Tensor]:
     """The `history` drift, delta, and the root of theta.
 
     Lengths are in units of 1 / sqrt(theta), the spread of the resting path. Once the kernel has
@@ -29,7 +31,8 @@ def _leak_and_kernel(scale: float, freedom: float = 1.0) -> tuple[drifts.Drift, 
     level = 0.5 + level
     # The data fix the rate of escape from the resting level to 0, which is about theta times
     # exp(-barrier). Sampling that rate leaves theta's prior as it is, and straightens the ridge.
-    barrier = level * (1.13 + 0.42 * level)
+    # A slow adaptation can stand in for the level, and then the data fix theta itself.
+    barrier = level * (1.13 + 0.42 * level) if by_escape else 0.0
     log_rate = pyro.sample("_log_rate", dist.Normal(math.log(5) - barrier, 1.0))
     theta = report("theta", (log_rate + barrier).exp() / scale)
     root = theta.sqrt()
@@ -79,20 +82,20 @@ def _stimulus_level(events: Events) -> tuple[float, float]:
 
 def stimulus(events: Events) -> Process:
     """`history`, with filters on a sampled stimulus or a kernel on another train's events."""
-    return _driven(events, (0.5, 2, 8, 40, 200), previous=2)
+    return _driven(events, (0.5, 2, 8, 40, 200), previous=2, by_escape=False)
 
 
 def stimulus_of_format_1(events: Events) -> Process:
     """For saved fits: without the slowest adaptation and the previous intervals."""
-    return _driven(events, (0.5, 2, 8, 40), previous=0)
+    return _driven(events, (0.5, 2, 8, 40), previous=0, by_escape=True)
 
 
-def _driven(events: Events, memories: tuple[float, ...], previous: int) -> Process:
+def _driven(events: Events, memories: tuple[float, ...], previous: int, by_escape: bool) -> Process:
     """`memories` are the time constants of adaptation, in mean intervals."""
     scale, signal = events.mean_interval, events.trials[0].stimulus
     if signal is None:
         raise InputError("The stimulus model needs one: give --stimulus (stimulus= in Python).")
-    drift, delta, root = _leak_and_kernel(scale, freedom=2)
+    drift, delta, root = _leak_and_kernel(scale, 2, by_escape)
     if signal.values is None:
         w = pyro.sample("input_w", dist.Normal(0.0, 5 / math.sqrt(scale)))
         eta = dist.LogNormal(math.log(scale / 2), 1.0)
