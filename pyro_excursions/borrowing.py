@@ -49,3 +49,8 @@ def untraced() -> Iterator[None]:
         yield
     finally:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def under_vmap(value: torch.Tensor) -> bool:
+    """Whether `value` stands for a whole batch, and so has no one number to check."""
+    return torch._C._functorch.is_batchedtensor(value)

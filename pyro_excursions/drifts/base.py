@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_excursions.borrowing import untraced
+from pyro_excursions.borrowing import under_vmap, untraced
 from pyro_excursions.drifts.binding import Binding
 from pyro_excursions.drifts.declared import EVERYTHING, check_uses, checked_forward
 from pyro_excursions.drifts.past import Now, Past, pick
@@ -53,7 +53,7 @@ def check_positive(name: str, value: Tensor | Distribution) -> None:
         support: Any = value.support
         if support.check(torch.tensor(-1e-9).expand(value.event_shape)).any():
             raise InputError(f"{name} must be positive, but its prior allows negative values.")
-    elif value.grad_fn is None:
+    elif value.grad_fn is None and not under_vmap(value):
         with untraced():
             low, high = map(float, value.detach().aminmax()) if value.numel() else (1, 1)
         if not 0 < low <= high < np.inf:

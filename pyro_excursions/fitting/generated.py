@@ -3,7 +3,9 @@
 from contextlib import suppress
 
 import numpy as np
+import torch
 import xarray as xr
+from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError, holding_warnings, warn
@@ -13,6 +15,7 @@ from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
+from pyro_excursions.model.batched import in_passes, scores_at
 from pyro_excursions.model.intervals import IntervalProcess
 
 # Each budget is a number of draws times intervals.
@@ -34,7 +37,8 @@ def _affordable(budget: float, terms: float, least: int, most: int) -> int:
     return min(max(int(budget // terms), least), most)
 
 
-def pointwise(fit: Fit, target: Target) -> xr.Dataset:
+def pointwise(fit: Fit, target: Target, vectors: Tensor | None = None) -> xr.Dataset:
+    """With the draws' `vectors`, many may be scored in one pass."""
     likelihood = fit._likelihood() if fit.method == "importance" else target.likelihood
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
     budget = _POINTWISE[likelihood.costly] / chains if likelihood.smooth else 0
@@ -44,8 +48,13 @@ def pointwise(fit: Fit, target: Target) -> xr.Dataset:
             budget, target.terms, -(-30 // chains) if likelihood.smooth else _NOISY_DRAWS, draws
         ),
     )
-    runs = (fit._run(chain * draws + int(draw)) for chain in range(chains) for draw in kept)
-    table = np.array([likelihood.pointwise(run.process).numpy() for run in runs])
+    rows = list[Tensor]()
+    for some in in_passes(likelihood, torch.from_numpy(kept + draws * np.c_[:chains]).flatten()):
+        if vectors is not None and (scores := scores_at(target.program, likelihood, vectors[some])):
+            rows += scores.terms
+        else:
+            rows += (likelihood.pointwise(fit._run(draw).process) for draw in some.tolist())
+    table = torch.stack(rows).numpy()
     return by_draw({"length": table}, chains, "interval").assign_coords(draw=kept)
 
 

@@ -22,7 +22,7 @@ MOST_PARAMETERS_FOR_NUTS = 60
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
 # So many light values take about as long as a few workers need to import torch.
-_FEW_VALUES = 15_000
+_FEW_VALUES, _BATCHED_IN_A_VALUE = 15_000, 7
 # With more parameters, a Hessian by differences costs more than it saves.
 _MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
 _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
@@ -34,6 +34,8 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
+# Where they are batched, each side of a trajectory has so many effective proposals, up to a limit.
+_GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
 # thin, bent sheet. Gaussians cannot tile that, and chains would stick at its ends.
 _BENT = 1.5
@@ -233,11 +235,15 @@ def transport_rounds(facts: Facts, options: Options, misfit: float) -> int:
 
 
 class Guidance(NamedTuple):
-    """What guides NUTS: how many Gaussians, their effective share, and whether through a map."""
+    """What guides NUTS: how many Gaussians, their effective share, and whether through a map.
+
+    Values are `batched` if many can be computed in one pass, each at a twentieth of a gradient.
+    """
 
     components: int
     efficiency: float
     transported: bool = False
+    batched: bool = False
 
 
 def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
@@ -246,6 +252,10 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals.
         values = 60, 0.85, 5, 1, 0
+    elif guidance.batched and guidance.efficiency >= _USEFUL:
+        jumps = min(math.ceil(_GOOD_PROPOSALS / guidance.efficiency), _MOST_PROPOSALS)
+        close = guidance.efficiency >= _CLOSE
+        values = (20, 0.95, 2, 10, jumps) if close else (40, 0.9, 3, 4, jumps)
     elif guidance.efficiency >= _CLOSE:
         values = 30, 0.95, 2, 5, 1
     elif guidance.efficiency >= _USEFUL:
@@ -254,7 +264,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
 
 
 def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) -> Plan:
-    components, efficiency, transported = guidance
+    components, efficiency, transported, _ = guidance
     fit = f"As importance samples, {efficiency:.0%} of the mixture's draws count."
     origin = (
         "Adaptive importance sampling fitted them to the posterior."
@@ -274,9 +284,10 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     return plan
 
 
-def workers_pay(facts: Facts, plan: Plan) -> bool:
+def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     """Whether the chains take much longer than starting processes for them."""
-    values = 2 * plan.independence_steps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
+    jumps = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
+    values = jumps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
     return not facts.light or plan.chains * (plan.warmup + plan.draws) * values > _FEW_VALUES
 
 

@@ -196,7 +196,7 @@ def _built(
 def _checked(fit: Fit, session: Session, draws: Draws) -> Fit:
     target, stage, info = session.start.target, session.reporter.stage, {}
     with stage("Auditing the likelihood"), torch.no_grad():
-        pointwise = {"log_likelihood": generated.pointwise(fit, target)}
+        pointwise = {"log_likelihood": generated.pointwise(fit, target, draws.vectors)}
         info["audit"] = asdict(generated.audit(fit, target))
     gradients = gradients_to_compare(target.facts, draws.info.get("steps", 0))
     if draws.gaussian is not None and gradients:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import joblib
@@ -23,7 +22,7 @@ from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler, State
 from pyro_excursions.infer.svi import run_svi
-from pyro_excursions.infer.transport import Transport, learn_transport, misfit_of
+from pyro_excursions.infer.transport import Pulled, Transport, learn_transport, misfit_of
 
 _DRAWS_FOR_COVARIANCE = 20
 
@@ -98,7 +97,7 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
         return learn_mixture(density, gaussian, learning, rng, others), None
     transport = learn_transport(density, gaussian, rounds, rng)
     normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
-    return learn_mixture(partial(transport.pulled, density), normal, learning, rng), transport
+    return learn_mixture(Pulled(transport, density), normal, learning, rng), transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:
@@ -109,7 +108,8 @@ def _by_nuts(session: Session, plan: Plan) -> Draws:
         plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
     if plan.sampler == "svi":
         return _by_svi(session, plan)
-    guidance = planning.Guidance(len(mixture.shares), efficiency, transport is not None)
+    batched = session.start.batched
+    guidance = planning.Guidance(len(mixture.shares), efficiency, transport is not None, batched)
     plan = planning.plan_nuts(plan, facts, options, guidance)
     return run_nuts(session, plan, mixture, transport, [None] * plan.chains)
 
@@ -141,7 +141,9 @@ def run_nuts(
         transport=transport,
     )
     jobs = list(zip(rng.integers(2**62, size=len(states)).tolist(), states, strict=True))
-    cores = joblib.cpu_count() if planning.workers_pay(start.target.facts, plan) else 1
+    cores = (
+        joblib.cpu_count() if planning.workers_pay(start.target.facts, plan, start.batched) else 1
+    )
     workers, finished = min(session.processes or cores, len(jobs)), dict[int, Chain]()
     try:
         with reporter.stage("Sampling by NUTS", len(jobs) * (sampler.warmup + sampler.draws)):

@@ -22,6 +22,7 @@ from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mode import NOISY_STEPS, Peak, ascend_noisily, climb, fisher, laplace
 from pyro_excursions.infer.multistart import explore
+from pyro_excursions.model.batched import scores_at
 from pyro_excursions.model.excursions import ExcursionProcess
 from pyro_excursions.model.program import Program
 
@@ -55,6 +56,12 @@ class Start:
     whitening: Whitening
     reached: bool
     rivals: tuple[Peak, ...] = ()
+
+    @property
+    def batched(self) -> bool:
+        """Whether the surrogate's values come much quicker in one pass than one by one."""
+        vectors = self.whitening.centre.expand(4, -1)
+        return scores_at(self.target.program, self.surrogate.likelihood, vectors) is not None
 
     def around_rivals(self) -> list[Whitening]:
         """A Laplace approximation at each other mode that could hold some of the posterior."""

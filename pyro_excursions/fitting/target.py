@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import refuses_values
 from pyro_excursions.fitting.plan import Facts
 from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
+from pyro_excursions.model.batched import in_passes, scores_at
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Program
 
@@ -51,6 +53,18 @@ class Target:
         if value is None or not IMPOSSIBLE < float(value.detach()) < np.inf:
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
         return value
+
+    def each(self, vectors: Tensor) -> np.ndarray:
+        """The log-posterior at each row of `vectors`, without gradients."""
+        return np.concatenate([self._in_one_pass(v) for v in in_passes(self.likelihood, vectors)])
+
+    @torch.no_grad()
+    def _in_one_pass(self, vectors: Tensor) -> np.ndarray:
+        near = bool(vectors.abs().max() < _FARTHEST)
+        if not (near and (scores := scores_at(self.program, self.likelihood, vectors))):
+            return np.array([float(self(vector)) for vector in vectors])
+        values = scores.log_priors + scores.terms.sum(1)
+        return values.nan_to_num(IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE).numpy()
 
     def tilt(self, vector: Tensor) -> float:
         """What this target adds to the log-prior and the likelihood's terms."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.infer.arviz_bridge import pareto_smoothed
-from pyro_excursions.infer.density import LogDensity, Whitening
+from pyro_excursions.infer.density import LogDensity, Whitening, heights_at
 from pyro_excursions.infer.mixture import Mixture, learn_mixture
 from pyro_excursions.infer.nuts import Sampler
 
@@ -33,9 +33,7 @@ def compare(
     """
     rng = np.random.default_rng(seed)
     white = torch.from_numpy(rng.standard_normal((gradients // 2, len(gaussian.centre))))
-    with torch.no_grad():
-        heights = torch.stack([log_density(vector) for vector in gaussian(white)])
-    log_weights = (heights + white.square().sum(1) / 2).numpy()
+    log_weights = heights_at(log_density, gaussian(white)) + white.square().sum(1).numpy() / 2
     shape = pareto_smoothed(log_weights - log_weights.max())[1]
     steps = gradients // _GRADIENTS_A_DRAW
     warmup = max(steps // 5, 10)

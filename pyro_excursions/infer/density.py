@@ -3,12 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 LogDensity = Callable[[Tensor], Tensor]
 # The log-density of what cannot be. It is finite, so that a line search can back away from it.
 IMPOSSIBLE = -1e25
+
+
+@torch.no_grad()
+def heights_at(log_density: LogDensity, vectors: Tensor) -> np.ndarray:
+    """The value at each row. A density that can do many at once has a method `each`."""
+    if hasattr(log_density, "each"):
+        return log_density.each(vectors)
+    return np.array([float(log_density(vector)) for vector in vectors])
 
 
 def value_and_gradient(log_density: LogDensity, vector: Tensor) -> tuple[float, Tensor]:

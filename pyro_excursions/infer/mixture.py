@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from pyro_excursions.infer.density import LogDensity, Whitening
+from pyro_excursions.infer.density import LogDensity, Whitening, heights_at
 
 # A round has this many points for each parameter, within these limits.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
@@ -140,7 +140,7 @@ def learn_mixture(
     def tested(mixture: Mixture) -> float:
         nonlocal pool
         points = mixture.defensive.sample(count, rng)
-        heights = np.array([float(log_density(one)) for one in torch.from_numpy(points)])
+        heights = heights_at(log_density, torch.from_numpy(points))
         pool = pool.adding(points, heights, mixture.defensive)
         return _effective(heights - mixture.defensive.log_density(points)) / count
 

@@ -6,9 +6,9 @@ responsibility, which is a Gibbs step. So a bent ridge is followed piece by piec
 Metropolis steps from the mixture cross it at once. A poor mixture wastes time, and biases nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +19,18 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
-from pyro_excursions.infer.density import LogDensity
+from pyro_excursions.infer.density import LogDensity, heights_at
 from pyro_excursions.infer.mixture import Mixture
-from pyro_excursions.infer.transport import Transport
+from pyro_excursions.infer.transport import Pulled, Transport
 
 _STATS = "diverging", "n_steps", "step_size", "energy", "lp"
 _SITE = ("white",)
 # A standard normal needs no longer step. Adaptation would try ten times as far, at absurd drifts.
 _LONGEST_STEP = 1.2
+# A trajectory this long forgets its start in a standard normal. Waiting for the U-turn, at pi,
+# would often double the cost for nothing.
+_FORGETTING = 2.4
+_PROPOSALS_AT_ONCE = 256
 
 
 class State(NamedTuple):
@@ -55,12 +59,17 @@ def _point(log_density: LogDensity, vector: np.ndarray) -> _Point:
 
 
 class _Kernel(NUTS):
-    """Trajectories in the coordinates of one component, which `aim` draws."""
+    """Trajectories in the coordinates of one component, which `aim` draws.
 
-    def __init__(self, log_density: LogDensity, mixture: Mixture, **options: Any) -> None:
+    The density is `normal` if a transport map has made it nearly a standard normal.
+    """
+
+    def __init__(
+        self, log_density: LogDensity, mixture: Mixture, normal: bool, **options: Any
+    ) -> None:
         super().__init__(potential_fn=self._potential, **options)
-        self.log_density, self.mixture = log_density, mixture
-        self.component, self.calls = 0, 0
+        self.log_density, self.mixture, self.normal = log_density, mixture, normal
+        self.component, self.calls, self.deepest = 0, 0, options["max_tree_depth"]
 
     def _vector(self, white: np.ndarray) -> np.ndarray:
         return self.mixture.centres[self.component] + self.mixture.factors[self.component] @ white
@@ -98,6 +107,9 @@ class _Kernel(NUTS):
         """The trajectory's point and statistics. It is `fresh` unless it starts at the last one."""
         white = self.aim(start.vector, rng)
         self._adapter.step_size = min(self.step_size, _LONGEST_STEP)
+        if self.normal:
+            enough = int(np.ceil(np.log2(1 + _FORGETTING / self.step_size)))
+            self._max_tree_depth = min(enough, self.deepest)
         if fresh:
             gradient, potential = potential_grad(self._potential, white)
             self._cache(white, potential, gradient)
@@ -111,6 +123,42 @@ class _Kernel(NUTS):
     def rest(self, start: _Point, rng: np.random.Generator) -> tuple[Any, ...]:
         """The statistics of a trajectory of no steps."""
         return False, 0, self.step_size, rng.chisquare(len(start.vector)) / 2 - start.height
+
+
+class _Jumps:
+    """Independence Metropolis steps. No proposal depends on the chain, so many are made at once."""
+
+    def __init__(
+        self,
+        density: LogDensity,
+        mixture: Mixture,
+        steps: int,
+        calls: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.density, self.mixture, self.steps, self.rng = density, mixture, steps, rng
+        self.offers = self._offers(steps * calls)
+        self.last: tuple[_Point | None, float] = None, 0.0
+
+    def _offers(self, total: int) -> Iterator[tuple[np.ndarray, float, float]]:
+        """Points with their log-densities and log-weights."""
+        for made in range(0, total, _PROPOSALS_AT_ONCE):
+            vectors = self.mixture.defensive.sample(min(total - made, _PROPOSALS_AT_ONCE), self.rng)
+            heights = heights_at(self.density, torch.from_numpy(vectors))
+            weights = heights - self.mixture.defensive.log_density(vectors)
+            yield from zip(vectors, heights, weights, strict=True)
+
+    def after(self, here: _Point) -> _Point:
+        if not self.steps:
+            return here
+        last, own = self.last
+        if here is not last:
+            own = here.height - self.mixture.defensive.log_density(here.vector[None])[0]
+        for vector, height, weight in islice(self.offers, self.steps):
+            if -self.rng.exponential() < weight - own:
+                here, own = _Point(vector, height), weight
+        self.last = here, own
+        return here
 
 
 @dataclass(frozen=True)
@@ -154,8 +202,8 @@ class Sampler:
         reach: Callable[[int], None],
         state: State | None,
     ) -> Chain:
-        target = partial(transport.pulled, self.target)
-        surrogate = self.surrogate and partial(transport.pulled, self.surrogate)
+        target = Pulled(transport, self.target)
+        surrogate = self.surrogate and Pulled(transport, self.surrogate)
         if state is not None:
             [normal] = transport.to_normal(torch.from_numpy(state.vector)[None])
             state = state._replace(vector=normal.numpy())
@@ -174,6 +222,7 @@ class Sampler:
         kernel = _Kernel(
             self._smooth,
             self.mixture,
+            self.transport is not None,
             step_size=0.5 if state is None else state.step_size,
             adapt_step_size=state is None,
             adapt_mass_matrix=self.adapt_mass and state is None,
@@ -188,15 +237,17 @@ class Sampler:
             mass = {_SITE: torch.tensor(state.inverse_mass)}
             kernel.mass_matrix_adapter.inverse_mass_matrix = mass
         plain = len(self.mixture.shares) == 1 and not self.independence_steps
+        calls = 2 * (self.warmup + self.draws)
+        jumps = _Jumps(self._smooth, self.mixture, self.independence_steps, calls, rng)
         vectors, rows, excess, moved = [], [], None, True
         for step in range(self.warmup + self.draws):
             # The same steps on both sides make the iteration reversible, as a proposal must be.
-            there = self._jumped(here, rng)
+            there = jumps.after(here)
             if step < self.warmup or not (step - self.warmup) % self.trajectory_every:
                 there, stats = kernel.advance(there, moved or not plain, rng)
             else:
                 stats = kernel.rest(there, rng)
-            there, moved = self._jumped(there, rng), False
+            there, moved = jumps.after(there), False
             if step >= self.warmup and self.surrogate is not None:
                 if excess is None:
                     excess = _point(self.target, here.vector).height - here.height
@@ -211,18 +262,6 @@ class Sampler:
         table = dict(zip(_STATS, map(np.array, zip(*rows, strict=True)), strict=True))
         end = State(here.vector, kernel.step_size, kernel.inverse_mass_matrix[_SITE].numpy())
         return Chain(np.array(vectors), table, end)
-
-    def _jumped(self, here: _Point, rng: np.random.Generator) -> _Point:
-        if not self.independence_steps:
-            return here
-        proposal = self.mixture.defensive
-        vectors = np.vstack([here.vector, proposal.sample(self.independence_steps, rng)])
-        own, *offered = proposal.log_density(vectors)
-        for vector, density in zip(vectors[1:], offered, strict=True):
-            there = _point(self._smooth, vector)
-            if -rng.exponential() < (there.height - density) - (here.height - own):
-                here, own = there, density
-        return here
 
     def _start(self, rng: np.random.Generator) -> _Point:
         """A point as far from the mode as a draw would be, so that R-hat can see a difference."""

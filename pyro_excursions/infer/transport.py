@@ -13,7 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyro_excursions.infer.density import IMPOSSIBLE, LogDensity, Whitening, value_and_gradient
+from pyro_excursions.infer.density import (
+    IMPOSSIBLE,
+    LogDensity,
+    Whitening,
+    heights_at,
+    value_and_gradient,
+)
 
 _LEADING = 6
 # A round's points for each parameter and at least, and the rounds whose points a fit uses.
@@ -84,13 +90,6 @@ class Transport:
         slopes = self.scales.sum(0)
         return self.centre + y @ self.factor.T, -slopes[0] - y[:, : len(slopes) - 1] @ slopes[1:]
 
-    def pulled(self, log_density: LogDensity, normal: Tensor) -> Tensor:
-        """The log-density of the normal variable."""
-        [vector], [volume] = self.from_normal(normal[None])
-        height = log_density(vector)
-        # Where the map overflows, its volume could outweigh even an impossible point.
-        return height + volume if height > IMPOSSIBLE else height
-
     def misses(self, vectors: Tensor, gradients: Tensor) -> Tensor:
         """For each point, the squared error of a standard normal's gradient."""
         normal, log_scales, jacobian = self._normal(self._whitened(vectors))
@@ -130,11 +129,32 @@ class Transport:
             return current()
 
 
+@dataclass(frozen=True)
+class Pulled:
+    """The log-density of a map's normal variable.
+
+    Where the map overflows, its volume could outweigh even an impossible point, and is left out.
+    """
+
+    transport: Transport
+    log_density: LogDensity
+
+    def __call__(self, normal: Tensor) -> Tensor:
+        [vector], [volume] = self.transport.from_normal(normal[None])
+        height = self.log_density(vector)
+        return height + volume if height > IMPOSSIBLE else height
+
+    def each(self, normals: Tensor) -> np.ndarray:
+        vectors, volumes = self.transport.from_normal(normals)
+        heights = heights_at(self.log_density, vectors)
+        return np.where(heights > IMPOSSIBLE, heights + volumes.numpy(), heights)
+
+
 @torch.no_grad()
 def misfit_of(log_density: LogDensity, laplace: Whitening, rng: np.random.Generator) -> float:
     """The interquartile range of the Gaussian's log-weights: its error in the bulk, in nats."""
     white = torch.from_numpy(rng.standard_normal((_FEWEST_POINTS, len(laplace.centre))))
-    weights = [float(log_density(laplace(one)) + one @ one / 2) for one in white]
+    weights = heights_at(log_density, laplace(white)) + white.square().sum(1).numpy() / 2
     return float(np.ptp(np.quantile(weights, [0.25, 0.75])))
 
 

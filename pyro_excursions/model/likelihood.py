@@ -155,7 +155,24 @@ class IntervalLikelihood(TermLikelihood):
         return law, self._positive(lengths), which, signs
 
     def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
-        (mixture, which), (lengths, signs) = self._mixture(process, rows), self._observed(rows)
+        return self._scored(process, *self._mixture(process, rows), rows)
+
+    @property
+    def shared(self) -> bool:
+        """Whether all terms have one law, which is solved without sampling."""
+        return len(self.group) == 1 and self.method != "importance"
+
+    def for_each(self, process: Any, count: int) -> Tensor:
+        """[count, terms], for a `shared` law whose parameters each have `count` values."""
+        law = Law(process.drift, process.delta, self.past, count, process.geometry)
+        which, rows = np.indices((count, len(self.observed))).reshape(2, -1)
+        mixture = _Mixture(self.engine, law, process.outliers)
+        return self._scored(process, mixture, torch.from_numpy(which), rows).reshape(count, -1)
+
+    def _scored(
+        self, process: Any, mixture: "_Mixture", which: Tensor, rows: np.ndarray | None
+    ) -> Tensor:
+        lengths, signs = self._observed(rows)
         at = slice(None) if rows is None else rows
         complete, tick = torch.from_numpy(self.complete[at]), self.events.tick
         if tick is not None:
@@ -238,31 +255,34 @@ class _Mixture:
     def __init__(self, engine: Engine, law: Law, outliers: Any) -> None:
         self.engine, self.law, self.outliers = engine, law, outliers
 
-    def _mixed(self, ordinary: Tensor, name: str, *at: Tensor, signed: bool = False) -> Tensor:
+    def _mixed(
+        self, ordinary: Tensor, which: Tensor, name: str, *at: Tensor, signed: bool = False
+    ) -> Tensor:
         if self.outliers is None:
             return ordinary
-        return self.outliers.mix(ordinary, getattr(self.outliers, name)(*at) - signed * np.log(2))
+        outlying = getattr(self.outliers, name)(*at) - signed * np.log(2)
+        return self.outliers.mix(ordinary, outlying, which)
 
     def log_density(self, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Tensor:
         ordinary = self.engine.log_density(self.law, lengths, which, signs)
-        return self._mixed(ordinary, "log_density", lengths, signed=signs is not None)
+        return self._mixed(ordinary, which, "log_density", lengths, signed=signs is not None)
 
     def log_survival(self, lengths: Tensor, which: Tensor) -> Tensor:
-        return self._mixed(
-            self.engine.log_survival(self.law, lengths, which), "log_survival", lengths
-        )
+        ordinary = self.engine.log_survival(self.law, lengths, which)
+        return self._mixed(ordinary, which, "log_survival", lengths)
 
     def both(self, lengths: Tensor, which: Tensor, signs: Tensor | None) -> tuple[Tensor, Tensor]:
         density, survival = density_and_survival(self.engine, self.law, lengths, which, signs)
-        density = self._mixed(density, "log_density", lengths, signed=signs is not None)
-        return density, self._mixed(survival, "log_survival", lengths)
+        density = self._mixed(density, which, "log_density", lengths, signed=signs is not None)
+        return density, self._mixed(survival, which, "log_survival", lengths)
 
     def log_per_tick(
         self, lengths: Tensor, which: Tensor, tick: float, signs: Tensor | None
     ) -> Tensor:
         ordinary = log_tick_probability(self.engine, self.law, lengths, which, tick, signs)
         edges = tick_edges(lengths, tick)
-        return self._mixed(ordinary, "log_between", *edges, signed=signs is not None) - np.log(tick)
+        mixed = self._mixed(ordinary, which, "log_between", *edges, signed=signs is not None)
+        return mixed - np.log(tick)
 
     def log_wait(self, waits: Tensor, which: Tensor, complete: Tensor, longest: float) -> Tensor:
         """The first event of a stationary train: its density if `complete`, else its survival."""

@@ -56,9 +56,13 @@ class Outliers:
         a, b = self._standard(low), self._standard(high)
         return logsigmoid(b) + logsigmoid(-a) + torch.log(-torch.expm1(a - b))
 
-    def mix(self, ordinary: Tensor, outlying: Tensor) -> Tensor:
-        """The log of the mixture of two probabilities, given their logs."""
+    def mix(self, ordinary: Tensor, outlying: Tensor, which: Tensor | None = None) -> Tensor:
+        """The log of the mixture of two probabilities, given their logs.
+
+        If each law has a probability of its own, `which` gives each value's law.
+        """
         share = self.probability.clamp(1e-300, 1 - 1e-12)
+        share = share if which is None or share.numel() == 1 else share[which]
         return torch.logaddexp(torch.log1p(-share) + ordinary, share.log() + outlying)
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:

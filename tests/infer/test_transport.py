@@ -8,7 +8,7 @@ from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.mode import laplace
 from pyro_excursions.infer.nuts import Sampler
-from pyro_excursions.infer.transport import learn_transport
+from pyro_excursions.infer.transport import Pulled, learn_transport
 
 SIZE = 14
 ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
@@ -49,7 +49,7 @@ def test_the_map_makes_exact_draws_normal_in_their_tails_too(transport):
 
 def test_the_volume_and_the_gradient_are_those_of_the_map(transport):
     normal = transport.to_normal(exact(1))[0].requires_grad_()
-    assert torch.autograd.gradcheck(lambda z: transport.pulled(bent, z), normal)
+    assert torch.autograd.gradcheck(Pulled(transport, bent), normal)
     jacobian = torch.autograd.functional.jacobian(
         lambda z: transport.from_normal(z[None])[0][0], normal
     )
@@ -59,7 +59,7 @@ def test_the_volume_and_the_gradient_are_those_of_the_map(transport):
 
 def test_no_volume_makes_an_impossible_point_likely(transport):
     for far in (-1e200, 1e200):
-        assert transport.pulled(lambda v: torch.tensor(IMPOSSIBLE), ORIGIN + far) <= IMPOSSIBLE
+        assert Pulled(transport, lambda v: torch.tensor(IMPOSSIBLE))(ORIGIN + far) <= IMPOSSIBLE
 
 
 def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended():
