@@ -78,7 +78,7 @@ class Coupling(Driven):
         decays = torch.exp(torch.from_numpy(np.diff(times, prepend=times[0]))[:, None] / -eta)
         heights = accumulated(jumps, decays)
         if now.step is not None:
-            return fading(times, heights, eta, now)
+            return fading(signals, heights, eta, now)
 
         def latest() -> tuple[Tensor, Tensor]:
             t = now.t.detach().numpy()

@@ -6,7 +6,7 @@ from torch import Tensor
 from pyro_excursions.drifts.base import Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines
 from pyro_excursions.drifts.decay import EventKernel, uses_of_last
-from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.past import Now, Past, key_of
 from pyro_excursions.drifts.scales import Scale
 
 
@@ -55,7 +55,9 @@ class History(EventKernel):
         return w * self._sums(past, 1 / eta[..., None])[..., 0]
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        return self._height(now.past) * torch.exp(now.age * (-1 / self["eta"]))
+        eta = self["eta"]
+        fading = now.remembered(key_of("fading", eta), lambda: torch.exp(now.age * (-1 / eta)))
+        return self._height(now.past) * fading
 
     def _integral(self, now: Now) -> Tensor:
         return self._height(now.past) * -self["eta"] * torch.expm1(now.age * (-1 / self["eta"]))
@@ -105,6 +107,10 @@ class HistoryFilter(Drift):
         return interpolate(self.curve(lags), lag * ((len(lags) - 1) / self.span))
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
+        weights = self["weights"]
+        if self.last == 1 and weights.dim() == 1:
+            shape = len(weights), self.span, self._STRETCH
+            return now.remembered(shape, lambda: raised_cosines(now.age, *shape)) @ weights
         if self.last == 1:
             return self.curve(now.age)
         count = now.past.count_within(self.span)

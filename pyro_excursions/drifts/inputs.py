@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
@@ -20,6 +21,8 @@ from pyro_excursions.events import Signal, Trial
 _MOST_SAMPLES = 20_000_000
 # An interval with more pulses than this is better served by their mean over each step.
 _MOST_PULSES = 64
+# As a share of eta. Over a shorter step, the difference of two integrals is lost to rounding.
+_SHORTEST_STEP = 1e-6
 
 
 # A signal of the part's own, the name of one in each trial, or None for each trial's stimulus.
@@ -130,28 +133,50 @@ def _latest(pulses: Any, times: Any) -> Any:
     return found
 
 
-def fading(times: np.ndarray, heights: Tensor, eta: Tensor, now: Now) -> Tensor:
-    """A curve that is `heights` [pulses, etas] just after each of `times`, and fades in between."""
-    t, pulses, rate = now.t, torch.from_numpy(times), 1 / eta.reshape(1, -1)
-    column = torch.arange(eta.numel()).reshape(eta.shape)
+class _Since(NamedTuple):
+    """For some moments: the last pulse, or the first if none has come; and minus the time since."""
 
-    def since_last(time: Tensor) -> tuple[Tensor, Tensor]:
-        table = time.detach().contiguous().numpy().reshape(len(time) if time.dim() else 1, -1)
-        index = torch.from_numpy(_latest(times, table)).reshape(time.shape)
-        return index * eta.numel() + column, torch.exp(
-            (pulses.take(index) - time).clamp_(max=0) / eta
+    pulse: Tensor
+    lead: Tensor
+
+    @classmethod
+    def at(cls, times: np.ndarray, moments: Tensor) -> Self:
+        table = (
+            moments.detach().contiguous().numpy().reshape(len(moments) if moments.dim() else 1, -1)
+        )
+        pulse = torch.from_numpy(_latest(times, table)).reshape(moments.shape)
+        return cls(pulse, (torch.from_numpy(times).take(pulse) - moments).clamp_(max=0))
+
+
+def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> Tensor:
+    """A curve that is `heights` [pulses, etas], or 1, just after each pulse, and fades between."""
+    times, rate = merged_trains(signals).times, 1 / eta
+
+    def entries(table: Tensor, pulse: Tensor) -> Tensor:
+        many = eta.numel() > 1
+        return table.take(
+            pulse * eta.numel() + torch.arange(eta.numel()).view_as(eta) if many else pulse
         )
 
+    def curve(since: _Since) -> Tensor:
+        decay = torch.exp(since.lead * rate)
+        return decay if heights is None else decay * entries(heights, since.pulse)
+
     if now.step is None:
-        entry, decay = since_last(t)
-        return heights.take(entry) * decay * (t >= pulses[0])
+        return curve(_Since.at(times, now.t)) * (now.t >= times[0])
     # The mean over the step, from the kernel's integral, so that no jump falls between steps.
-    areas = heights[:-1] * -torch.expm1(-pulses.diff()[:, None] * rate)
-    totals = torch.cat([0 * heights[:1], areas.cumsum(0)]) + heights
-    step = now.step.clamp(min=1e-6 * float(eta.detach().min()))
-    (first, early), (last, late) = since_last(t - step / 2), since_last(t + step / 2)
-    early, late = early * heights.take(first), late * heights.take(last)
-    return (totals.take(last) - totals.take(first) + (early - late)) * (eta / step)
+    step, least = now.step, _SHORTEST_STEP * float(eta.detach().min())
+    kept = least <= now.remembered("least step", lambda: float(step.detach().min()))
+    step = step if kept else step.clamp(min=least)
+    early, late = now.remembered(
+        kept and ("since", signals),
+        lambda: [_Since.at(times, now.t + s * step) for s in (-0.5, 0.5)],
+    )
+    areas = -torch.expm1(torch.from_numpy(-np.diff(times)[:, None]) * rate.reshape(1, -1))
+    totals = pad(areas if heights is None else areas * heights[:-1], (0, 0, 1, 0)).cumsum(0)
+    totals = totals if heights is None else totals + heights
+    passed = entries(totals, late.pulse) - entries(totals, early.pulse)
+    return (passed + (curve(early) - curve(late))) * (eta / step)
 
 
 class Pulses(Driven):
@@ -200,11 +225,11 @@ class Pulses(Driven):
         times, eta = merged_trains(signals).times, self["eta"]
         if not len(times):
             return self["w"] * torch.zeros_like(now.t)
-        heights = torch.ones(len(times), eta.numel(), dtype=torch.float64)
+        heights = None
         if self.last is None:
             scaled = torch.from_numpy(times - times[0])[:, None] / eta.reshape(1, -1)
             heights = (running_log_sum(scaled, 0) - scaled).exp()
-        return self["w"] * fading(times, heights, eta, now)
+        return self["w"] * fading(signals, heights, eta, now)
 
 
 class StimulusFilter(Driven):
@@ -265,10 +290,10 @@ class StimulusFilter(Driven):
         [signal], weights = signals, self["weights"]
         means, step = _bump_means(signal, weights.shape[-1], self.span, self.stretch, self.baseline)
         place = (now.age + (now.past.start - signal.times[0])) / step
-        if weights.dim() == 1:
-            width = place.new_zeros(()) if now.step is None else now.step / step
-            return window_means(means @ weights, place, width)
-        return (interpolate(means, place) * weights).sum(-1)
+        if weights.dim() > 1:
+            return (interpolate(means, place) * weights).sum(-1)
+        width = place.new_zeros(()) if now.step is None else now.step / step
+        return window_means(means @ weights, place, width)
 
 
 def _narrowest(count: int, span: float, stretch: float) -> float:

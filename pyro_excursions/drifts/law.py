@@ -51,8 +51,8 @@ class Law:
             drift, past = drift.take(shape, index), past.take(shape, index)
         return cls(drift, delta, past, len(index), geometry), index.reshape(shape)
 
-    def take(self, index: Tensor) -> Self:
-        """The laws at `index`, a one-dimensional tensor that may repeat."""
+    def take(self, index: Tensor, past: Past | None = None) -> Self:
+        """The laws at `index`, a flat tensor that may repeat. Their `past` may be known."""
         if self.size == 1:
             return replace(self, size=len(index))
         shape = torch.Size([self.size])
@@ -60,7 +60,7 @@ class Law:
             self,
             drift=self.drift.take(shape, index),
             delta=pick(self.delta, shape, index).reshape(-1),
-            past=self.past.take(shape, index),
+            past=past or self.past.take(shape, index),
             size=len(index),
         )
 
@@ -87,8 +87,11 @@ class Law:
 
     def input_part(self, age: Tensor, rising: bool, step: Tensor | None = None) -> Tensor:
         """The other terms."""
+        return self.input_at(Now(age, rising, self.past, step))
+
+    def input_at(self, now: Now) -> Tensor:
         terms = [term for term in self.drift.terms if "x" not in term.uses]
-        return finite(add_up(terms, age.new_zeros(()), Now(age, rising, self.past, step)))
+        return finite(add_up(terms, now.age.new_zeros(()), now))
 
 
 class NanDriftError(InputError):
@@ -97,7 +100,8 @@ class NanDriftError(InputError):
 
 def finite(values: Tensor) -> Tensor:
     """Drift values within the range that engines handle."""
-    if values.numel() == 0 or float(values.detach().abs().max()) <= LARGEST_DRIFT:
+    size = values.detach().abs().max() if values.numel() > 1 else values
+    if size.numel() == 0 or abs(size.item()) <= LARGEST_DRIFT:
         return values
     if values.isnan().any():
         raise NanDriftError(

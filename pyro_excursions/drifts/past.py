@@ -178,6 +178,9 @@ class Past(_Remembering):
 
     def decayed(self, eta: Tensor) -> Tensor:
         """The sum of exp(-lag / eta) over all past events, in time linear in their number."""
+        return self.remembered(key_of("decayed", eta), lambda: self._decayed(eta))
+
+    def _decayed(self, eta: Tensor) -> Tensor:
         # A running sum reads the whole recording, which pays unless there are few intervals.
         if eta.numel() > 1 or self.times.numel() > _SHORT + 4 * self.start.numel():
             k = self.count_within(_FORGOTTEN * float(eta.detach().max()))
@@ -232,9 +235,16 @@ class Now(_Remembering):
         return Now(columns(self.age), self.rising, self.past.take(shape, index), columns(self.step))
 
 
+def key_of(name: str, value: Tensor) -> Hashable:
+    """To remember a table that depends on `value` alone; None unless that is one plain number."""
+    return None if value.dim() or value.requires_grad else (name, float(value))
+
+
 def pick(tensor: Tensor, shape: torch.Size, index: Tensor, event_dim: int = 0) -> Tensor:
     """Entries `index` of `tensor` broadcast to `shape` and flattened. One value stays one."""
     event = tensor.shape[tensor.dim() - event_dim :]
+    if tensor.dim() == event_dim:
+        return tensor
     if tensor.numel() == event.numel():
         return tensor.reshape(event)
     return tensor.expand(shape + event).reshape(-1, *event)[index]

@@ -39,15 +39,14 @@ _MILLS = 0.35
 @kernel
 def list_crossings(top: int, constants: Any, depth: float) -> Any:
     """Each crossing's kind, nodes x and y; and its chance, its gain from a bend, and the slopes of
-    both in the spacing. Those rarer than exp(-depth) are left out.
+    both in the spacing. Those rarer than exp(-depth) are left out. The rising leg's come first, and
+    the last result bounds each leg's rows.
     """
     rate = 2 * constants[SPACING].min() ** 2
     slight, rare = int(_SLIGHT / rate), int(max(depth, _SLIGHT) / rate)
     found = [(0, 0, 0, 0, 0) for _ in range(0)]
     for i in range(1, rare + 1):
         for j in range(1, rare // i + 1):
-            if i * j <= slight:
-                found.append((ENDS, i, j, i * j, i + j))
             # Where a turn feeds the falling leg, even a rare one may be all that does.
             if i * j <= slight or j < top:
                 found.append((TURNS, top - i, top - j, i * j, i + j))
@@ -55,6 +54,10 @@ def list_crossings(top: int, constants: Any, depth: float) -> Any:
             turning = i * max(top - y, 0)
             if turning <= rare and top * (i + y) - turning <= slight:
                 found.append((DASHES, top - i, y, top * (i + y), 0))
+    rising = len(found)
+    for i in range(1, slight + 1):
+        for j in range(1, slight // i + 1):
+            found.append((ENDS, i, j, i * j, i + j))
     places, values = np.empty((len(found), 3), np.int64), np.empty((len(found), 4, WIDTH))
     spacing = load(constants, SPACING, LANES)
     for row, (kind, x, y, product, distance) in enumerate(found):
@@ -66,30 +69,32 @@ def list_crossings(top: int, constants: Any, depth: float) -> Any:
         store(values, 4 * row + 1, gain)
         store(values, 4 * row + 2, chance * spacing * (-4.0 * product))
         store(values, 4 * row + 3, gain * (2.0 / spacing - mills * distance))
-    return places, values
+    return places, values, (0, rising, len(found))
 
 
 @fast_inlined
-def bend_from(kind: int, constants: Any, drive: Any) -> Any:
-    """A step's bend away from the level that is crossed."""
+def bend_from(leg: int, constants: Any, drive: Any) -> Any:
+    """A step's bend away from the level that this leg crosses; and that, held within bounds."""
     bend = load(drive, BEND, LANES)
-    return bend if kind == ENDS else load(constants, TILT, LANES) - bend
+    bend = bend if leg == FALLING else load(constants, TILT, LANES) - bend
+    low = if_above(bend, -_MOST_BEND, bend, -_MOST_BEND)
+    return bend, if_above(bend, _MOST_BEND, _MOST_BEND, low)
 
 
 @fast_inlined
-def chance_of(values: Any, row: int, bend: Any) -> Any:
-    """A crossing's chance, and its slopes in the bend and the spacing."""
-    held = if_above(bend, _MOST_BEND, _MOST_BEND, if_above(bend, -_MOST_BEND, bend, -_MOST_BEND))
+def unless_held(bend: Any, slope: Any) -> Any:
+    return if_above(bend * bend, _MOST_BEND**2, 0.0, slope)
+
+
+@fast_inlined
+def chance_of(values: Any, row: int, held: Any) -> Any:
+    """A crossing's chance, and its slopes in the held bend and the spacing."""
     plain, gain = load(values, 4 * row, LANES), load(values, 4 * row + 1, LANES)
     root = 1.0 - gain * held
     by_root = plain * root * -2.0
     by_spacing = load(values, 4 * row + 2, LANES) * root * root
     by_spacing = by_spacing + by_root * held * load(values, 4 * row + 3, LANES)
-    return (
-        plain * root * root,
-        if_above(bend * bend, _MOST_BEND**2, 0.0, by_root * gain),
-        by_spacing,
-    )
+    return plain * root * root, by_root * gain, by_spacing
 
 
 @fast_inlined
@@ -132,7 +137,8 @@ def ending_back(
     """Add `weight` times the gradient of the log of `ending`."""
     spacing = load(constants, SPACING, LANES)
     miss = splat(0.0, LANES) - (load(constants, DECAY, LANES) * x + load(drive, SHIFT, LANES))
-    add_moments(grads, drive_grads, constants, x, weight * miss, weight * miss * miss)
+    first = weight * miss
+    add_moments(grads, drive_grads, constants, first, first * x, first * miss)
     bend, factor = _last_bend(layer, x, top, constants, drive)
     by_bend = if_above(bend, -_MOST_BEND, weight / (1.0 + 0.5 * bend), 0.0)
     if layer == RISING:

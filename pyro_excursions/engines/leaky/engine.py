@@ -27,8 +27,9 @@ _FEWEST_STEPS, _MOST_STEPS = 4, 20_000
 # Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
 _MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
 _TUNING_LENGTHS, _TUNING_ROUNDS = 128, 8
-# Steps in one table, and in all tables before they are rebuilt for the gradient.
-_CHUNK, _HELD = 60_000, 2_000_000
+# Steps in one table; in all tables before their fixed parts are no longer kept between calls; and
+# before they are rebuilt for the gradient.
+_CHUNK, _REMEMBERED, _HELD = 60_000, 400_000, 2_000_000
 # A step takes about as long as this many of the grid's node updates.
 _WORK_OF_A_STEP = 50
 
@@ -192,12 +193,13 @@ def _in_chunks(
     """In tables that fit the cache, and in bounded memory."""
     total = int(steps.sum())
     if total <= _CHUNK:
-        return log_densities(law.take(which), lengths, steps, floor, bias)
+        return log_densities(law, lengths, which, steps, floor, bias, remember=True)
     order = np.argsort(steps, kind="stable")
     cuts = np.flatnonzero(np.diff(np.cumsum(steps[order]) // _CHUNK)) + 1
     parts = []
     for rows in np.split(order, cuts):
-        job = partial(log_densities, law.take(which[rows]), lengths[rows], steps[rows], floor, bias)
+        own = lengths[rows], which[rows], steps[rows]
+        job = partial(log_densities, law, *own, floor, bias, remember=total <= _REMEMBERED)
         rebuild = total > _HELD and torch.is_grad_enabled()
         parts.append(
             checkpoint(job, use_reentrant=False, preserve_rng_state=False) if rebuild else job()

@@ -4,12 +4,13 @@ An interval of n steps has 2n + 2 cells: the halves of each step, with the very 
 a quarter and two eighths. Its cells run down `ROWS` rows of the table, and on in the next column.
 """
 
+import cmath
 import math
 from typing import Any
 
 import numpy as np
 
-from pyro_excursions.compiling import bare_kernel, fast_inlined, kernel
+from pyro_excursions.compiling import bare_kernel, fast_inlined, inlined, kernel
 from pyro_excursions.engines.leaky.crossings import list_crossings
 from pyro_excursions.engines.leaky.sweeps import backwards, forwards
 from pyro_excursions.engines.leaky.transitions import (
@@ -26,6 +27,39 @@ ROWS = 16
 _SHIFT_BY_MEAN, _SHIFT_BY_RISE, _BEND_BY_RISE, _BEND_BY_MEAN = range(LAST, LAST + 4)
 # What is rarer than exp(-depth) is left out. A density must be this far above that, in nats.
 _FIRST_DEPTH, _CLEARANCE, _MOST_DEPTH = 16.0, 6.0, 500.0
+_TINY = 1e-100
+
+
+@inlined
+def _constants(theta: complex, delta: complex, step: complex, top: int, bias: float) -> Any:
+    leak, root, gap = theta * step, cmath.sqrt(step), delta / top
+    square, half_decay = leak * leak, cmath.exp(-0.5 * leak)
+    # The series of sinh(leak) / leak and sinh(leak / 2) / (leak / 2), since theta may be 0.
+    variance = step * (1 + square * (1 / 6 + square / 120))
+    reach, by_mean = step * half_decay / gap, root * leak / 2
+    decay, spacing = half_decay * half_decay, gap / cmath.sqrt(variance)
+    sweep = decay, spacing * spacing / decay, spacing, by_mean * theta * delta
+    drive = reach * (1 + square / 24), reach * leak / 6, -root, by_mean
+    return (*sweep, *drive, -cmath.log(variance) - bias * square)
+
+
+@kernel
+def step_constants(sizes: Any, tops: Any, bias: float, wanted: bool) -> Any:
+    """From each interval's theta, delta and step: its constants, and what its log-density gains.
+
+    If `wanted`, their slopes in those three come by the complex step (Squire and Trapp 1998).
+    """
+    own, slopes = np.empty((LAST + 5, len(tops))), np.empty((3, LAST + 5, len(tops)))
+    for i, top in enumerate(tops):
+        for by in range(3 if wanted else 1):
+            theta, delta = (
+                complex(sizes[0, i], _TINY * (by == 0)),
+                complex(sizes[1, i], _TINY * (by == 1)),
+            )
+            step = complex(sizes[2, i], _TINY * (by == 2))
+            for row, value in enumerate(_constants(theta, delta, step, top, bias)):
+                own[row, i], slopes[by, row, i] = value.real, value.imag / _TINY
+    return own, slopes
 
 
 @fast_inlined

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from pyro_excursions.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.drifts.law import Law, finite
-from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals
+from pyro_excursions.drifts.past import Now
+from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals, step_constants
 
 # The most that nodes are apart, in standard deviations of a step. The sums err by about
 # exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a
@@ -74,23 +75,27 @@ def _run(
     cells: _Cells,
     passage: bool,
     floor: float,
+    bias: float,
     wanted: bool,
-    own: np.ndarray,
+    sizes: np.ndarray,
     table: np.ndarray,
 ) -> tuple[Arrays, Pullback]:
+    own, slopes = step_constants(sizes, tops, bias, wanted)
     given = steps, cells.firsts, own, table, _last_step_weights()
     order = np.lexsort((-steps, tops))
     values, doubts, by_own, by_table = solve_intervals(order, tops, given, passage, floor, wanted)
 
     def pullback(pulls: np.ndarray, _: np.ndarray) -> Arrays:
-        return by_own * pulls, by_table * pulls[cells.owners.numpy()]
+        by_own[-1] = 1
+        return (slopes * by_own).sum(1) * pulls, by_table * pulls[cells.owners.numpy()]
 
-    return (values, np.nan_to_num(doubts, nan=1e30, posinf=1e30)), pullback
+    return (values + own[-1], np.fmin(doubts, 1e30)), pullback
 
 
-def _nudges(own: Tensor, table: Tensor) -> list[Tensor]:
-    sizes = own.abs() + 0.01 * own[6].abs() * own[:1], table.abs() + 1 / own[6].abs().max()
-    return [_NUDGE * (size + 1e-12) for size in sizes]
+def _nudges(sizes: Tensor, table: Tensor) -> list[Tensor]:
+    theta, delta, step = sizes
+    scales = torch.stack([theta.abs() + 0.01 / step, delta, step]), table.abs() + step.max() ** -0.5
+    return [_NUDGE * scale for scale in scales]
 
 
 def pull_of(law: Law) -> tuple[Tensor, Tensor]:
@@ -107,28 +112,37 @@ def tops_of(delta: np.ndarray, step: np.ndarray) -> np.ndarray:
     return np.ceil((delta / np.sqrt(step) / _WIDEST_SPACING).clip(1, 1e9)).astype(np.int64)
 
 
+def _moments(law: Law, lengths: Tensor, which: Tensor, cells: _Cells) -> Now:
+    spans, past = lengths[cells.owners], law.take(which[cells.owners]).past
+    return Now(cells.middles * spans, True, past, cells.widths * spans)
+
+
 def log_densities(
-    law: Law, lengths: Tensor, steps: np.ndarray, floor: float, bias: float
+    law: Law,
+    lengths: Tensor,
+    which: Tensor,
+    steps: np.ndarray,
+    floor: float,
+    bias: float,
+    remember: bool = False,
 ) -> tuple[Tensor, np.ndarray]:
-    """With one law for each length, or one for all. Also returns each one's doubt."""
-    cells, delta, passage = _cells(steps.tobytes()), law.delta, law.geometry == "passage"
+    """With each one's doubt. To `remember` keeps the drift's tables that no parameter changes."""
+    cells, passage = _cells(steps.tobytes()), law.geometry == "passage"
+    keep = remember and not lengths.requires_grad
+    key = keep and (law.size, *(np.asarray(one).tobytes() for one in (lengths, which, steps)))
+    now = law.past.remembered(key, lambda: _moments(law, lengths, which, cells))
+    owners = which[cells.owners]
+    table = law.take(owners, now.past).input_at(now)
     theta, constant = pull_of(law)
-    spans, by_column = lengths[cells.owners], law.take(cells.owners)
-    table = by_column.input_part(cells.middles * spans, True, cells.widths * spans)
     # A passage is the falling leg of the mirrored path.
-    constant = constant - theta * delta if passage else constant
-    table = table + (constant if constant.numel() == 1 else constant[cells.owners])
+    constant = constant - theta * law.delta if passage else constant
+    table = table + (constant if constant.numel() == 1 else constant[owners])
     table = (-table if passage else table).expand(cells.middles.shape)
 
     step = lengths / torch.from_numpy(steps)
-    tops = tops_of(delta.detach().numpy(), step.detach().numpy())
-    leak, root, gap = theta * step, step.sqrt(), delta / torch.from_numpy(tops)
-    square, half_decay = leak * leak, (leak * -0.5).exp()
-    # The series of sinh(leak) / leak and sinh(leak / 2) / (leak / 2), since theta may be 0.
-    variance = step * (1 + square * (1 / 6 + square / 120))
-    reach, by_mean = step * half_decay / gap, root * leak / 2
-    decay, spacing = half_decay * half_decay, gap * variance.rsqrt()
-    rows = decay, spacing * spacing / decay, spacing, by_mean * (theta * delta)
-    own = torch.stack([*rows, reach * (1 + square / 24), reach * leak / 6, -root, by_mean])
-    values, doubts = Solver(partial(_run, steps, tops, cells, passage, floor), _nudges)(own, table)
-    return values - variance.log() - bias * square, doubts.detach().numpy()
+    own = (one.expand(len(step)) if one.numel() == 1 else one[which] for one in (theta, law.delta))
+    sizes = torch.stack([*own, step])
+    tops = tops_of(*sizes.detach().numpy()[1:])
+    run = partial(_run, steps, tops, cells, passage, floor, bias)
+    values, doubts = Solver(run, _nudges)(sizes, table)
+    return values, doubts.detach().numpy()

@@ -10,7 +10,6 @@ import numpy as np
 
 from pyro_excursions.compiling import bare_kernel, fast_inlined, kernel
 from pyro_excursions.engines.leaky.crossings import (
-    ENDS,
     FALLING,
     RISING,
     TURNS,
@@ -18,6 +17,7 @@ from pyro_excursions.engines.leaky.crossings import (
     chance_of,
     ending,
     ending_back,
+    unless_held,
 )
 from pyro_excursions.engines.leaky.transitions import (
     AFTER,
@@ -56,7 +56,7 @@ def _step(
     entries: Any, tape: Any, pack: Any, drive: Any, scratch: Any, reached: Any, windows: Any
 ) -> Any:
     """Move both legs into `reached`. Its last row gets the crossed mass times its squared bend."""
-    top, constants, (places, values), _ = pack
+    top, constants, (places, values, bounds), _ = pack
     zero, moved = splat(0.0, LANES), scratch[MOVED]
     bent = zero
     for leg in range(2):
@@ -71,19 +71,18 @@ def _step(
         spread(scratch, window, frame)
         for y in range(frame[3], frame[4]):
             add(reached, origins[leg if y < top else FALLING] + y, load(moved, y - frame[3], LANES))
-        for row in range(len(places)):
+        (bend, held), total = bend_from(leg, constants, drive), zero
+        for row in range(bounds[leg], bounds[leg + 1]):
             kind, x, y = places[row, 0], places[row, 1], places[row, 2]
-            if (kind == ENDS) != (leg == FALLING):
-                continue
             possible, weight = hop(scratch, window, frame, x, y)
             if possible:
-                bend = bend_from(kind, constants, drive)
                 mass = load(scratch, SCALED * MOST_NODES + x - window[0], LANES)
-                crossed = mass * weight * chance_of(values, row, bend)[0]
-                bent = bent + crossed * bend * bend
+                crossed = mass * weight * chance_of(values, row, held)[0]
+                total = total + crossed
                 add(reached, origins[RISING if kind == TURNS else FALLING] + y, zero - crossed)
                 if kind == TURNS and y > 0:
                     add(reached, origins[FALLING] + y, crossed)
+        bent = bent + total * bend * bend
     store(reached, 2 * MOST_NODES, bent)
 
 
@@ -152,7 +151,7 @@ def _step_back(
     log: Any, tape: Any, pack: Any, drive: Any, scratch: Any, pulls: Any, grads: Any
 ) -> None:
     """From the pulls on the next step's masses to those on this one's, which is `log[0]`."""
-    top, constants, (places, values), _ = pack
+    top, constants, (places, values, bounds), _ = pack
     (now, later), (by_constants, by_drive), following = pulls, grads, log[1]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
     for leg in range(2):
@@ -165,29 +164,31 @@ def _step_back(
             pull = _pull(later, following, leg if y < top else FALLING, y)
             store(moved, y - frame[3], pull * load(after, y - frame[3], LANES))
         spread_back(scratch, window, frame, constants, drive, now[leg], by_constants, by_drive)
-        for row in range(len(places)):
+        bend, held = bend_from(leg, constants, drive)
+        # Sums over the crossings, which stay in registers.
+        misses = by_place = squares = spacing = bending = splat(0.0, LANES)
+        for row in range(bounds[leg], bounds[leg + 1]):
             kind, x, y = places[row, 0], places[row, 1], places[row, 2]
-            if (kind == ENDS) != (leg == FALLING):
-                continue
             possible, weight = hop(scratch, window, frame, x, y)
             if not possible:
                 continue
             pull = _pull(later, following, FALLING, y)
             pull = pull - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - pull
-            chance, by_bend, by_spacing = chance_of(values, row, bend_from(kind, constants, drive))
+            chance, by_bend, by_spacing = chance_of(values, row, held)
             pull, at = pull * weight, x - window[0]
             before = load(scratch, BEFORE * MOST_NODES + at, LANES)
             add(now, leg * MOST_NODES + at, pull * chance * before)
-            pull, miss = (
-                pull * load(scratch, SCALED * MOST_NODES + at, LANES),
-                y - (decay * x + shift),
-            )
+            pull = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
+            miss = y - (decay * x + shift)
             first = pull * chance * miss
-            add_moments(by_constants, by_drive, constants, x, first, first * miss)
-            add(by_constants, SPACING, pull * by_spacing)
-            add(by_drive, BEND, pull * by_bend * (1.0 if kind == ENDS else -1.0))
-            if kind != ENDS:
-                add(by_constants, TILT, pull * by_bend)
+            misses, by_place, squares = misses + first, by_place + first * x, squares + first * miss
+            spacing, bending = spacing + pull * by_spacing, bending + pull * by_bend
+        add_moments(by_constants, by_drive, constants, misses, by_place, squares)
+        add(by_constants, SPACING, spacing)
+        bending = unless_held(bend, bending)
+        add(by_drive, BEND, bending if leg == FALLING else 0.0 - bending)
+        if leg == RISING:
+            add(by_constants, TILT, bending)
 
 
 @bare_kernel

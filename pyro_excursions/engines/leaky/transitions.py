@@ -15,7 +15,8 @@ from pyro_excursions.engines.packs import exp, load, splat, store
 
 WIDTH = 16
 LANES = (0,) * WIDTH
-MOST_NODES = 4096
+# Not a power of two, or the rows of scratch space would compete for the same lines of the cache.
+MOST_NODES = 4096 + 11
 # The rows of a pack's constants and of their gradients. `SPACING` is that of the nodes, in
 # standard deviations of a step. The last step's bend is a cubic, whose rows begin at `LAST`.
 DECAY, PRECISION, SPACING, TILT, LAST = range(5)
@@ -96,13 +97,15 @@ def spread(scratch: Any, window: Any, frame: Any) -> None:
 
 @fast_inlined
 def add_moments(
-    grads: Any, drive_grads: Any, constants: Any, x: int, first: Any, second: Any
+    grads: Any, drive_grads: Any, constants: Any, misses: Any, by_place: Any, squares: Any
 ) -> None:
-    """Add the gradient of hops from `x`, given the weighted sums of their misses and squares."""
-    pull = first * load(constants, PRECISION, LANES)
-    add(drive_grads, SHIFT, pull)
-    add(grads, DECAY, pull * x)
-    add(grads, PRECISION, second * -0.5)
+    """Add the gradient of hops, given weighted sums: of their misses, of each miss times the node
+    that it left, and of the squared misses.
+    """
+    precision = load(constants, PRECISION, LANES)
+    add(drive_grads, SHIFT, misses * precision)
+    add(grads, DECAY, by_place * precision)
+    add(grads, PRECISION, squares * -0.5)
 
 
 @bare_kernel
@@ -120,6 +123,7 @@ def spread_back(
     (low, high), (_, move, taps, first, stop) = window, frame
     scaled, weights, before, later = scratch[SCALED], scratch[TAPS], scratch[BEFORE], scratch[MOVED]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
+    misses = by_place = squares = splat(0.0, LANES)
     for x in range(low, high):
         end = min(stop, x + move + taps + 1)
         # Running sums of running sums give the moments in the distance from `end`.
@@ -132,8 +136,10 @@ def spread_back(
             twice = twice + once
         add(pulls, x - low, total * load(before, x - low, LANES))
         mass, miss = load(scaled, x - low, LANES), end - (decay * x + shift)
-        squares = miss * (miss * total - 2.0 * once) + 2.0 * twice - once
-        add_moments(grads, drive_grads, constants, x, mass * (miss * total - once), mass * squares)
+        first_moment = mass * (miss * total - once)
+        misses, by_place = misses + first_moment, by_place + first_moment * x
+        squares = squares + mass * (miss * (miss * total - 2.0 * once) + 2.0 * twice - once)
+    add_moments(grads, drive_grads, constants, misses, by_place, squares)
 
 
 @fast_inlined
