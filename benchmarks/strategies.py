@@ -16,6 +16,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 
 import pyro_excursions as px
@@ -34,7 +35,15 @@ def _recordings(data: Path) -> dict[str, tuple[Any, Any]]:
         "stimulus": (driven, "stimulus"),
         "pulses": (pulsed(), MODELS / "exogenous.py"),
         "more pulses": (pulsed(3000), MODELS / "exogenous.py"),
+        "pulses on the grid": (pulsed(3000), _pulsed_cubic()),
     }
+
+
+def _pulsed_cubic() -> px.ExcursionProcess:
+    """Path integration does not apply to it."""
+    pull = px.drifts.Product(dist.LogNormal(0.0, 0.7), px.drifts.Polynomial([0, -1, 0, -0.1]))
+    pulses = px.drifts.Pulses(dist.Normal(0.0, 3.0), dist.LogNormal(0.0, 0.7))
+    return px.ExcursionProcess(pull + pulses, dist.LogNormal(-0.7, 0.5))
 
 
 def _mode(events: Any, model: Any) -> str:
@@ -73,7 +82,7 @@ STRATEGIES: dict[str, tuple[Callable[[], Any], Callable[[Any, Any], str], tuple[
         _mode,
         ("coal", "geyser", "quakes_phuket"),
     ),
-    "subset": (_searching(subset=None), _mode, ("more pulses",)),
+    "subset": (_searching(subset=None), _mode, ("more pulses", "pulses on the grid")),
     "fisher": (_searching(fisher=False), _mode, ("stimulus",)),
     "control_variate": (_searching(control_variate=False), _svi, ("more pulses",)),
     "mixture": (partial(patch.object, plan, "mixture_rounds", lambda *_: 0), _nuts, ("nerve",)),

@@ -1,10 +1,13 @@
 """The program: its commands, and how it ends."""
 
+import atexit
+import gc
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,10 +67,24 @@ def _explained(error: Exception, arguments: Sequence[str]) -> str:
     return f"{fault} (set {_TRACEBACK}=1 to see where)."
 
 
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Torch and its kin make a million lasting objects, and scanning those takes seconds."""
+    before = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit code."""
+    if arguments is None:
+        # The process is ours, and need not scan those objects as it exits either.
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _seldom_collecting():
         warnings.simplefilter("default", px.ExcursionWarning)
         warnings.showwarning = _show_warning
         try:

@@ -39,6 +39,8 @@ _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
 # thin, bent sheet. Gaussians cannot tile that, and chains would stick at its ends.
 _BENT = 1.5
+# Below this error there is no ridge to explore, which matters where each value is costly.
+_NEARLY_NORMAL, _FEW_MIXTURE_ROUNDS = 0.5, 3
 _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
 _TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 12, 30
@@ -224,9 +226,11 @@ def _affordable_rounds(options: Options) -> int:
     return options.chains * (options.draws or _DRAWS) // _DRAWS_A_ROUND
 
 
-def mixture_rounds(facts: Facts, options: Options) -> int:
+def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> int:
+    """`misfit` is the Laplace approximation's error in the posterior's bulk, in nats."""
+    most = _FEW_MIXTURE_ROUNDS if facts.own_laws and misfit < _NEARLY_NORMAL else _MIXTURE_ROUNDS
     suits = facts.parameters <= _MOST_FOR_MIXTURE
-    return min(_affordable_rounds(options) + 1, _MIXTURE_ROUNDS) if suits else 0
+    return min(_affordable_rounds(options) + 1, most) if suits else 0
 
 
 def transport_rounds(facts: Facts, options: Options, misfit: float) -> int:
@@ -249,17 +253,14 @@ class Guidance(NamedTuple):
 def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
+    jumps = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals.
         values = 60, 0.85, 5, 1, 0
-    elif guidance.batched and guidance.efficiency >= _USEFUL:
-        jumps = min(math.ceil(_GOOD_PROPOSALS / guidance.efficiency), _MOST_PROPOSALS)
-        close = guidance.efficiency >= _CLOSE
-        values = (20, 0.95, 2, 10, jumps) if close else (40, 0.9, 3, 4, jumps)
     elif guidance.efficiency >= _CLOSE:
-        values = 30, 0.95, 2, 5, 1
+        values = 20, 0.95, 2, 10, jumps if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
-        values = 100, 0.9, 4, 1, 3
+        values = (40, 0.9, 3, 4, jumps) if guidance.batched else (100, 0.9, 4, 1, 3)
     return dict(zip(names, values, strict=True))
 
 
@@ -288,7 +289,8 @@ def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     """Whether the chains take much longer than starting processes for them."""
     jumps = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
     values = jumps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
-    return not facts.light or plan.chains * (plan.warmup + plan.draws) * values > _FEW_VALUES
+    values *= plan.chains * (plan.warmup + plan.draws)
+    return facts.work > _LIGHT_WORK or values > _FEW_VALUES / (2 if facts.own_laws else 1)
 
 
 def batch_size(facts: Facts) -> int:

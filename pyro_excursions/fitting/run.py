@@ -76,7 +76,7 @@ def fit(
         rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.
         chains: For NUTS.
         target_accept: For NUTS: from 0.85 to 0.95, higher if the posterior has an awkward shape.
-        warmup: For NUTS: from 30 to 300 steps, likewise. `Fit.plan` gives what was used, and why.
+        warmup: For NUTS: from 20 to 300 steps, likewise. `Fit.plan` gives what was used, and why.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
         steps: The most steps of SVI, or of MAP on a large model: 4,000, or fewer if each is slow.

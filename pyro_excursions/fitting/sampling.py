@@ -91,9 +91,11 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
 def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     start, facts, options = session.start, session.start.target.facts, session.options
     density, gaussian, rng = start.surrogate, start.whitening, session.rng
-    learning = planning.mixture_rounds(facts, options)
-    if not (rounds := planning.transport_rounds(facts, options, misfit_of(density, gaussian, rng))):
-        others = start.around_rivals() if learning else []
+    misfit = misfit_of(density, gaussian, rng)
+    learning = planning.mixture_rounds(facts, options, misfit)
+    others = start.around_rivals() if learning else []
+    # A map follows one mode alone.
+    if others or not (rounds := planning.transport_rounds(facts, options, misfit)):
         return learn_mixture(density, gaussian, learning, rng, others), None
     transport = learn_transport(density, gaussian, rounds, rng)
     normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))

@@ -36,6 +36,8 @@ _NEAR = 1.5
 _FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
 # In the mode's sds. A Gaussian about the mode has no draws so far out.
 _APART = 5.0
+# How far beyond its prior's median a parameter starts, when it alone changes sides.
+_MIRRORED = 1.2
 # Enough terms for the Fisher information.
 _TERMS_A_PARAMETER = 25
 
@@ -142,8 +144,10 @@ class Searcher:
         peaks, restarts = [self._peak_from(self.origin)], None if self.given else self.plan.restarts
         if restarts is not None:
             others = 0.8 * torch.from_numpy(self.rng.standard_normal((restarts, self.program.size)))
-            # A kernel of either sign can mimic the other, so the first peak's far side is tried.
-            peaks += map(self._peak_from, (-peaks[0].vector.clamp(-1.5, 1.5), *others))
+            # A kernel of either sign can mimic the other, so the first peak's far sides are tried.
+            near = peaks[0].vector.clamp(-1.5, 1.5)
+            mirrored = near.where(torch.eye(len(near)) == 0, -_MIRRORED * near.sign())
+            peaks += map(self._peak_from, (-near, *mirrored, *others))
         best = max(peaks, key=lambda peak: peak.height)
         if best.height <= IMPOSSIBLE:
             raise InputError("The model gives these events no density near its priors' medians.")
