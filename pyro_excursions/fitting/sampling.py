@@ -93,9 +93,10 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     density, gaussian, rng = start.surrogate, start.whitening, session.rng
     misfit = misfit_of(density, gaussian, rng)
     learning = planning.mixture_rounds(facts, options, misfit)
-    others = start.around_rivals() if learning else []
-    # A map follows one mode alone.
-    if others or not (rounds := planning.transport_rounds(facts, options, misfit)):
+    rounds = planning.transport_rounds(facts, options, misfit)
+    # A map follows one ridge, and a mixture any number.
+    if not rounds or (learning and not start.on_one_ridge()):
+        others = start.around_rivals() if learning else []
         return learn_mixture(density, gaussian, learning, rng, others), None
     transport = learn_transport(density, gaussian, rounds, rng)
     normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))

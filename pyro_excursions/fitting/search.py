@@ -20,7 +20,7 @@ from pyro_excursions.fitting.plan import (
 )
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
-from pyro_excursions.infer.mode import NOISY_STEPS, Peak, ascend_noisily, climb, fisher, laplace
+from pyro_excursions.infer.mode import NOISY_STEPS, Peak, ascend_noisily, climb, dip_between, fisher, laplace
 from pyro_excursions.infer.multistart import explore
 from pyro_excursions.model.batched import scores_at
 from pyro_excursions.model.excursions import ExcursionProcess
@@ -36,6 +36,8 @@ _NEAR = 1.5
 _FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
 # In the mode's sds. A Gaussian about the mode has no draws so far out.
 _APART = 5.0
+# The least dip between two modes, in nats.
+_VALLEY = 3.0
 # How far beyond its prior's median a parameter starts, when it alone changes sides.
 _MIRRORED = 1.2
 # Enough terms for the Fisher information.
@@ -65,10 +67,17 @@ class Start:
         vectors = self.whitening.centre.expand(4, -1)
         return scores_at(self.target.program, self.surrogate.likelihood, vectors) is not None
 
+    @property
+    def _contenders(self) -> list[Tensor]:
+        return [peak.vector for peak in self.rivals if peak.height > -SAMPLED_MODE]
+
     def around_rivals(self) -> list[Whitening]:
         """A Laplace approximation at each other mode that could hold some of the posterior."""
-        near = [peak.vector for peak in self.rivals if peak.height > -SAMPLED_MODE]
-        return [laplace(self.surrogate, vector, _LEAST_PRECISION) for vector in near]
+        return [laplace(self.surrogate, vector, _LEAST_PRECISION) for vector in self._contenders]
+
+    def on_one_ridge(self) -> bool:
+        """Whether those modes may only seem apart, since a straight line leaves a bent ridge."""
+        return all(dip_between(self.surrogate, self.whitening, v) < _VALLEY for v in self._contenders)
 
 
 class Searcher:
@@ -190,8 +199,11 @@ class Searcher:
 
     def _targets(self, mode: Tensor) -> tuple[Target, Target]:
         target = self._tuned(mode, False)
-        noisy = self.plan.hessian and target.likelihood.method == "importance"
-        return target, self._tuned(mode, False, "grid") if noisy else target
+        if not (self.plan.hessian and target.likelihood.method == "importance"):
+            return target, target
+        # Where the two differ, chains stick. A usual grid errs by nats at the ends of a long ridge.
+        process = self.program.at(mode, scoring=False).process
+        return target, Target(self.program, target.likelihood.finer(process))
 
     def _finished(self, target: Target, surrogate: Target, whitening: Whitening) -> Start:
         if self.plan.hessian and self.plan.control_variate and target.likelihood.method == "grid":
@@ -237,7 +249,7 @@ class Searcher:
             for peak in peaks
             if peak.height < best.height - 0.05
             and torch.linalg.solve(factor, peak.vector - mode).norm() > _APART
-            and start.surrogate((peak.vector + mode) / 2, self.rows) < peak.height - 3
+            and start.surrogate((peak.vector + mode) / 2, self.rows) < peak.height - _VALLEY
         ]
         if not separate:
             return ()

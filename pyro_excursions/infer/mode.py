@@ -49,6 +49,14 @@ def climb(
     return Peak(level - float(found.fun), start(torch.from_numpy(found.x)), reached)
 
 
+def dip_between(log_density: LogDensity, mode: Whitening, other: Tensor) -> float:
+    """How far below `other` any way from the mode must go, where it crosses the halfway plane."""
+    along = torch.linalg.solve(mode.factor, other - mode.centre)
+    across = torch.eye(len(along)) - along.outer(along) / (along @ along)
+    halfway = Whitening((mode.centre + other) / 2, mode.factor @ across)
+    return value_and_gradient(log_density, other)[0] - climb(log_density, halfway, 30, 0.1).height
+
+
 def _precision(log_density: LogDensity, vector: Tensor) -> Tensor:
     """Minus the Hessian, from differences of the gradient."""
     step = 1e-4
