@@ -73,6 +73,11 @@ def fast_kernel(function: Callable[..., Any]) -> Any:
     return _cached(function, fastmath=set(_RELAXED))
 
 
+def pasted(function: Callable[..., Any]) -> Any:
+    """A large part of its one caller. Compiled apart, it and all below it are optimised twice."""
+    return _compiled(function, inline="always")
+
+
 def fast_inlined(function: Callable[..., Any]) -> Any:
     """A step of a `fast_kernel`. It counts no references, so it must allocate nothing."""
     return _compiled(function, fastmath=set(_RELAXED), forceinline=True, _nrt=False)

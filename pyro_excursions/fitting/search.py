@@ -20,7 +20,15 @@ from pyro_excursions.fitting.plan import (
 )
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
-from pyro_excursions.infer.mode import NOISY_STEPS, Peak, ascend_noisily, climb, dip_between, fisher, laplace
+from pyro_excursions.infer.mode import (
+    NOISY_STEPS,
+    Peak,
+    ascend_noisily,
+    climb,
+    dip_between,
+    fisher,
+    laplace,
+)
 from pyro_excursions.infer.multistart import explore
 from pyro_excursions.model.batched import scores_at
 from pyro_excursions.model.excursions import ExcursionProcess
@@ -77,7 +85,9 @@ class Start:
 
     def on_one_ridge(self) -> bool:
         """Whether those modes may only seem apart, since a straight line leaves a bent ridge."""
-        return all(dip_between(self.surrogate, self.whitening, v) < _VALLEY for v in self._contenders)
+        return all(
+            dip_between(self.surrogate, self.whitening, v) < _VALLEY for v in self._contenders
+        )
 
 
 class Searcher:

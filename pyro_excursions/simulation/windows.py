@@ -111,9 +111,9 @@ class Tabulator:
         if len(limits) > len(state):
             state = state.repeat(len(limits), 0)
         limits = np.maximum(limits, 1e-6 * deltas[:, None, None] ** 2)
-        return Window(
-            begin, end, nodes, spacing, state, np.ascontiguousarray(signal), limits, deltas, linear
-        )
+        # Each layout of an array would compile the simulator anew.
+        signal, limits = np.ascontiguousarray(signal), np.ascontiguousarray(limits)
+        return Window(begin, end, nodes, spacing, state, signal, limits, deltas, linear)
 
 
 def _next_breakpoint(law: Law, begin: float, end: float) -> float:
