@@ -35,7 +35,7 @@ def recording():
 
 @cache
 def by_nuts():
-    settings = {"sampler": "nuts", "chains": 2, "warmup": 30, "draws": 60, "processes": 1}
+    settings = {"sampler": "nuts", "chains": 2, "warmup": 30, "draws": 300, "processes": 1}
     return quick_fit(recording(), PRIOR, method="grid", holdout=0.25, **settings)
 
 

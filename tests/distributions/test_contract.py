@@ -5,6 +5,7 @@ import io
 import math
 import pickle
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pyro
@@ -16,6 +17,8 @@ from scipy import stats
 
 from pyro_excursions import ExcursionLength, SignedExcursion, drifts
 from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.engines import choice
+from pyro_excursions.engines.leaky import LeakyEngine
 from tests.reference import tensor
 
 LENGTHS = [0.4, 1.0, 2.5]
@@ -31,8 +34,11 @@ class Kind:
         # The importance engine's estimates agree only to within their noise.
         self.close = partial(torch.testing.assert_close, rtol=0, atol=0.02)
 
+    def drift(self, rate, push):
+        return partial(leaky, rate=rate, push=push)
+
     def __call__(self, rate=1.0, push=0.5, delta=0.6, **options):
-        drift = partial(leaky, rate=rate, push=push)
+        drift = self.drift(rate, push)
         if self.signed:
             return SignedExcursion(drift, delta, method=self.method, **options)
         return ExcursionLength(drift, delta, method=self.method, geometry=self.geometry, **options)
@@ -45,16 +51,30 @@ class Kind:
         return value[..., 0] if self.signed else value
 
 
+class Integrated(Kind):
+    """The same drift in parts, by which the path integration knows it."""
+
+    def drift(self, rate, push):
+        return drifts.OrnsteinUhlenbeck(rate) + drifts.History(push, 1.0)
+
+
 @pytest.fixture(
     params=[
-        (geometry, method)
-        for geometry in ("cycle", "reflected", "passage", "signed")
-        for method in ("importance", "grid")
+        *product(("cycle", "reflected", "passage", "signed"), ("importance", "grid")),
+        *product(("cycle", "passage"), ["path integration"]),
     ],
     ids="-".join,
 )
-def kind(request):
-    return Kind(*request.param)
+def kind(request, monkeypatch):
+    geometry, method = request.param
+    if method != "path integration":
+        return Kind(geometry, method)
+    # Otherwise so few laws would go to the grid.
+    for name, limit in {"_MOST_LAWS": 0, "_MOST_LENGTHS_A_LAW": 1e9, "_SMALL_GRID": 1e9}.items():
+        monkeypatch.setattr(choice, name, limit)
+    made = Integrated(geometry, "grid")
+    assert isinstance(made().tune(made.value()).engine, LeakyEngine)
+    return made
 
 
 def test_shapes(kind):

@@ -165,3 +165,20 @@ def test_both_solvers_converge_steadily_on_a_fast_input():
         errors = np.array([abs(float(one.log_density(*arguments)) + 7.105) for one in engines])
         # The reference value is itself good to about 0.005.
         assert (np.diff(errors) < 0.005).all() and errors[-1] < 0.01
+
+
+def test_tables_that_are_kept_follow_every_change():
+    starts, lengths, which = intervals(40)
+    engine, past = LeakyEngine(0.01, 0.2, no_grid), driven(torch.ones(6).double(), starts).past
+
+    def found(eta, lengths, which, kept):
+        eta = tensor(eta).requires_grad_(eta > 1)
+        drift = drifts.OrnsteinUhlenbeck() + drifts.History(1.0, eta, last=None)
+        drift += drifts.Pulses(2.0, eta, CLOCK[::13]) + drifts.HistoryFilter([1.0, 2.0], 3, last=1)
+        law = make_law(drift, 0.8, starts)
+        values = engine.log_density(replace(law, past=past) if kept else law, lengths, which)
+        return values, torch.autograd.grad(values.sum(), eta) if eta.requires_grad else None
+
+    for eta in (0.5, 0.7, 1.5, 1.5, 0.5):
+        for case in ((lengths, which), (lengths * 1.001, which), (lengths, which.flip(0))):
+            torch.testing.assert_close(found(eta, *case, True), found(eta, *case, False))

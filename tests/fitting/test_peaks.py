@@ -6,6 +6,8 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.infer.density import Whitening
+from pyro_excursions.infer.mode import dip_between
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 
@@ -21,3 +23,28 @@ def two_far_peaks(events):
 def test_a_strained_fit_finds_the_higher_peak():
     fit = px.fit(EVENTS, two_far_peaks, sampler="map", checks=False, progress=False)
     assert fit.summary()["mean"][["a", "b"]].tolist() == pytest.approx([3.17, -3.17], abs=0.05)
+
+
+def test_a_mode_on_one_parameters_other_side_gets_its_share():
+    """A start with both signs turned leads back to the first peak."""
+
+    def model(events):
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+        sides = dist.Normal(torch.tensor([1.2, -1.2]), 0.05).log_prob(a)
+        shares = torch.stack([0 * b, -1 - 5000 * (1.1 - b).relu() ** 2])
+        pyro.factor("peaks", (sides + shares).logsumexp(0) - 200 * (b - 1.4) ** 2)
+        return px.ExcursionProcess(drifts.Forward(drifts.Constant(2.0)), 1.0)
+
+    fit = px.fit(EVENTS, model, chains=2, processes=1, checks=False, progress=False)
+    assert float((fit.posterior["a"] < 0).mean()) == pytest.approx(1 / (1 + np.e), abs=0.05)
+
+
+@pytest.mark.parametrize(("gap", "dip"), [(0.0, -2.0), (9.0, 7.0)])
+def test_a_bent_ridge_is_told_from_a_valley(gap, dip):
+    def density(vector):
+        x, y = vector
+        return -((x - 1) ** 2) * 2 / 3 - 50 * (y - x**2) ** 2 - gap * torch.exp(-9 * x**2)
+
+    mode = Whitening(torch.ones(2).double(), torch.eye(2).double())
+    other = torch.tensor([-1.0, 1.0]).double()
+    assert dip_between(density, mode, other) == pytest.approx(dip, abs=0.01)

@@ -72,5 +72,5 @@ def test_each_prior_is_drawn_beside_its_posterior():
     prior, posterior = (patch.get_data().edges for patch in ax.patches)
     # From the 5% to the 90% point of w's prior, Normal(3, 2).
     assert ax.get_xlabel() == "w" and prior[[0, -1]] == pytest.approx([-0.29, 5.56], abs=0.6)
-    assert posterior[0] < by_nuts().summary().loc["w", "mean"] < posterior[-1]
-    assert np.ptp(posterior) < np.ptp(prior) / 2
+    ends = np.quantile(by_nuts().posterior["w"], [0.002, 0.998])
+    assert posterior[[0, -1]] == pytest.approx(ends) and np.ptp(posterior) < np.ptp(prior)

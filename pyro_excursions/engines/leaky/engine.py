@@ -23,7 +23,7 @@ _LONGEST_LEAK, _LONGEST_CLIMB, _MARGIN = 0.42, 1.5, 1.5
 # Log-densities come out high by up to this times (theta step)**2. Over a thousand intervals that
 # would favour a large theta by several nats, so tuning measures the factor, to take it off.
 _MOST_BIAS = 0.035
-_FEWEST_STEPS, _MOST_STEPS = 4, 20_000
+_FEWEST_STEPS, _MOST_STEPS, _OVERHANG = 4, 20_000, 0.013
 # Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
 _MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
 _TUNING_LENGTHS, _TUNING_ROUNDS = 128, 8
@@ -75,20 +75,24 @@ class LeakyEngine:
             if float(lengths.max()) / step > _MOST_STEPS / 4:
                 break
             engine = cls(grid.tolerance, step, make_grid, floor)
-            value, accuracy = engine.log_density_and_accuracy(*arguments)
-            over = accuracy.step_error / (grid.tolerance * leeway(value, arguments[1]))
+            value, errors = engine._with_errors(*arguments)
+            over = errors.abs() / (grid.tolerance * leeway(value, arguments[1]))
             # These steps are cheap, so a typical error is held to a quarter of the tolerance.
             if (4 * over.clamp(max=10).mean() if typical else over.max()) <= 1:
-                return engine._unbiased(*arguments)
+                return engine._unbiased(errors, *arguments)
             step /= math.sqrt(2)
         return None
 
-    def _unbiased(self, law: Law, lengths: Tensor, which: Tensor) -> Self:
+    def _with_errors(self, law: Law, lengths: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         """By Richardson extrapolation: half the step leaves a quarter of the error."""
-        coarse, fine = (one.log_density(law, lengths, which) for one in (self, self.finer()))
-        steps = (lengths / self.step).ceil().clamp(min=_FEWEST_STEPS)
+        value = self.log_density(law, lengths, which)
+        with torch.no_grad():
+            return value, (value - self.finer().log_density(law, lengths, which)) * 4 / 3
+
+    def _unbiased(self, errors: Tensor, law: Law, lengths: Tensor, which: Tensor) -> Self:
+        steps = torch.from_numpy(_steps_in(lengths, self.step))
         squares = (pull_of(law.take(which))[0] * lengths / steps).square()
-        bias = ((coarse - fine) * 4 / 3 / squares).nan_to_num(0).median()
+        bias = (errors / squares).nan_to_num(0).median()
         return replace(self, bias=float(bias.clamp(0, _MOST_BIAS)))
 
     @cached_property
@@ -126,8 +130,7 @@ class LeakyEngine:
         if halvings > _MOST_HALVINGS:
             # A sampler's wild proposal could take minutes. The grid's work is fixed.
             return self.grid.log_density(law, lengths, which)
-        steps = np.ceil(lengths.detach().numpy() / self.step * 2.0**halvings)
-        steps = (steps.clip(_FEWEST_STEPS, 1e9) * self.refinement).astype(np.int64)
+        steps = _steps_in(lengths, self.step / 2.0**halvings) * self.refinement
         return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
 
     def _solved(
@@ -163,10 +166,9 @@ class LeakyEngine:
     def log_density_and_accuracy(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> tuple[Tensor, Accuracy]:
-        value = self.log_density(law, lengths, which)
+        value, errors = self._with_errors(law, lengths, which)
         with torch.no_grad():
-            # Half the step leaves at most a quarter of the error.
-            error = (value - self.finer().log_density(law, lengths, which)).abs() * 4 / 3
+            error = errors.abs()
             trusted = error <= 10 * self.tolerance * leeway(value, lengths)
         return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
 
@@ -175,6 +177,12 @@ class LeakyEngine:
     ) -> Accuracy:
         with torch.no_grad():
             return self.log_density_and_accuracy(law, lengths, which)[1]
+
+
+def _steps_in(lengths: Tensor, step: float) -> np.ndarray:
+    # A density jumps a little where it gains a step. Round lengths should not lie just there.
+    steps = np.ceil(lengths.detach().numpy() / step - _OVERHANG)
+    return steps.clip(_FEWEST_STEPS, 1e9).astype(np.int64)
 
 
 def _finer_grid(engine: LeakyEngine) -> GridEngine:
