@@ -23,6 +23,7 @@ import pyro_excursions as px
 from benchmarks.cases import MODELS, pulsed
 from pyro_excursions.fitting import plan, search
 from pyro_excursions.fitting.preparation import prepare
+from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.program import Program, resolve
 
 
@@ -86,6 +87,7 @@ STRATEGIES: dict[str, tuple[Callable[[], Any], Callable[[Any, Any], str], tuple[
     "fisher": (_searching(fisher=False), _mode, ("stimulus",)),
     "control_variate": (_searching(control_variate=False), _svi, ("more pulses",)),
     "mixture": (partial(patch.object, plan, "mixture_rounds", lambda *_: 0), _nuts, ("nerve",)),
+    "one_pass": (partial(patch.object, IntervalLikelihood, "shared", False), _nuts, ("nerve",)),
     "transport": (partial(patch.object, plan, "transport_rounds", lambda *_: 0), _nuts, ("demo",)),
 }
 

@@ -128,7 +128,8 @@ def log_densities(
 ) -> tuple[Tensor, np.ndarray]:
     """With each one's doubt. To `remember` keeps the drift's tables that no parameter changes."""
     cells, passage = _cells(steps.tobytes()), law.geometry == "passage"
-    keep = remember and not lengths.requires_grad
+    # A user's code might change the kept ages in place.
+    keep = remember and not (lengths.requires_grad or law.drift._black_box)
     key = keep and (law.size, *(np.asarray(one).tobytes() for one in (lengths, which, steps)))
     now = law.past.remembered(key, lambda: _moments(law, lengths, which, cells))
     owners = which[cells.owners]
