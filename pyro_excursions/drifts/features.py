@@ -18,7 +18,7 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.roughness import JUMP, mark
 
 # Samples of each scan. With many laws, a quarter as many ages keep it cheaper than the solve.
-_AGES, _STATES, _FEW_LAWS = 4096, 2048, 16
+_AGES, _STATES, _FINELY_SCANNED_LAWS = 4096, 2048, 16
 _LAWS_AT_ONCE = 128
 # In units of delta, and as shares of the horizon: where each scan holds the other variable.
 _HELD_STATES = torch.tensor([-1.5, 0.25, 0.75, 1.5, 4.0], dtype=torch.float64)
@@ -97,7 +97,7 @@ def breakpoints(law: Law, horizons: np.ndarray, *, scan: bool = True, begin: flo
     found = law.drift._breakpoints(law.past, horizons)
     if scan and (hidden := _black_boxes(law, {"age", "time"})):
         # From an event, solvers take their first steps in even roots of the age.
-        shares = np.linspace(0, 1, _AGES if law.size <= _FEW_LAWS else _AGES // 4)[1:]
+        shares = np.linspace(0, 1, _AGES if law.size <= _FINELY_SCANNED_LAWS else _AGES // 4)[1:]
         shares = shares if begin else shares**2
         found += _in_groups(
             hidden,
@@ -118,8 +118,8 @@ def edges_in_state(law: Law, horizons: np.ndarray) -> np.ndarray:
     """Where some of the laws jump in the state, or begin or end a narrow feature; over delta."""
     if not (hidden := _black_boxes(law, {"x"})):
         return np.zeros(0)
-    if law.size > _FEW_LAWS:
-        some = np.linspace(0, law.size - 1, _FEW_LAWS).astype(np.int64)
+    if law.size > _FINELY_SCANNED_LAWS:
+        some = np.linspace(0, law.size - 1, _FINELY_SCANNED_LAWS).astype(np.int64)
         hidden, horizons = hidden.take(torch.from_numpy(some)), horizons[some]
     delta = np.broadcast_to(hidden.delta.detach().numpy(), hidden.size)[:, None]
     reach = math.asinh(min(max(8, 3 * (np.sqrt(horizons) / delta[:, 0]).max()), 1e6))

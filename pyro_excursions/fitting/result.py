@@ -1,7 +1,7 @@
 """A finished fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, reduce
 from os import PathLike
 from typing import Any
@@ -22,6 +22,7 @@ from pyro_excursions.fitting.one_step import predictive_groups
 from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus
+from pyro_excursions.fitting.score import Score
 from pyro_excursions.infer.arviz_bridge import convergence, inference_data
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Model, Program, Run, resolve
@@ -29,25 +30,6 @@ from pyro_excursions.model.program import Model, Program, Run, resolve
 _PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
 _SCORE_ERROR = 0.05
 _SCORE_DRAWS = {False: 200, True: 40}
-
-
-@dataclass(frozen=True)
-class Score:
-    """The `mean` log posterior-predictive density per interval, in nats, and its standard error."""
-
-    mean: float
-    standard_error: float
-    pointwise: np.ndarray
-
-    @classmethod
-    def of(cls, pointwise: np.ndarray) -> "Score":
-        error = pointwise.std(ddof=1) / len(pointwise) ** 0.5 if len(pointwise) > 1 else np.nan
-        return cls(float(pointwise.mean()), float(error), pointwise)
-
-    def __repr__(self) -> str:
-        return (
-            f"Score({self.mean:.4f} ± {self.standard_error:.4f}, {len(self.pointwise)} intervals)"
-        )
 
 
 class Fit:

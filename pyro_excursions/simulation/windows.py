@@ -17,7 +17,7 @@ STEP_STIFFNESS = 0.008
 _TOLERANCE = 0.004
 _AGES = 65
 # Up to this many laws, each breakpoint of each is worth a window.
-_FEW_LAWS = 8
+_LAWS_WITH_OWN_WINDOWS = 8
 # In units of delta. The finest table has only a few cells in this width. Further from delta / 2
 # than paths often go, a steep drift is mostly a wall that keeps them off.
 _NARROW, _VISITED = 1 / 16, 1.5
@@ -121,9 +121,9 @@ def _next_breakpoint(law: Law, begin: float, end: float) -> float:
 
     Among many laws, only those that a sample has in common count. Parts average over the rest.
     """
-    many = law.size > _FEW_LAWS
+    many = law.size > _LAWS_WITH_OWN_WINDOWS
     if many:
-        law = law.take(torch.linspace(0, law.size - 1, _FEW_LAWS).long())
+        law = law.take(torch.linspace(0, law.size - 1, _LAWS_WITH_OWN_WINDOWS).long())
     owners, ages = breakpoints(law, np.full(law.size, end), begin=begin)
     # The one at which the last window ended is found again, a little to either side.
     later = ages > begin + 1e-6 * (end - begin)
