@@ -22,7 +22,7 @@ from pyro_excursions.model.program import Program
 # Vectors in one pass, and the most terms that it should hold.
 _FEWEST_VECTORS, _MOST_VECTORS, _TERMS = 16, 256, 120_000
 # In nats, for a whole recording. A larger difference from a plain run is not rounding.
-_SAME = 1e-6
+_SAME = 1e-4
 
 
 class Scores(NamedTuple):

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -165,9 +166,19 @@ class IntervalLikelihood(TermLikelihood):
     def for_each(self, process: Any, count: int) -> Tensor:
         """[count, terms], for a `shared` law whose parameters each have `count` values."""
         law = Law(process.drift, process.delta, self.past, count, process.geometry)
-        which, rows = np.indices((count, len(self.observed))).reshape(2, -1)
+        distinct, back = self._distinct
+        which, rows = torch.arange(count).repeat_interleave(len(distinct)), np.tile(distinct, count)
         mixture = _Mixture(self.engine, law, process.outliers)
-        return self._scored(process, mixture, torch.from_numpy(which), rows).reshape(count, -1)
+        return self._scored(process, mixture, which, rows).reshape(count, -1)[:, back]
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """One of each set of equal terms, which a clock makes many; and each term's set."""
+        # Differences of times on one clock agree only to within rounding.
+        lengths = self.observed.astype(np.float32) if self.events.tick else self.observed
+        seen = np.stack([lengths, self.complete, *[self.terms.signs] * self.signed], 1)
+        _, first, back = np.unique(seen, True, True, axis=0)
+        return first, back.reshape(-1)
 
     def _scored(
         self, process: Any, mixture: "_Mixture", which: Tensor, rows: np.ndarray | None

@@ -18,6 +18,7 @@ from pyro_excursions.model.program import Program
 
 TIMES = np.random.default_rng(0).gamma(2.0, 0.5, 60).cumsum()
 EVENTS = px.read_events(TIMES)
+ROUNDED = replace(px.read_events(TIMES.round(1)), tick=0.1)
 POSITIVE = dist.LogNormal(0.0, 0.4)
 
 
@@ -70,9 +71,7 @@ def compared(model, events=EVENTS):
         with_a_second_observation,
     ],
 )
-@pytest.mark.parametrize(
-    "events", [EVENTS, px.read_events(TIMES, end=TIMES[-1] + 2), replace(EVENTS, tick=0.05)]
-)
+@pytest.mark.parametrize("events", [EVENTS, px.read_events(TIMES, end=TIMES[-1] + 2), ROUNDED])
 def test_one_pass_gives_each_vectors_own_value(model, events):
     assert compared(model, events)[2]
 
