@@ -72,7 +72,7 @@ def main(data: Path, names: list[str]) -> None:
         folder = Path(name)
         rows, trees = _rows(data, folder), {"old": old, "new": ROOT}
         for side, tree in trees.items():
-            for row in ("coal", "exogenous") if names != ["demo"] else ():
+            for row in ("grasshopper", "coal", "exogenous") if names != ["demo"] else ():
                 _cpu_seconds(tree, [*rows[row], "--sampler", "map"], folder / f"warm_{side}_{row}")
         print("| row | release, s | now, s | times faster | release | now |\n" + "|---" * 6 + "|")
         for row in names or rows:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
+from pyro_excursions.engines.importance.proposal import FEWEST_PATHS
 from pyro_excursions.engines.interface import Engine
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.errors import check_choice
@@ -75,6 +76,11 @@ def _the_best(request: Request) -> Choice:
         return _by_grid(request, reason)
     if not paths_can_follow(request.importance, *request.cases):
         return _by_grid(request, _PATHS_WOULD_MISS)
+    # Tuning takes seconds where the paths need many steps, so the least cost is judged first.
+    fewest = replace(request.importance, num_paths=request.importance.num_paths or FEWEST_PATHS)
+    if (cost := fewest.cost(*request.cases)) > _REASONABLE_COST:
+        reason = f"Importance sampling would need over {cost:,} drift evaluations a call."
+        return _by_grid(request, reason)
     engine = request.importance.tuned(*request.cases)
     accuracy = engine.accuracy(*request.cases, request.signs)
     errors = torch.hypot(accuracy.monte_carlo_error, accuracy.step_error)

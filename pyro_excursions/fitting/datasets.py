@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from pyro_excursions.model.batched import Sites, sites_at
 from pyro_excursions.model.program import Program, Run
 
 
@@ -24,19 +25,25 @@ def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = No
 def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The sites to report, and the latent sites from which a run can be replayed."""
 
-    def stacked(sites: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
-        return {
-            name: torch.stack([one[name] for one in sites]).detach().numpy() for name in sites[0]
-        }
+    def stacked(sites: Sequence[Mapping[str, Any]]) -> Sites:
+        return {name: torch.stack([one[name] for one in sites]) for name in sites[0]}
 
-    latent = stacked([run.latent for run in runs])
-    every = {**latent, **stacked([run.derived for run in runs])}
-    reported = {name: values for name, values in every.items() if not name.startswith("_")}
-    return by_draw(reported or latent, chains), by_draw(latent, chains)
+    return _of_sites(stacked([r.latent for r in runs]), stacked([r.derived for r in runs]), chains)
+
+
+def _of_sites(latent: Sites, derived: Sites, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+    own, others = (
+        {name: one.detach().contiguous().numpy() for name, one in sites.items()}
+        for sites in (latent, derived)
+    )
+    reported = {name: values for name, values in (own | others).items() if not name.startswith("_")}
+    return by_draw(reported or own, chains), by_draw(own, chains)
 
 
 @torch.no_grad()
 def of_vectors(program: Program, vectors: Tensor, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+    if sites := sites_at(program, vectors):
+        return _of_sites(*sites, chains)
     return of_runs([program.at(vector, scoring=False) for vector in vectors], chains)
 
 

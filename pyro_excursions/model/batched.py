@@ -7,6 +7,7 @@ vectors, and the grid solves their laws side by side.
 import copy
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,8 @@ from pyro_excursions.model.program import Program
 _FEWEST_VECTORS, _MOST_VECTORS, _TERMS = 16, 256, 120_000
 # In nats, for a whole recording. A larger difference from a plain run is not rounding.
 _SAME = 1e-4
+
+Sites = dict[str, Tensor]
 
 
 class Scores(NamedTuple):
@@ -55,6 +58,21 @@ def scores_at(program: Program, likelihood: Likelihood, vectors: Tensor) -> Scor
         return None
     same = torch.isclose(log_priors[0] + terms[0].sum(), alone, 1e-9, _SAME)
     return Scores(log_priors, terms) if same else None
+
+
+@torch.no_grad()
+def sites_at(program: Program, vectors: Tensor) -> tuple[Sites, Sites] | None:
+    """The latent and the derived sites, each stacked over the vectors; or None, as above."""
+
+    def sites(vector: Tensor) -> tuple[Sites, Sites]:
+        run = program.at(vector, scoring=False)
+        return run.latent, run.derived
+
+    if program.random or not _suits(program.at(vectors[0], scoring=False).process):
+        return None
+    with suppress(Exception), without_validation(), warnings.catch_warnings(action="ignore"):
+        return torch.vmap(sites)(vectors)
+    return None
 
 
 def _suits(process: Any) -> bool:

@@ -7,9 +7,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray as xr
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.fitting.datasets import of_runs, of_vectors
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE
 from pyro_excursions.model.batched import scores_at
@@ -58,6 +60,9 @@ def compared(model, events=EVENTS):
     with torch.no_grad():
         alone = [float(target(vector)) for vector in vectors]
     np.testing.assert_allclose(target.each(vectors), alone, rtol=1e-9)
+    runs = [program.at(vector) for vector in vectors]
+    for together, apart in zip(of_vectors(program, vectors, 2), of_runs(runs, 2), strict=True):
+        xr.testing.assert_allclose(together, apart, rtol=1e-12)
     return target, vectors, scores_at(program, target.likelihood, vectors) is not None
 
 

@@ -24,7 +24,7 @@ from pyro_excursions.engines.importance.thinning import filling_batches
 _SPARE_STEPS = 2.2
 _SPARE_ROOM = 0.5
 _FEWEST_STEPS = 12
-_FEWEST_PATHS = 16
+FEWEST_PATHS = 16
 # Finer steps cut noise more cheaply than more paths do, so the busiest node has a wider margin.
 _BUSIEST_STEPS = 2.5
 # However few the lengths, the total probability needs the paths that this many would get.
@@ -93,7 +93,7 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
     paths = np.full(len(nodes), sampler.num_paths or DEFAULT_PATHS)
     if sampler.num_paths is None:
         counts = 8 * np.sqrt(shares * max(len(lengths), _FEWEST_LENGTHS))
-        paths = filling_batches(counts.clip(_FEWEST_PATHS, 2 * DEFAULT_PATHS))
+        paths = filling_batches(counts.clip(FEWEST_PATHS, 2 * DEFAULT_PATHS))
     assert curves.beyond is not None
     remote = sampler.num_steps is None and curves.beyond.value.max().exp() * len(lengths) < 1
     return Proposal(nodes, Schedule(np.exp(nodes), steps, paths, room), bool(remote))
