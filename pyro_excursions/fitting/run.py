@@ -79,7 +79,7 @@ def fit(
         warmup: For NUTS: from 20 to 300 steps, likewise. `Fit.plan` gives what was used, and why.
         draws: 500 for each chain of NUTS, or 1,000 from SVI's guide.
         processes: How many chains run at once. By default, one to a core.
-        steps: The most steps of SVI, or of MAP on a large model: 4,000, or fewer if each is slow.
+        steps: The most steps of SVI or MAP: up to 4,000, and fewer if each is slow.
         batch_size: The intervals in a step of SVI: 256 if each has its own law, and else all.
         guide: For SVI, "full", "low_rank" or "diagonal". "auto" is full unless the model is large.
         checks: Whether to add the audit, an approximation's error, and the prior, predictive and

@@ -238,15 +238,19 @@ class Searcher:
             return replace(self.start_at(guess), reached=reached)
         best, peaks = self._peaks()
         mode, steps = self._settled(best.vector), 20 if self.rough.facts.own_laws else 40
-        for _ in range(_FISHER_ROUNDS if self.plan.fisher else 1):
+        usual = _FISHER_ROUNDS if self.plan.fisher else 1
+        # A user who was told to raise `steps` for a mode gets that many.
+        asked = (self.options.steps or 0) // steps if self.options.sampler == "map" else 0
+        for done in range(1, max(usual, asked) + 1):
             target, surrogate = self._targets(mode)
             whitening = self._laplace(surrogate, mode)
             _, mode, reached = climb(target, whitening, steps, self.plan.flat, _NEAR)
-            if reached or not self.plan.fisher:
+            if reached:
                 break
-            slope = whitening.pull_back(target.value_and_gradient(mode)[1])
-            if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
-                break
+            if self.plan.fisher and done >= asked:
+                slope = whitening.pull_back(target.value_and_gradient(mode)[1])
+                if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
+                    break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
         return replace(start, reached=reached, rivals=self._rivals(start, best, peaks))
 

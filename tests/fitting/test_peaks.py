@@ -6,8 +6,9 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.fitting import search
 from pyro_excursions.infer.density import Whitening
-from pyro_excursions.infer.mode import dip_between
+from pyro_excursions.infer.mode import Peak, dip_between
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 
@@ -48,3 +49,20 @@ def test_a_bent_ridge_is_told_from_a_valley(gap, dip):
     mode = Whitening(torch.ones(2).double(), torch.eye(2).double())
     other = torch.tensor([-1.0, 1.0]).double()
     assert dip_between(density, mode, other) == pytest.approx(dip, abs=0.01)
+
+
+def test_more_steps_climb_farther_where_the_mode_was_not_reached(monkeypatch):
+    climbs = []
+
+    def short(density, start, steps, flat, reach=None):
+        climbs.append(steps)
+        return Peak(float(density(start.centre)), start.centre, False)
+
+    monkeypatch.setattr(search, "climb", short)
+    counts = []
+    for steps in (None, 400):
+        with pytest.warns(px.ExcursionWarning, match="raise steps"):
+            px.fit(EVENTS, "ou", sampler="map", steps=steps, checks=False, progress=False)
+        counts.append(sum(climbs))
+        climbs.clear()
+    assert counts[1] - counts[0] == 400 - 40
