@@ -1,7 +1,7 @@
 """Each strategy of `fit`, on and off: python -m benchmarks.strategies DATA [STRATEGY ...]
 
-A strategy of the search is judged by the mode's log-posterior, and one of sampling by two chains of
-250 draws. Each runs on recordings of the kind that it is there for.
+A strategy of the search is judged by the mode's log-posterior, and one of sampling by the least
+effective size in the tails of 2,000 draws. Each runs on recordings of the kind that it is for.
 """
 
 import sys
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import arviz as az
 import numpy as np
 import pyro.distributions as dist
 import torch
@@ -55,10 +56,11 @@ def _mode(events: Any, model: Any) -> str:
 
 
 def _nuts(events: Any, model: Any) -> str:
-    options: dict[str, Any] = {"sampler": "nuts", "method": "grid", "chains": 2, "draws": 250}
+    options: dict[str, Any] = {"sampler": "nuts", "method": "grid"}
     fit = px.fit(events, model, processes=1, checks=False, progress=False, **options)
     diverged = int(fit.idata.sample_stats["diverging"].sum())
-    return f"ESS {fit.summary()['ess'].min():.0f}, {diverged} divergences"
+    ess = float(az.ess(fit.posterior, method="tail").to_dataarray().min())
+    return f"tail ESS {ess:.0f}, {diverged} divergences"
 
 
 def _svi(events: Any, model: Any) -> str:
@@ -86,7 +88,11 @@ STRATEGIES: dict[str, tuple[Callable[[], Any], Callable[[Any, Any], str], tuple[
     "subset": (_searching(subset=None), _mode, ("more pulses", "pulses on the grid")),
     "fisher": (_searching(fisher=False), _mode, ("stimulus",)),
     "control_variate": (_searching(control_variate=False), _svi, ("more pulses",)),
-    "mixture": (partial(patch.object, plan, "mixture_rounds", lambda *_: 0), _nuts, ("nerve",)),
+    "mixture": (
+        partial(patch.object, plan, "mixture_rounds", lambda *_: 0),
+        _nuts,
+        ("nerve", "coal"),
+    ),
     "one_pass": (partial(patch.object, IntervalLikelihood, "shared", False), _nuts, ("nerve",)),
     "transport": (partial(patch.object, plan, "transport_rounds", lambda *_: 0), _nuts, ("demo",)),
 }
