@@ -39,6 +39,8 @@ _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
 # thin, bent sheet. Gaussians cannot tile that, and chains would stick at its ends.
 _BENT = 1.5
+# A mixture that is annealed from the prior tiles thinner sheets, and finds their side branches.
+_BENT_IF_ANNEALED = 15.0
 # Below this error there is no ridge to explore, which matters where each value is costly.
 _NEARLY_NORMAL, _FEW_MIXTURE_ROUNDS = 0.5, 3
 _MOST_FOR_FULL_MASS = 20
@@ -233,8 +235,10 @@ def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> 
     return min(_affordable_rounds(options) + 1, most) if suits else 0
 
 
-def transport_rounds(facts: Facts, options: Options, misfit: float) -> int:
-    suits = misfit > _BENT and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
+def transport_rounds(facts: Facts, options: Options, misfit: float, annealed: bool = False) -> int:
+    """`annealed` is whether the mixture can afford to start from the prior."""
+    bent = misfit > (_BENT_IF_ANNEALED if annealed else _BENT)
+    suits = bent and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
 

@@ -93,13 +93,16 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
     density, gaussian, rng = start.surrogate, start.whitening, session.rng
     misfit = misfit_of(density, gaussian, rng)
     learning = planning.mixture_rounds(facts, options, misfit)
-    rounds = planning.transport_rounds(facts, options, misfit)
+    annealed = bool(learning) and start.batched
+    normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
+    rounds = planning.transport_rounds(facts, options, misfit, annealed)
     # A map follows one ridge, and a mixture any number.
     if not rounds or (learning and not start.on_one_ridge()):
         others = start.around_rivals() if learning else []
-        return learn_mixture(density, gaussian, learning, rng, others), None
+        return learn_mixture(
+            density, gaussian, learning, rng, others, normal if annealed else None
+        ), None
     transport = learn_transport(density, gaussian, rounds, rng)
-    normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
     return learn_mixture(Pulled(transport, density), normal, learning, rng), transport
 
 

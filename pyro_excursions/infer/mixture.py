@@ -32,7 +32,9 @@ _LONG_SHARE, _LONG = 0.2, 3.0
 _MOST_COMPONENTS = 16
 # Effective points for each number that a component has to learn.
 _POINTS_A_NUMBER = 2.0
-_EM_STEPS = 20
+_EM_STEPS, _POINTS_FOR_EM = 20, 4000
+# Annealing from the prior suits only cheap values, and so can afford large rounds.
+_FIRST_POWER, _ANNEALING_ROUNDS, _POINTS_IF_ANNEALED = 0.003, 8, 700
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,16 @@ def learn_mixture(
     rounds: int,
     rng: np.random.Generator,
     others: Sequence[Whitening] = (),
+    prior: Whitening | None = None,
 ) -> Proposal:
     """In `rounds` of exploring, and a few more to test it. With none, tests `laplace`.
 
-    The exploring begins at `laplace`, and at the Gaussians about any `others` of the modes.
+    The exploring begins at `laplace`, and at the Gaussians about any `others` of the modes. With a
+    `prior`, it also anneals from that, and so finds branches that bend out of the modes' sight.
     """
     plain, size = Mixture.of(laplace), len(laplace.centre)
     count = int(np.clip(_POINTS * size, _FEWEST_POINTS, _MOST_POINTS)) if rounds else _FEWEST_POINTS
+    count = count if prior is None else _POINTS_IF_ANNEALED
     pool = _Pool(np.empty((0, size)), np.empty(0), np.empty(0), ())
 
     def tested(mixture: Mixture) -> float:
@@ -150,7 +155,12 @@ def learn_mixture(
     for other in others:
         modes = modes.joined(Mixture.of(other), 1 / (len(modes.shares) + 1))
     tested(replace(modes, factors=modes.factors / _EXPLORING**0.5))
-    for _ in range(rounds - 1):
+    if prior is not None:
+        tested(wide := Mixture.of(prior))
+        for power in np.geomspace(_FIRST_POWER, _EXPLORING, _ANNEALING_ROUNDS):
+            bridge = power * pool.heights + (1 - power) * wide.log_density(pool.points)
+            tested(replace(pool, heights=bridge).fitted(1, plain, rng).evened())
+    for _ in range(rounds - 1 if prior is None else rounds // 2):
         tested(pool.fitted(_EXPLORING, plain, rng).evened().lengthened(_LONG_SHARE))
     for done in range(1, _MOST_FINAL_ROUNDS + 1):
         tails = pool.fitted(_EXPLORING, plain, rng).evened()
@@ -187,6 +197,10 @@ class _Pool:
         weights = softmax(power * self.heights - self.offered)
         weights = _truncated(weights, 4 * self.points.shape[1])
         kept = weights > 1e-3
+        if kept.sum() > _POINTS_FOR_EM:
+            # Light points stand in for one another, so that a large pool costs EM no more.
+            least = 2 * weights.sum() / _POINTS_FOR_EM
+            kept, weights = weights > least * rng.random(len(weights)), np.maximum(weights, least)
         white = plain.whitened(self.points[kept])[0]
         found = _weighted_em(white, weights[kept], rng)
         (centre,), (factor,) = plain.centres, plain.factors

@@ -3,10 +3,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy.special import softmax
 
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.fitting import search
+from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mode import Peak, dip_between
 
@@ -66,3 +68,18 @@ def test_more_steps_climb_farther_where_the_mode_was_not_reached(monkeypatch):
         counts.append(sum(climbs))
         climbs.clear()
     assert counts[1] - counts[0] == 400 - 40
+
+
+def test_a_branch_that_bends_out_of_sight_gets_its_share():
+    """Beyond a theta of 2 prior sds, this posterior's ridge turns sharply towards a large bias."""
+    events = px.simulate(drifts.OrnsteinUhlenbeck(2.0), 0.6, num_events=400, seed=3).events
+    fit = px.fit(events, "hitting", method="grid", processes=1, checks=False, progress=False)
+    axes = [
+        torch.linspace(*one).double()
+        for one in ((-3.55, 2.55, 62), (-0.7, 0.2, 31), (-0.7, 2.3, 61))
+    ]
+    lattice = torch.cartesian_prod(*axes)
+    weights = softmax(Target(fit._own_program, fit._likelihood()).each(lattice))
+    share = float((fit._latent["_leak"][:, 0] > 2).double().mean())
+    assert share == pytest.approx(weights[lattice[:, 0] > 2].sum(), rel=0.4)
+    assert fit.summary()["r_hat"].max() < 1.01
