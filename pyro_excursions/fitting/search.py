@@ -1,7 +1,7 @@
 """Finding the posterior's mode and curvature, from which the samplers start."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -69,7 +69,7 @@ class Start:
     reached: bool
     rivals: tuple[Peak, ...] = ()
 
-    @property
+    @cached_property
     def batched(self) -> bool:
         """Whether the surrogate's values come much quicker in one pass than one by one."""
         vectors = self.whitening.centre.expand(4, -1)
