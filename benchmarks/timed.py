@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from statistics import median
 from typing import Any
@@ -42,7 +43,8 @@ def start_of(program: Any) -> Any:
 
 def target_at(program: Any, vector: torch.Tensor) -> Target:
     process = program.at(vector, scoring=False).process
-    return Target(program, process.likelihood(program.events, method="grid", seed=0))
+    target = Target(program, process.likelihood(program.events, method="grid", seed=0))
+    return replace(target, near=vector) if hasattr(target, "near") else target
 
 
 def handwritten(method: str, count: int = 300) -> Callable[[], None]:

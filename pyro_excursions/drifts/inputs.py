@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pyro_excursions.adjoint import decided
 from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines, running_log_sum
@@ -165,9 +166,10 @@ def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> T
     if now.step is None:
         return curve(_Since.at(times, now.t)) * (now.t >= times[0])
     # The mean over the step, from the kernel's integral, so that no jump falls between steps.
-    step, least = now.step, _SHORTEST_STEP * float(eta.detach().min())
-    kept = least <= now.remembered("least step", lambda: float(step.detach().min()))
-    step = step if kept else step.clamp(min=least)
+    step = now.step
+    shortest = now.remembered("least step", lambda: float(step.detach().min()))
+    kept = decided(lambda etas: _SHORTEST_STEP * etas.min() <= shortest, eta)
+    step = step if kept else step.clamp(min=_SHORTEST_STEP * float(eta.detach().min()))
     early, late = now.remembered(
         kept and ("since", signals),
         lambda: [_Since.at(times, now.t + s * step) for s in (-0.5, 0.5)],

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.base import Drift, add_up, broadcast_shapes
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
@@ -98,10 +100,13 @@ class NanDriftError(InputError):
     """The drift returned NaN."""
 
 
+def _within_range(values: np.ndarray) -> bool:
+    return bool(np.maximum.reduce(abs(values), None, initial=0) <= LARGEST_DRIFT)
+
+
 def finite(values: Tensor) -> Tensor:
     """Drift values within the range that engines handle."""
-    size = values.detach().abs().max() if values.numel() > 1 else values
-    if size.numel() == 0 or abs(size.item()) <= LARGEST_DRIFT:
+    if decided(_within_range, values):
         return values
     if values.isnan().any():
         raise NanDriftError(

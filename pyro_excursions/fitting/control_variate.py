@@ -7,13 +7,14 @@ the mode is swapped for that of a finer likelihood of the whole recording.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
+from pyro_excursions.infer.density import IMPOSSIBLE, Whitening, value_and_gradient
 
 Tangent = tuple[float, Tensor]
 # In posterior sds. A larger error is not linear, and its tangent would overshoot.
@@ -30,9 +31,9 @@ class Corrected(Target):
     own: Tangent
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
-        plain = Target(self.program, self.likelihood)
-        own = self.own if rows is None else plain.value_and_gradient(self.anchor, rows)
-        value = plain(vector, rows)
+        plain = partial(super().__call__, rows=rows)
+        own = self.own if rows is None else value_and_gradient(plain, self.anchor)
+        value = plain(vector)
         if min(own[0], float(value.detach())) <= IMPOSSIBLE:
             return value
         return value + (self.fine[0] - own[0]) + (self.fine[1] - own[1]) @ (vector - self.anchor)
@@ -57,12 +58,12 @@ def with_control_variate(
         if min(fine[0], own[0]) <= IMPOSSIBLE:
             break
         if _move(whitening, own, fine) <= _FARTHEST_MOVE:
-            return Corrected(program, target.likelihood, mode, fine, own), mode
+            return Corrected(program, target.likelihood, mode, fine, own, near=mode), mode
         options = [Target(program, one) for one in target.likelihood.refinements()]
         if not (options and refinements_left):
             break
         moves = [_move(whitening, option.value_and_gradient(mode), fine) for option in options]
-        target = options[int(np.argmin(moves))]
+        target = replace(options[int(np.argmin(moves))], near=mode)
         mode = climb(target, replace(whitening, centre=mode))
     return target, mode
 

@@ -116,7 +116,7 @@ class Searcher:
         likelihood = process.likelihood(
             self.program.events, method=method or options.method, seed=options.seed, rough=rough
         )
-        return Target(self.program, likelihood)
+        return Target(self.program, likelihood, near=vector)
 
     def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Peak:
         """Without a Hessian, in coordinates that take each term to tell as much as the prior."""
@@ -213,7 +213,7 @@ class Searcher:
             return target, target
         # Where the two differ, chains stick. A usual grid errs by nats at the ends of a long ridge.
         process = self.program.at(mode, scoring=False).process
-        return target, Target(self.program, target.likelihood.finer(process))
+        return target, Target(self.program, target.likelihood.finer(process), near=mode)
 
     def _finished(self, target: Target, surrogate: Target, whitening: Whitening) -> Start:
         if self.plan.hessian and self.plan.control_variate and target.likelihood.method == "grid":

@@ -1,7 +1,9 @@
 """The log-posterior that optimisers and samplers climb."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -9,20 +11,28 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import refuses_values
-from pyro_excursions.fitting.plan import Facts
+from pyro_excursions.fitting.plan import Facts, tape_pays
 from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
 from pyro_excursions.model.batched import in_passes, scores_at
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Program
+from pyro_excursions.tape import Tape, record
 
+T = TypeVar("T")
 # No prior reaches this many of its own spreads, and exponentials overflow not far beyond.
 _FARTHEST = 1e4
 
 
 @dataclass(frozen=True)
 class Target:
+    """With a point that it will be asked `near`, a light posterior is replayed from a tape.
+
+    That point is fixed, so that no value depends on an earlier call, even in its last digit.
+    """
+
     program: Program
     likelihood: Likelihood
+    near: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> int:
@@ -37,22 +47,44 @@ class Target:
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""
-        value = None
-        if float(vector.detach().abs().max()) < _FARTHEST:
-            try:
-                with without_validation():
-                    run = self.program.at(vector)
-                terms = self.likelihood(run.process, rows)
-                value = run.log_prior + terms.sum() * (
-                    1 if rows is None else self.terms / len(rows)
-                )
-            except (ValueError, OverflowError) as error:
-                # The model already ran at the priors' medians, so the values are at fault.
-                if not refuses_values(error):
-                    raise
-        if value is None or not IMPOSSIBLE < float(value.detach()) < np.inf:
+        fixed, value = vector.detach(), None
+        if abs(point := fixed.numpy()).max() < _FARTHEST:
+            wanted = vector.requires_grad and torch.is_grad_enabled()
+            replayed = rows is None and self._tape and self._tape(point, wanted)
+            if not replayed:
+                value = self._unless_refused(partial(self._run, rows=rows), vector)
+            elif wanted:
+                value = torch.from_numpy(replayed[1]) @ (vector - fixed) + replayed[0]
+            else:
+                value = vector.new_tensor(replayed[0])
+        if value is None or not IMPOSSIBLE < value.item() < np.inf:
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
         return value
+
+    def _run(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
+        with without_validation():
+            run = self.program.at(vector)
+        total = self.likelihood(run.process, rows).sum()
+        return run.log_prior + (total if rows is None else total * (self.terms / len(rows)))
+
+    @staticmethod
+    def _unless_refused(work: Callable[[Tensor], T], vector: Tensor) -> T | None:
+        try:
+            return work(vector)
+        except (ValueError, OverflowError) as error:
+            # The model already ran at the priors' medians, so the values are at fault.
+            if not refuses_values(error):
+                raise
+        return None
+
+    @cached_property
+    def _tape(self) -> Tape | None:
+        if self.near is None or not tape_pays(self.facts):
+            return None
+        return self._unless_refused(partial(record, self._run), self.near)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tape"}
 
     def each(self, vectors: Tensor) -> np.ndarray:
         """The log-posterior at each row of `vectors`, without gradients."""

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.features import features_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.batches import solve_all
 from pyro_excursions.engines.grid.mesh import Plan
-from pyro_excursions.engines.grid.short import straight_path
+from pyro_excursions.engines.grid.short import straight_path, too_short
 from pyro_excursions.engines.grid.solver import LANES
 from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of
 from pyro_excursions.engines.interface import Accuracy, leeway
@@ -145,9 +146,8 @@ class GridEngine:
         log_density = log_hazard + log_survival
         if signs is None and law.geometry == "signed":
             return log_density, log_survival, 0.0
-        delta = law.delta.detach()
-        short = torch.nonzero(lengths < (delta[which] if len(delta) > 1 else delta) ** 2 / 4)[:, 0]
-        short = short[log_density.detach()[short] + lengths[short].log() < -7]
+        delta = law.delta[which] if len(law.delta) > 1 else law.delta
+        short = torch.from_numpy(decided(too_short, lengths, delta, log_density))
         if not len(short):
             return log_density, log_survival, 0.0
         sides = None if signs is None else signs[short]

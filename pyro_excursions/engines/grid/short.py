@@ -6,6 +6,7 @@ path is nearly exact.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,12 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.tables import safe_delta
 
 _POINTS = 12
+
+
+def too_short(lengths: np.ndarray, delta: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """The places of the lengths at which `straight_path` may have some weight."""
+    short = (lengths < delta**2 / 4).nonzero()[0]
+    return short[log_density[short] + np.log(lengths[short]) < -7]
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.basic import OrnsteinUhlenbeck
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid import GridEngine
@@ -66,7 +67,8 @@ class LeakyEngine:
     ) -> Self | None:
         """The longest step that meets the tolerance of `grid`; None if the grid should run."""
         make_grid = partial(grid.tuned, law, lengths, which, typical=typical)
-        step = min(_longest_step(law) / _MARGIN, float(lengths.mean()) / 8)
+        longest = decided(_longest_step, pull_of(law)[0], law.delta)
+        step = min(longest / _MARGIN, float(lengths.mean()) / 8)
         some = lengths.argsort()[
             torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long().unique()
         ]
@@ -126,12 +128,15 @@ class LeakyEngine:
     ) -> Tensor:
         if not len(lengths):
             return lengths
-        halvings = max(math.ceil(2 * math.log2(self.step / _longest_step(law))), 0) / 2
+        halvings = decided(self._halvings, pull_of(law)[0], law.delta)
         if halvings > _MOST_HALVINGS:
             # A sampler's wild proposal could take minutes. The grid's work is fixed.
             return self.grid.log_density(law, lengths, which)
         steps = _steps_in(lengths, self.step / 2.0**halvings) * self.refinement
         return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
+
+    def _halvings(self, theta: np.ndarray, delta: np.ndarray) -> float:
+        return max(math.ceil(2 * math.log2(self.step / _longest_step(theta, delta))), 0) / 2
 
     def _solved(
         self, law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, halvings: int
@@ -149,7 +154,7 @@ class LeakyEngine:
                 )
             return result
         values, doubts = _in_chunks(law, lengths, which, steps, self.floor, self.bias)
-        if not (again := np.flatnonzero(doubts > _MOST_DOUBT)).size:
+        if not (again := decided(lambda own: np.flatnonzero(own > _MOST_DOUBT), doubts)).size:
             return values
         rows = torch.from_numpy(again)
         finer = self._solved(law, lengths[rows], which[rows], 2 * steps[again], halvings - 1)
@@ -189,15 +194,14 @@ def _finer_grid(engine: LeakyEngine) -> GridEngine:
     return engine.grid.finer()
 
 
-@torch.no_grad()
-def _longest_step(law: Law) -> float:
-    theta, delta = float(pull_of(law)[0].abs().max()), float(law.delta.min())
+def _longest_step(thetas: np.ndarray, deltas: np.ndarray) -> float:
+    theta, delta = float(abs(thetas).max()), float(deltas.min())
     return max(min(_LONGEST_LEAK / max(theta, 1e-300), _LONGEST_CLIMB * delta * delta), 1e-100)
 
 
 def _in_chunks(
     law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, floor: float, bias: float
-) -> tuple[Tensor, np.ndarray]:
+) -> tuple[Tensor, ...]:
     """In tables that fit the cache, and in bounded memory."""
     total = int(steps.sum())
     if total <= _CHUNK:
@@ -213,5 +217,4 @@ def _in_chunks(
             checkpoint(job, use_reentrant=False, preserve_rng_state=False) if rebuild else job()
         )
     back = np.argsort(order)
-    values, doubts = zip(*parts, strict=True)
-    return torch.cat(values)[back], np.concatenate(doubts)[back]
+    return tuple(torch.cat(column)[back] for column in zip(*parts, strict=True))

@@ -71,7 +71,6 @@ def _last_step_weights() -> np.ndarray:
 
 def _run(
     steps: np.ndarray,
-    tops: np.ndarray,
     cells: _Cells,
     passage: bool,
     floor: float,
@@ -79,7 +78,10 @@ def _run(
     wanted: bool,
     sizes: np.ndarray,
     table: np.ndarray,
+    held: np.ndarray,
 ) -> tuple[Arrays, Pullback]:
+    """The nodes follow the `held` sizes, which the differences for second derivatives leave be."""
+    tops = tops_of(held[1], held[2])
     own, slopes = step_constants(sizes, tops, bias, wanted)
     given = steps, cells.firsts, own, table, _last_step_weights()
     order = np.lexsort((-steps, tops))
@@ -87,15 +89,15 @@ def _run(
 
     def pullback(pulls: np.ndarray, _: np.ndarray) -> Arrays:
         by_own[-1] = 1
-        return (slopes * by_own).sum(1) * pulls, by_table * pulls[cells.owners.numpy()]
+        return (slopes * by_own).sum(1) * pulls, by_table * pulls[cells.owners.numpy()], 0 * held
 
     return (values + own[-1], np.fmin(doubts, 1e30)), pullback
 
 
-def _nudges(sizes: Tensor, table: Tensor) -> list[Tensor]:
+def _nudges(sizes: Tensor, table: Tensor, held: Tensor) -> list[Tensor]:
     theta, delta, step = sizes
     scales = torch.stack([theta.abs() + 0.01 / step, delta, step]), table.abs() + step.max() ** -0.5
-    return [_NUDGE * scale for scale in scales]
+    return [*(_NUDGE * scale for scale in scales), torch.ones_like(held)]
 
 
 def pull_of(law: Law) -> tuple[Tensor, Tensor]:
@@ -125,7 +127,7 @@ def log_densities(
     floor: float,
     bias: float,
     remember: bool = False,
-) -> tuple[Tensor, np.ndarray]:
+) -> tuple[Tensor, ...]:
     """With each one's doubt. To `remember` keeps the drift's tables that no parameter changes."""
     cells, passage = _cells(steps.tobytes()), law.geometry == "passage"
     # A user's code might change the kept ages in place.
@@ -143,7 +145,5 @@ def log_densities(
     step = lengths / torch.from_numpy(steps)
     own = (one.expand(len(step)) if one.numel() == 1 else one[which] for one in (theta, law.delta))
     sizes = torch.stack([*own, step])
-    tops = tops_of(*sizes.detach().numpy()[1:])
-    run = partial(_run, steps, tops, cells, passage, floor, bias)
-    values, doubts = Solver(run, _nudges)(sizes, table)
-    return values, doubts.detach().numpy()
+    run = partial(_run, steps, cells, passage, floor, bias)
+    return Solver(run, _nudges)(sizes, table, sizes.detach())
