@@ -5,7 +5,7 @@ taken in the solver's own inputs, so that torch still differentiates the user's 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.overrides import wrap_torch_function
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 Arrays = Sequence[np.ndarray]
 Pullback = Callable[..., Arrays]
 
@@ -33,7 +34,7 @@ class Solver(NamedTuple):
 
 
 # To a `TorchFunctionMode`, such as the one that records a tape, each of these is one operation.
-_one_operation = wrap_torch_function(lambda _, *tensors: tensors)
+_one_operation: Callable[[F], F] = cast(Any, wrap_torch_function(lambda _, *tensors: tensors))
 
 
 @_one_operation

@@ -55,6 +55,8 @@ class Custom(Drift):
         self.function = function
 
     _black_box = True
+    # The values of `rising` that the function can tell apart.
+    _legs: tuple[bool, ...] = (True, False)
 
     def _bound(self) -> Drift:
         bound = self._with(self.parameters)
@@ -65,8 +67,9 @@ class Custom(Drift):
 
     def _rehearse(self) -> None:
         state = torch.tensor(0.3, dtype=torch.float64)
-        for rising in (True, False):
-            self._try(state, Now(state, rising, Past.alone(0 * state)))
+        past = Past.alone(0 * state)
+        for rising in self._legs:
+            self._try(state, Now(state, rising, past))
 
     def draw(self) -> Drift:
         return super().draw()._bound()
@@ -101,7 +104,7 @@ class Custom(Drift):
             x, age = states.reshape(1, 3, *ones), ages.reshape(5, 1, *ones)
             full = torch.Size((5, 3, *one.shape))
             uses: set[str] = set()
-            for rising in (True, False):
+            for rising in self._legs:
                 now = _Watched(Now(age, rising, past))
                 many = self._try(x, now)
                 fits = many.dim() <= len(full) and all(
@@ -117,12 +120,14 @@ class Custom(Drift):
                         f"{tuple(age.shape)}: it must give one value for each pair of x and t."
                     )
                 shape = (1,) * (len(full) - many.dim()) + many.shape
-                uses |= {_MEANING[name] for name in now.asked if name in _MEANING}
-                if shape[0] == 1:
-                    uses -= {"age"}
+                uses |= self._reads(now.asked, shape[0] > 1)
                 if shape[1] > 1:
                     uses.add("x")
         return torch.Size(one.shape), frozenset(uses | ({"trial"} if "past" in uses else set()))
+
+    def _reads(self, asked: set[str], varies_with_age: bool) -> set[str]:
+        found = {_MEANING[name] for name in asked if name in _MEANING}
+        return found if varies_with_age else found - {"age"}
 
     @property
     def uses(self) -> frozenset[str]:  # type: ignore[override]
@@ -152,6 +157,8 @@ class Custom(Drift):
 class _OfTime(Custom):
     """A plain `function(x, t)`."""
 
+    _legs = (True,)
+
     def _call(self, x: Tensor, now: Any) -> Any:
         t = now.t
         if isinstance(self.function, torch.nn.Module):
@@ -168,16 +175,9 @@ class _OfTime(Custom):
             except RuntimeError:
                 return self.function(x.float(), t.float())
 
-    @cached_property
-    def _probe(self) -> tuple[torch.Size, frozenset[str]]:
-        shape, uses = Custom._probe.func(self)  # type: ignore[attr-defined]
+    def _reads(self, asked: set[str], varies_with_age: bool) -> set[str]:
         # Such a function is always handed t, so only its result shows whether it uses it.
-        ones = (1,) * len(shape)
-        zero = torch.zeros((), dtype=torch.float64)
-        age = torch.ones((2, *ones), dtype=torch.float64)
-        with torch.no_grad():
-            timed = self.forward(zero + 0.3, Now(age, True, Past.alone(zero))).dim() > len(shape)
-        return shape, (uses & {"x"}) | ({"time"} if timed else frozenset())
+        return {"time"} if varies_with_age else set()
 
 
 def _positions(shape: torch.Size) -> Tensor:

@@ -7,6 +7,7 @@ solver reads it.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pyro_excursions.drifts.roughness import JUMP, mark
 
 # Samples of each scan. With many laws, a quarter as many ages keep it cheaper than the solve.
 _AGES, _STATES, _FINELY_SCANNED_LAWS = 4096, 2048, 16
+_EVEN = np.linspace(-1, 1, _STATES)
 _LAWS_AT_ONCE = 128
 # In units of delta, and as shares of the horizon: where each scan holds the other variable.
 _HELD_STATES = torch.tensor([-1.5, 0.25, 0.75, 1.5, 4.0], dtype=torch.float64)
@@ -48,10 +50,14 @@ def _black_boxes(law: Law, reading: set[str]) -> Law | None:
 def _table(law: Law, x: Tensor, age: Tensor) -> np.ndarray:
     """The drift on each leg, as [laws, curves, samples], for `x` and `age` in that order too."""
     x, age = x.permute(1, 2, 0), age.permute(1, 2, 0)
-    samples = torch.empty(1, max(x.shape[1], age.shape[1]), law.size)
-    legs = [law(x, age, rising) for rising in (True, False)[: 1 + ("leg" in law.uses)]]
-    legs = [torch.broadcast_tensors(leg, samples)[0] for leg in legs]
-    return torch.cat(legs).permute(2, 0, 1).contiguous().numpy()
+    legs = [
+        law(x, age, rising).detach().numpy() for rising in (True, False)[: 1 + ("leg" in law.uses)]
+    ]
+    curves = [len(leg) if leg.ndim == 3 else 1 for leg in legs]
+    table = np.empty((law.size, sum(curves), max(x.shape[1], age.shape[1])))
+    for leg, first, count in zip(legs, (0, curves[0]), curves, strict=False):
+        table[:, first : first + count].transpose(1, 2, 0)[...] = leg
+    return table
 
 
 def _along_time(law: Law, ages: np.ndarray) -> np.ndarray:
@@ -70,9 +76,20 @@ def _located(law: Law, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return low
 
 
-def _scanned(law: Law, ages: np.ndarray) -> Breaks:
-    weights = np.sqrt(32 * np.gradient(ages, axis=1)) / _MATTERS
-    marks = mark(_along_time(law, ages), weights, 0.5)
+@cache
+def _shares(count: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where a stretch of time is scanned, and the root of each sample's width."""
+    shares = np.linspace(0, 1, count)[1:] ** power
+    return shares, np.sqrt(np.gradient(shares))
+
+
+def _scanned(law: Law, begin: float, horizons: np.ndarray, count: int) -> Breaks:
+    # From an event, solvers take their first steps in even roots of the age.
+    (shares, roots), spans = _shares(count, 1 if begin else 2), horizons[:, None] - begin
+    ages = begin + spans * shares
+    marks = mark(_along_time(law, ages), np.sqrt(32 * spans) / _MATTERS * roots, 0.5)
+    if not marks.any():
+        return np.zeros(0, np.int64), np.zeros(0)
     owners, places = np.nonzero(marks)
     found, jumps = ages[owners, places], marks[owners, places] & JUMP > 0
     if jumps.any():
@@ -96,14 +113,9 @@ def breakpoints(law: Law, horizons: np.ndarray, *, scan: bool = True, begin: flo
     """Each law's breakpoints from `begin` to its horizon, sorted by law and then by age."""
     found = law.drift._breakpoints(law.past, horizons)
     if scan and (hidden := _black_boxes(law, {"age", "time"})):
-        # From an event, solvers take their first steps in even roots of the age.
-        shares = np.linspace(0, 1, _AGES if law.size <= _FINELY_SCANNED_LAWS else _AGES // 4)[1:]
-        shares = shares if begin else shares**2
-        found += _in_groups(
-            hidden,
-            lambda part, rows: _scanned(part, begin + (horizons[rows, None] - begin) * shares),
-        )
-    if not found:
+        count = _AGES if law.size <= _FINELY_SCANNED_LAWS else _AGES // 4
+        found += _in_groups(hidden, lambda part, rows: _scanned(part, begin, horizons[rows], count))
+    if not any(len(owners) for owners, _ in found):
         return np.zeros(0, np.int64), np.zeros(0)
     owners, ages = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((ages, owners))
@@ -121,12 +133,14 @@ def edges_in_state(law: Law, horizons: np.ndarray) -> np.ndarray:
     if law.size > _FINELY_SCANNED_LAWS:
         some = np.linspace(0, law.size - 1, _FINELY_SCANNED_LAWS).astype(np.int64)
         hidden, horizons = hidden.take(torch.from_numpy(some)), horizons[some]
-    delta = np.broadcast_to(hidden.delta.detach().numpy(), hidden.size)[:, None]
-    reach = math.asinh(min(max(8, 3 * (np.sqrt(horizons) / delta[:, 0]).max()), 1e6))
-    x = delta * (0.5 + np.sinh(np.linspace(-reach, reach, _STATES)))
+    delta = hidden.delta.detach().numpy() + np.zeros(hidden.size)
+    reach = math.asinh(min(max(8, 3 * (np.sqrt(horizons) / delta).max()), 1e6))
+    even = reach * _EVEN
+    places, widths = 0.5 + np.sinh(even), np.cosh(even) * (even[1] - even[0])
     ages = torch.from_numpy(horizons)[:, None, None] * _HELD_AGES[:, None]
-    curves = _table(hidden, torch.from_numpy(x)[:, None], ages)
-    return (x / delta)[mark(curves, 32 * np.gradient(x, axis=1) / _MATTERS, 1.0) > 0]
+    curves = _table(hidden, torch.from_numpy(delta[:, None, None] * places), ages)
+    marks = mark(curves, delta[:, None] * (32 / _MATTERS) * widths, 1.0)
+    return places[np.flatnonzero(marks) % _STATES]
 
 
 def horizons_of(law: Law, lengths: Tensor, which: Tensor) -> np.ndarray:

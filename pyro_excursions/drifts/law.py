@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.adjoint import decided
+from pyro_excursions.compiling import fast_kernel
 from pyro_excursions.drifts.base import Drift, add_up, broadcast_shapes
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
@@ -100,8 +101,16 @@ class NanDriftError(InputError):
     """The drift returned NaN."""
 
 
+@fast_kernel
+def _sum_of_squares(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * values[i]
+    return total
+
+
 def _within_range(values: np.ndarray) -> bool:
-    return bool(np.maximum.reduce(abs(values), None, initial=0) <= LARGEST_DRIFT)
+    return _sum_of_squares(values.ravel("K")) <= LARGEST_DRIFT**2
 
 
 def finite(values: Tensor) -> Tensor:

@@ -81,6 +81,31 @@ def store(_: Any, array: Any, row: Any, pack: Any) -> Any:
 
 
 @intrinsic
+def add(_: Any, array: Any, row: Any, pack: Any) -> Any:
+    """Add `pack` to a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], pack)
+        total = builder.fadd(builder.load(address, align=8), values[2], flags=("contract",))
+        builder.store(total, address, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, pack), generate
+
+
+@intrinsic
+def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend`, with this product the fused one, should `addend` be another."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_vector(left), [_vector(left)] * 3)
+        name = f"llvm.fmuladd.v{left.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return left(left, right, addend), generate
+
+
+@intrinsic
 def splat(_: Any, value: Any, lanes: Any) -> Any:
     """`value` in every lane."""
     pack = Pack(len(lanes))
@@ -89,6 +114,18 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
         return _widened(context, builder, values[0], value, pack)
 
     return pack(value, lanes), generate
+
+
+@intrinsic
+def tiled(_: Any, pack: Any, lanes: Any) -> Any:
+    """`pack`, repeated until it fills `lanes`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sources = [lane % pack.width for lane in range(len(lanes))]
+        mask = ir.VectorType(ir.IntType(32), len(lanes))(sources)
+        return builder.shuffle_vector(values[0], values[0], mask)
+
+    return Pack(len(lanes))(pack, lanes), generate
 
 
 @intrinsic

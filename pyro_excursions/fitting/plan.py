@@ -300,7 +300,7 @@ def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
 
 
 def tape_pays(facts: Facts) -> bool:
-    """Whether the posterior is one fixed function, and torch's overhead a large part of its cost."""
+    """Whether the posterior is one fixed function, and torch's overhead much of its cost."""
     return facts.smooth and not facts.random and facts.work <= _MOST_WORK_FOR_TAPE
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, xlogy
 
-Operation = tuple[Callable[..., Any] | None, ...]
+Operation = tuple[Callable[..., Any], *tuple[Callable[..., Any] | None, ...]]
 
 
 def _clamp(a: Any, min: Any = None, max: Any = None) -> Any:
@@ -110,13 +110,13 @@ SUMS: dict[str, Operation] = {
 
 # These only move entries about. Run on the entries' numbers, they show where each one goes.
 MOVES = frozenset({
-    "__getitem__", "as_tensor", "broadcast_tensors", "cat", "chunk", "contiguous", "detach", "double", "expand",
-    "flatten", "index_put", "index_select", "masked_scatter", "pad", "repeat", "reshape", "squeeze", "stack",
-    "take", "to", "unbind", "unsqueeze", "view",
+    "__getitem__", "as_tensor", "broadcast_tensors", "cat", "chunk", "contiguous", "detach",
+    "double", "expand", "flatten", "index_put", "index_select", "masked_scatter", "pad", "repeat",
+    "reshape", "squeeze", "stack", "take", "to", "unbind", "unsqueeze", "view",
 })  # fmt: skip
 
 # These do not read the values of their first argument.
 BLIND = frozenset({
-    "__len__", "device", "dim", "dtype", "full_like", "grad_fn", "ndim", "new_tensor", "new_zeros", "numel",
-    "ones_like", "requires_grad", "shape", "size", "zeros_like",
+    "__len__", "device", "dim", "dtype", "full_like", "grad_fn", "ndim", "new_tensor", "new_zeros",
+    "numel", "ones_like", "requires_grad", "shape", "size", "zeros_like",
 })  # fmt: skip

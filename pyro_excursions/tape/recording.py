@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from pyro_excursions.adjoint import Solver, decided, solved
-from pyro_excursions.tape.operations import SUMS, BLIND, ELEMENTWISE, MOVES
+from pyro_excursions.tape.operations import BLIND, ELEMENTWISE, MOVES, SUMS
 from pyro_excursions.tape.replay import VECTOR, WANTED, OtherBranchError, Rule, Tape
 
 # A tape is checked this far from where it was recorded, and must agree with torch this closely.
@@ -150,11 +150,11 @@ class _Recorder(TorchFunctionMode):
     def _add_take(self, source: Tensor, index: np.ndarray, made: Tensor) -> None:
         flat, size, old, new = index.ravel(), source.numel(), tuple(source.shape), index.shape
         if not np.array_equal(flat, np.arange(size)):
-            rule = lambda g, y, a: np.bincount(flat, g.ravel(), size).reshape(old)
-            self._made(made, lambda a: a.take(index), [source], [rule])
+            rules = [lambda g, y, a: np.bincount(flat, g.ravel(), size).reshape(old)]
+            self._made(made, lambda a: a.take(index), [source], rules)
         elif old != new or made.requires_grad != source.requires_grad:
-            rule = lambda g, y, a: g.reshape(old)[()]
-            self._made(made, lambda a: a.reshape(new)[()], [source], [rule])
+            rules = [lambda g, y, a: g.reshape(old)[()]]
+            self._made(made, lambda a: a.reshape(new)[()], [source], rules)
         else:
             self.varying[id(made)] = self.slot(source), made
 

@@ -42,7 +42,7 @@ class Tape:
 
     def __call__(self, vector: np.ndarray, wanted: bool) -> tuple[float, Any] | None:
         """The value, and the gradient if it is `wanted`. None where the tape does not hold."""
-        values = [vector, wanted, *self._slots[2:]]
+        values: list[Any] = [vector, wanted, *self._slots[2:]]
         with np.errstate(all="ignore"):
             try:
                 for slot, read, function in self._forwards:

@@ -23,7 +23,7 @@ _SLACK = 20_000
 def solve_all(
     law: Law, plan: Plan, lengths: Tensor, which: Tensor, **options: Any
 ) -> tuple[Tensor, ...]:
-    """Log-hazards [lengths, outputs] and log-survival; `which` gives each length's law."""
+    """The results of `solve`, for any lengths: `which` gives each length's law."""
     horizons = horizons_of(law, lengths, which)
     if law.size == 1:
         return solve(law, plan, horizons, np.array([0, len(lengths)]), lengths, **options)
@@ -51,8 +51,7 @@ def solve_all(
         rebuilt = partial(checkpoint, job, use_reentrant=False, preserve_rng_state=False)
         results.append(rebuilt() if rebuild else job())
     back = torch.from_numpy(np.argsort(by_law, kind="stable"))
-    log_hazards, log_survival = (torch.cat(parts)[back] for parts in zip(*results, strict=True))
-    return log_hazards, log_survival
+    return tuple(torch.cat(parts)[back] for parts in zip(*results, strict=True))
 
 
 def _chunks(sizes: np.ndarray) -> list[tuple[int, int]]:

@@ -1,7 +1,6 @@
 """The grid engine."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
@@ -17,7 +16,7 @@ from pyro_excursions.engines.grid.batches import solve_all
 from pyro_excursions.engines.grid.mesh import Plan
 from pyro_excursions.engines.grid.short import straight_path, too_short
 from pyro_excursions.engines.grid.solver import LANES
-from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of
+from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of, with_margin
 from pyro_excursions.engines.interface import Accuracy, leeway
 
 _TUNING_LAWS, _TUNING_LENGTHS = 64, 512
@@ -61,8 +60,8 @@ class GridEngine:
 
     def _search(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, typical: bool
-    ) -> tuple[Self, Callable[[Plan, int], Solved] | None]:
-        """The tuned engine; and its solves by plan and coarsening, if of these very lengths."""
+    ) -> tuple[Self, list[Solved] | None]:
+        """The tuned engine; and its checked solve, if that was of these very lengths."""
         features = features_of(law, lengths, which)
         fineness = min(max((0.01 / self.tolerance) ** (1 / 3), 0.4), 4)
         whole = len(lengths) <= _TUNING_LENGTHS and law.size <= _TUNING_LAWS and signs is None
@@ -74,29 +73,28 @@ class GridEngine:
         sides = [None] if signs is None else [torch.ones_like(lengths), -torch.ones_like(lengths)]
 
         @cache
-        def solved(plan: Plan, coarsening: int, side: int = 0) -> Solved:
-            with torch.set_grad_enabled(torch.is_grad_enabled() and whole and coarsening == 1):
-                engine = replace(self, plan=plan)
-                return engine._evaluate(law, lengths, which, sides[side], coarsening)
-
-        def values(plan: Plan, coarsening: int) -> Tensor:
-            pairs = [solved(plan, coarsening), *(solved(plan, coarsening, 1) for _ in sides[1:])]
-            return torch.stack([value.detach() for pair in pairs for value in pair[:2]])
+        def solved(plan: Plan, checked: bool) -> list[list[Solved]]:
+            """By resolution, and then by side."""
+            with torch.set_grad_enabled(torch.is_grad_enabled() and whole and checked):
+                pairs = replace(self, plan=plan)._solve(law, lengths, which, None, checked)
+                return [[_read(law, lengths, which, side, *one) for side in sides] for one in pairs]
 
         def excess(plan: Plan, other: Plan | None) -> float:
-            fine = values(plan, 1)
-            coarse = values(plan, 2) if other is None else values(other, 1)
+            both = solved(plan, True)[0], solved(other or plan, other is None)[-1]
+            fine, coarse = (torch.stack([v for one in by for v in one[:2]]).detach() for by in both)
             over = _error(fine, coarse) / (self.tolerance * leeway(fine[0], lengths.detach()))
             over = over.amax(0)
             return float(over.clamp(max=10).square().mean().sqrt() if typical else over.max())
 
         # The first plan suits the worst length, so for a typical one the search starts lower.
         plan = first_plan(law, lengths, which, fineness * (0.4 if typical else 1), features)
+        horizon = float(lengths.detach().mean())
+        plan = plan if typical else with_margin(plan, horizon)
         most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
         # A rough search meets wild parameters, where more work would be wasted.
         overdraft = 32 if typical and self.tolerance < 0.1 else 1
-        plan = refined(plan, excess, float(lengths.detach().mean()), most_work, overdraft)
-        return replace(self, plan=plan), solved if whole else None
+        plan = refined(plan, excess, horizon, most_work, overdraft)
+        return replace(self, plan=plan), [one[0] for one in solved(plan, True)] if whole else None
 
     def finer(self) -> Self:
         """This tuned engine with half the step and cell, over a wider domain."""
@@ -118,57 +116,42 @@ class GridEngine:
         return [replace(self, plan=self.plan.scaled(*by)) for by in ((2, 1), (1, 2))]
 
     def _solve(
-        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
-    ) -> tuple[Tensor, ...]:
-        plan = self.tuned(law, lengths, which, signs).plan
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, checked: bool = False
+    ) -> list[tuple[Tensor, ...]]:
+        """Log-hazards and log-survival; and if they are `checked`, those of half the resolution."""
+        plan = self.plan or self.tuned(law, lengths, which, signs).plan
         assert plan is not None
-        return solve_all(
+        found = solve_all(
             law,
             plan,
             lengths,
             which,
-            coarsening=coarsening,
+            checked=checked,
             extrapolate=self.extrapolate,
             lanes=self.lanes,
             threads=torch.get_num_threads(),
         )
+        return [found[:2], found[2:]][: 1 + checked]
 
     def _evaluate(
-        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, coarsening: int = 1
-    ) -> Solved:
-        log_hazards, log_survival = self._solve(law, lengths, which, signs, coarsening)
-        if signs is not None:
-            log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
-        else:
-            log_hazard = (
-                log_hazards.squeeze(1) if law.geometry != "signed" else log_hazards.logsumexp(1)
-            )
-        log_density = log_hazard + log_survival
-        if signs is None and law.geometry == "signed":
-            return log_density, log_survival, 0.0
-        delta = law.delta[which] if len(law.delta) > 1 else law.delta
-        short = torch.from_numpy(decided(too_short, lengths, delta, log_density))
-        if not len(short):
-            return log_density, log_survival, 0.0
-        sides = None if signs is None else signs[short]
-        straight, error, weight = straight_path(law.take(which[short]), lengths[short], sides)
-        blended = torch.lerp(log_density[short], straight, weight)
-        errors = torch.zeros_like(lengths).index_put((short,), (weight * error).detach())
-        return log_density.index_put((short,), blended), log_survival, errors
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, checked: bool = False
+    ) -> list[Solved]:
+        given = law, lengths, which, signs
+        return [_read(*given, *pair) for pair in self._solve(*given, checked)]
 
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:
-        return self._evaluate(law, lengths, which, signs)[0]
+        return self._evaluate(law, lengths, which, signs)[0][0]
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
-        return self._solve(law, lengths, which, None)[1]
+        return self._solve(law, lengths, which, None)[0][1]
 
     def log_density_and_survival(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Both from one solve."""
-        return self._evaluate(law, lengths, which, signs)[:2]
+        return self._evaluate(law, lengths, which, signs)[0][:2]
 
     def _with_accuracy(
         self, part: int, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
@@ -176,17 +159,10 @@ class GridEngine:
         engine, known = (
             (self, None) if self.plan else self._search(law, lengths, which, signs, False)
         )
-
-        def solved(coarsening: int) -> Solved:
-            if known is None or engine.plan is None:
-                return engine._evaluate(law, lengths, which, signs, coarsening)
-            return known(engine.plan, coarsening)
-
-        results = solved(1)
+        results, coarse = known or engine._evaluate(law, lengths, which, signs, True)
         value = results[:2][part]
         with torch.no_grad():
-            coarse = solved(2)[:2][part]
-            error = _error(value, coarse) + (results[2] if part == 0 else 0)
+            error = _error(value, coarse[:2][part]) + (results[2] if part == 0 else 0)
             trusted = error <= 10 * self.tolerance * leeway(results[0], lengths)
         return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
 
@@ -205,6 +181,32 @@ class GridEngine:
     ) -> Accuracy:
         with torch.no_grad():
             return self.log_density_and_accuracy(law, lengths, which, signs)[1]
+
+
+def _read(
+    law: Law,
+    lengths: Tensor,
+    which: Tensor,
+    signs: Tensor | None,
+    log_hazards: Tensor,
+    log_survival: Tensor,
+) -> Solved:
+    if signs is not None:
+        log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
+    elif law.geometry == "signed":
+        return log_hazards.logsumexp(1) + log_survival, log_survival, 0.0
+    else:
+        log_hazard = log_hazards.squeeze(1)
+    log_density = log_hazard + log_survival
+    delta = law.delta[which] if len(law.delta) > 1 else law.delta
+    short = torch.from_numpy(decided(too_short, lengths, delta, log_density))
+    if not len(short):
+        return log_density, log_survival, 0.0
+    sides = None if signs is None else signs[short]
+    straight, error, weight = straight_path(law.take(which[short]), lengths[short], sides)
+    blended = torch.lerp(log_density[short], straight, weight)
+    errors = torch.zeros_like(lengths).index_put((short,), (weight * error).detach())
+    return log_density.index_put((short,), blended), log_survival, errors
 
 
 def _error(fine: Tensor, coarse: Tensor) -> Tensor:

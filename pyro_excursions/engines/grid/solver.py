@@ -1,6 +1,7 @@
 """One batch of solves, on a fine and a coarse grid, as a torch function."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -14,15 +15,16 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.ages import Ages, ages_for
 from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back
-from pyro_excursions.engines.grid.stepping import march, march_back
+from pyro_excursions.engines.grid.stepping import LANES, march, march_back
 from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
 
-LANES = 16
 # Up to this many values, the masses are kept for the adjoint. Beyond, solving again is cheaper.
 _KEPT_MASSES = 2_000_000
 _WORTH_A_THREAD = 2_000_000
 # The relative step of the differences that give second derivatives.
 _NUDGE = 1e-5
+# The drift's terms in the state, its other terms, and delta.
+Tables = tuple[np.ndarray, ...]
 
 
 def _padded(table: np.ndarray, width: int) -> np.ndarray:
@@ -34,138 +36,132 @@ def _padded(table: np.ndarray, width: int) -> np.ndarray:
 
 
 class Level:
-    """One grid with its tables."""
+    """One grid, in the state and in time, for blocks of `width` laws."""
 
-    def __init__(
-        self,
-        space: Space,
-        ages: Ages,
-        state: np.ndarray,
-        signal: np.ndarray,
-        delta: np.ndarray,
-        width: int,
-    ) -> None:
+    def __init__(self, space: Space, ages: Ages, width: int) -> None:
         times = _padded(ages.steps_and_ratios(), width)
         self.mesh = (times, space.layers, space.gaps, space.lifts, space.drops, space.source)
-        self.tables = tuple(_padded(table, width) for table in (state, signal, delta))
-        self.lanes = (0,) * width
-        self.nodes, self.outputs = len(space.nodes), int(-1 - space.layers[:, 3].min())
+        self.space, self.ages, self.lanes = space, ages, (0,) * width
+        self.by_law = [np.ascontiguousarray(table.T) for table in ages[:2]]
+        self.nodes = len(space.nodes) + -len(space.nodes) % (LANES // width)
+        self.outputs = int(-1 - space.layers[:, 3].min())
 
-    def march(self, block: int, steps: int, keep: bool) -> tuple[np.ndarray, ...]:
+    def march(self, tables: Tables, block: int, keep: bool) -> tuple[np.ndarray, ...]:
         """Masses (of every step if `keep`), their totals and the hazards, for one block."""
         width = len(self.lanes)
+        steps = max(self.ages.steps[block * width : (block + 1) * width].tolist())
         masses = np.empty((steps + 1 if keep else 3, self.nodes, width))
         totals = np.empty((steps + 1, width))
         hazards = np.zeros((steps + 1, self.outputs, width))
-        march(self.mesh, *self.tables, block, steps, masses, totals, hazards, self.lanes)
+        march(self.mesh, tables, block, steps, masses, totals, hazards, self.lanes)
         return masses, totals, hazards
 
 
 class _Batch:
-    """Laws solved in blocks of lanes. `bounds` says which of the `lengths` each law has."""
+    """Laws solved in blocks of lanes. `bounds` says which of the lengths each law has.
+
+    Each level but the last gives results, with the next as its coarse grid. Only the first level's
+    have a gradient.
+    """
 
     def __init__(
-        self,
-        spaces: Sequence[Space],
-        ages: Sequence[Ages],
-        bounds: np.ndarray,
-        blend: float,
-        width: int,
-        threads: int,
+        self, levels: Sequence[Level], bounds: np.ndarray, blend: float, threads: int
     ) -> None:
-        self.spaces, self.ages, self.steps = spaces, ages, ages[0].steps
-        self.by_law = [np.ascontiguousarray(table.T) for table in ages[0][:2]]
-        self.bounds = bounds
-        self.blend = blend
-        self.width = width
-        self.blocks = -(-len(self.steps) // width)
-        work = int(self.steps.sum()) * len(spaces[0].nodes)
+        self.levels, self.bounds, self.blend = levels, bounds, blend
+        self.width, self.laws = len(levels[0].lanes), len(bounds) - 1
+        self.blocks = -(-self.laws // self.width)
+        work = int(levels[0].ages.steps.sum()) * len(levels[0].space.nodes)
         self.threads = max(1, min(threads, self.blocks, work // _WORTH_A_THREAD + 1))
         self.keep = work <= _KEPT_MASSES
-        self.solved: dict[int, Any] = {}
 
-    def _slices(self, state: np.ndarray, signal: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        faces, times = len(self.spaces[0].faces), len(self.ages[0].values)
-        signals = (signal[:times], signal[times:]) if len(signal) > 1 else (signal, signal)
-        return [(state[:, :faces], signals[0]), (state[::2, faces:], signals[1])]
+    def _slices(self, state: np.ndarray, signal: np.ndarray) -> Iterator[Tables]:
+        """Each level's part of the two tables."""
+        face = time = 0
+        for halvings, level in enumerate(self.levels):
+            faces, times = len(level.space.faces), len(level.ages.values)
+            own = signal[time : time + times] if len(signal) > 1 else signal
+            yield state[:: 1 << halvings, face : face + faces], own
+            face, time = face + faces, time + times
 
     def _spread(self, job: Callable[[range], Any]) -> list[Any]:
-        shares = [range(first, self.blocks, self.threads) for first in range(self.threads)]
         if self.threads == 1:
-            return [job(shares[0])]
+            return [job(range(self.blocks))]
+        shares = [range(first, self.blocks, self.threads) for first in range(self.threads)]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(job, shares))
 
-    def _march(self, block: int, keep: bool) -> tuple[list[Any], tuple[Any, ...]]:
-        first = block * self.width
-        steps = self.steps[first : first + self.width]
-        last = int(steps.max())
-        fine, coarse = (level.march(block, last >> i, keep) for i, level in enumerate(self.levels))
-        bounds = self.bounds[first : first + len(steps) + 1]
-        own = slice(first, first + self.width) if len(self.by_law[0]) > 1 else slice(None)
-        ages, restarts = (table[own] for table in self.by_law)
-        readable = ages, restarts, fine[2], coarse[2], self.blend, steps, bounds, self.lengths
-        return [fine, coarse], (readable, self.places)
+    def _readable(self, rank: int, block: int, solves: list[Any], lengths: np.ndarray) -> Any:
+        """What `read` needs, for a block's solves and the level of this rank."""
+        level, own = self.levels[rank], slice(block * self.width, (block + 1) * self.width)
+        ages, restarts = (table[own] if len(table) > 1 else table for table in level.by_law)
+        hazards, bounds = (
+            (solves[rank][2], solves[rank + 1][2]),
+            self.bounds[own.start : own.stop + 1],
+        )
+        return ages, restarts, *hazards, self.blend, level.ages.steps[own], bounds, lengths
 
-    def forward(
+    def run(
         self,
-        again: bool,
+        wanted: bool,
         state: np.ndarray,
         signal: np.ndarray,
         delta: np.ndarray,
         lengths: np.ndarray,
     ) -> tuple[Arrays, Pullback]:
-        self.lengths = lengths
-        self.shapes = state.shape, signal.shape, delta.shape
-        delta = np.broadcast_to(delta, len(self.steps)).copy()
-        parts = zip(self.spaces, self.ages, self._slices(state, signal), strict=True)
-        self.levels = [Level(s, a, *tables, delta, self.width) for s, a, tables in parts]
-        count = len(self.lengths)
-        self.places = np.empty(count, np.int32)
-        log_hazards = np.empty((count, self.levels[0].outputs))
-        log_survival = np.zeros(count)
-        keep = self.keep and again
+        heights = _padded(delta + np.zeros(self.laws), self.width)
+        tables = [
+            (_padded(own_state, self.width), _padded(own_signal, self.width), heights)
+            for own_state, own_signal in self._slices(state, signal)
+        ]
+        count, ranks = len(lengths), range(len(self.levels) - 1)
+        results = [(np.empty((count, self.levels[0].outputs)), np.zeros(count)) for _ in ranks]
+        places, kept = np.empty((len(ranks), count), np.int32), dict[int, Any]()
 
-        def job(blocks: range) -> None:
+        def solve_block(block: int, keep: bool, depth: int) -> list[Any]:
+            own = enumerate(self.levels[:depth])
+            return [level.march(tables[rank], block, keep and rank < 2) for rank, level in own]
+
+        def forward(blocks: range) -> None:
             for block in blocks:
-                solved = self._march(block, keep)
-                read(*solved[1], log_hazards, log_survival)
-                if keep:
-                    self.solved[block] = solved
+                solves = solve_block(block, self.keep and wanted, len(self.levels))
+                for rank in ranks:
+                    read(self._readable(rank, block, solves, lengths), places[rank], *results[rank])
+                if self.keep and wanted:
+                    kept[block] = solves[:2]
 
-        self._spread(job)
-        return (log_hazards, log_survival), self.backward
-
-    def backward(self, by_log_hazards: np.ndarray, by_log_survival: np.ndarray) -> list[np.ndarray]:
-        by_lengths = np.zeros(len(self.lengths))
-
-        def job(blocks: range) -> list[list[np.ndarray]]:
-            grads = [[np.zeros(table.shape) for table in level.tables] for level in self.levels]
+        def backward(pulls: Arrays, by_lengths: np.ndarray, blocks: range) -> list[Tables]:
+            grads = [tuple(np.zeros(table.shape) for table in own) for own in tables[:2]]
             for block in blocks:
-                solves, arguments = self.solved.get(block) or self._march(block, True)
-                pulls = [np.zeros(solve[2].shape) for solve in solves]
-                read_back(*arguments, by_log_hazards, by_log_survival, by_lengths, *pulls)
-                for level, solve, pull, grad in zip(self.levels, solves, pulls, grads, strict=True):
-                    where = level.mesh, *level.tables, block, len(pull) - 1
-                    march_back(*where, *solve, pull, *grad, level.lanes)
+                solves = kept.get(block) or solve_block(block, True, 2)
+                by_logs = [np.zeros(solve[2].shape) for solve in solves]
+                readable = self._readable(0, block, solves, lengths)
+                read_back(readable, places[0], *pulls[:2], by_lengths, *by_logs)
+                for level, own, solve, pull, grad in zip(
+                    self.levels, tables, solves, by_logs, grads, strict=False
+                ):
+                    march_back(
+                        level.mesh, own, block, len(pull) - 1, *solve, pull, grad, level.lanes
+                    )
             return grads
 
-        state, signal, delta = (np.zeros(shape) for shape in self.shapes)
-        with np.errstate(all="ignore"):
-            for grads in self._spread(job):
-                for targets, grad in zip(self._slices(state, signal), grads, strict=True):
-                    for target, part in zip((*targets, delta), grad, strict=True):
-                        laws = target.shape[-1]
-                        target += part.sum(-1, keepdims=True) if laws == 1 else part[..., :laws]
-            # Only absurd parameters overflow, and a sampler rejects those by their density.
-            return [
-                grad if np.isfinite(grad.sum()) else np.zeros_like(grad)
-                for grad in (state, signal, delta, by_lengths)
-            ]
+        def pullback(*pulls: np.ndarray) -> Arrays:
+            totals = [np.zeros(table.shape) for table in (state, signal, delta, lengths)]
+            return self._gathered(self._spread(partial(backward, pulls, totals[3])), totals)
 
+        self._spread(forward)
+        return [one for pair in results for one in pair], pullback
 
-def _run(settings: tuple[Any, ...], *arguments: Any) -> tuple[Arrays, Pullback]:
-    return _Batch(*settings).forward(*arguments)
+    @np.errstate(all="ignore")
+    def _gathered(self, shares: list[list[Tables]], totals: list[np.ndarray]) -> Arrays:
+        """The gradients in the inputs, from those in each thread's padded tables."""
+        for grads in shares:
+            for targets, grad in zip(self._slices(*totals[:2]), grads, strict=False):
+                for target, part in zip((*targets, totals[2]), grad, strict=True):
+                    laws = target.shape[-1]
+                    shared = laws == 1 < part.shape[-1]
+                    target += part.sum(-1, keepdims=True) if shared else part[..., :laws]
+        # Only absurd parameters overflow, and a sampler rejects those by their density.
+        return [grad if math.isfinite(grad.sum()) else np.zeros_like(grad) for grad in totals]
 
 
 def _nudges(state: Tensor, signal: Tensor, delta: Tensor, lengths: Tensor) -> list[Tensor]:
@@ -180,21 +176,24 @@ def solve(
     bounds: np.ndarray,
     lengths: Tensor,
     *,
-    coarsening: int = 1,
+    checked: bool = False,
     extrapolate: bool = True,
     lanes: int = LANES,
     threads: int = 1,
 ) -> tuple[Tensor, ...]:
     """Log-hazards [lengths, outputs] and log-survival, for lengths grouped by law.
 
-    Law i has `lengths[bounds[i]:bounds[i + 1]]`, of which the longest is `horizons[i]`.
+    Law i has `lengths[bounds[i]:bounds[i + 1]]`, of which the longest is `horizons[i]`. If they
+    are to be `checked`, the same two follow at half the resolution.
     """
-    spaces = [space_of(plan, law.geometry, coarsening * factor) for factor in (1, 2)]
-    finest = ages_for(law, plan, horizons)
-    ages = [finest.coarser(coarsening * factor) for factor in (1, 2)]
-    settings = spaces, ages, bounds, float(extrapolate), lanes if law.size > 2 else 1, threads
-    tables = state_table(law, spaces, ages[0], plan.rough), signal_table(law, ages)
-    return Solver(partial(_run, settings), _nudges)(*tables, safe_delta(law), lengths)
+    factors, finest = (1, 2, 4)[: 2 + checked], ages_for(law, plan, horizons)
+    spaces = [space_of(plan, law.geometry, factor) for factor in factors]
+    ages, width = list(map(finest.coarser, factors)), lanes if law.size > 2 else 1
+    levels = [Level(*pair, width) for pair in zip(spaces, ages, strict=True)]
+    batch = _Batch(levels, bounds, float(extrapolate), threads)
+    tables = state_table(law, spaces, finest, plan.rough), signal_table(law, ages)
+    results = Solver(batch.run, _nudges)(*tables, safe_delta(law), lengths)
+    return *results[:2], *(one.detach() for one in results[2:])
 
 
 @torch.no_grad()
@@ -209,13 +208,17 @@ def masses_of(
     space, ages = space_of(plan, law.geometry, 1), ages_for(law, plan, horizons)
     state = state_table(law, [space], ages, plan.rough).numpy()
     signal = signal_table(law, [ages]).numpy()
-    delta = np.broadcast_to(safe_delta(law).detach().numpy(), law.size).copy()
-    level, count = (
-        Level(space, ages, state, signal, delta, LANES if law.size > 1 else 1),
-        len(ages.values),
-    )
-    masses, _, hazards = level.march(0, count - 1, True)
+    delta = safe_delta(law).detach().numpy() + np.zeros(law.size)
+    width, count = LANES if law.size > 1 else 1, len(ages.values)
+    tables = tuple(_padded(table, width) for table in (state, signal, delta))
+    masses, _, hazards = Level(space, ages, width).march(tables, 0, True)
     legs = (np.arange(len(space.faces)) >= space.rising_faces) * (signal.shape[1] - 1)
     drift = np.broadcast_to(state + signal[:, legs], (count, len(legs), law.size))
     times = np.broadcast_to(ages.values, (count, law.size))
-    return space, times, drift, masses[..., : law.size], hazards.sum(1)[:, : law.size]
+    return (
+        space,
+        times,
+        drift,
+        masses[:, : len(space.nodes), : law.size],
+        hazards.sum(1)[:, : law.size],
+    )

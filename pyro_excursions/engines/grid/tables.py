@@ -59,6 +59,8 @@ def state_table(law: Law, spaces: Sequence[Space], ages: Ages, rough: bool) -> T
 
 def signal_table(law: Law, ages: Sequence[Ages]) -> Tensor:
     """The other terms: [each grid's ages in turn or 1, legs or 1, laws or 1]."""
+    if all("x" in term.uses for term in law.drift.terms):
+        return torch.zeros((1, 1, 1), dtype=torch.float64)
     readings = zip(*(one.readings() for one in ages), strict=True)
     age, step = (_by_age(np.concatenate(parts)) for parts in readings)
     rising = _three_dimensional(law.input_part(age, True, step))

@@ -126,6 +126,11 @@ def _with_busy_steps(plan: Plan, ages: np.ndarray, wanted: np.ndarray, horizon: 
     return replace(plan, busy_until=float(ends[best]), busy_steps=_ladder(min(counts[best], 1e4)))
 
 
+def with_margin(plan: Plan, horizon: float) -> Plan:
+    """A small plan seldom suits the worst length, and costs less to refine than to try."""
+    return plan.scaled(math.sqrt(2), math.sqrt(2)) if plan.work(horizon) < _SMALL_WORK else plan
+
+
 def refined(
     plan: Plan,
     excess: Callable[[Plan, Plan | None], float],

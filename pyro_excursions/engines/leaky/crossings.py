@@ -20,10 +20,9 @@ from pyro_excursions.engines.leaky.transitions import (
     SPACING,
     TILT,
     WIDTH,
-    add,
     add_moments,
 )
-from pyro_excursions.engines.packs import exp, if_above, load, splat, store
+from pyro_excursions.engines.packs import add, exp, if_above, load, splat, store
 
 RISING, FALLING = 0, 1
 # A falling path reaches 0; a rising one reaches delta; a rising one does both.

@@ -32,7 +32,6 @@ from pyro_excursions.engines.leaky.transitions import (
     SPACING,
     TILT,
     WIDTH,
-    add,
     add_moments,
     frame_of,
     hop,
@@ -40,7 +39,7 @@ from pyro_excursions.engines.leaky.transitions import (
     spread,
     spread_back,
 )
-from pyro_excursions.engines.packs import any_above, if_above, load, splat, store
+from pyro_excursions.engines.packs import add, any_above, if_above, load, splat, store
 
 # For each step and leg: the window, its first row on the tape, and the frame of its move.
 _LOW, _HIGH, _ROW, _FRAME = range(4)

@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 from pyro_excursions.compiling import bare_kernel, fast_inlined
-from pyro_excursions.engines.packs import exp, load, splat, store
+from pyro_excursions.engines.packs import add, exp, load, splat, store
 
 WIDTH = 16
 LANES = (0,) * WIDTH
@@ -26,11 +26,6 @@ SHIFT, BEND = range(2)
 SCALED, BEFORE, AFTER, MOVED, TAPS = range(5)
 # Beyond this exponent the diagonal factors could overflow.
 _LARGEST = 600.0
-
-
-@fast_inlined
-def add(array: Any, row: int, pack: Any) -> None:
-    store(array, row, load(array, row, LANES) + pack)
 
 
 @bare_kernel
