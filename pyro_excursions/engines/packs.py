@@ -9,12 +9,13 @@ import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from pyro_excursions.compiling import inlined
+from pyro_excursions.compiling import inlined, kernel
 
 # Untyped, since callers leave out an intrinsic's first argument.
 intrinsic: Any = extending.intrinsic
@@ -161,6 +162,17 @@ def _as_exponent(_: Any, pack: Any) -> Any:
         return builder.bitcast(moved, _vector(pack))
 
     return pack(pack), generate
+
+
+@kernel
+def aligned(shape: Any) -> Any:
+    """An empty array that begins a line of the cache. A pack that straddles two moves slowly."""
+    size = 1
+    for length in shape:
+        size *= length
+    room = np.empty(size + 7)
+    first = -(np.int64(room.ctypes.data) // 8) % 8
+    return room[first : first + size].reshape(shape)
 
 
 # Adding this rounds to a whole number, and leaves that, with the bias of 1023, in the lowest bits.

@@ -17,6 +17,7 @@ from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back
 from pyro_excursions.engines.grid.stepping import LANES, march, march_back
 from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
+from pyro_excursions.engines.packs import aligned
 
 # Up to this many values, the masses are kept for the adjoint. Beyond, solving again is cheaper.
 _KEPT_MASSES = 2_000_000
@@ -50,7 +51,7 @@ class Level:
         """Masses (of every step if `keep`), their totals and the hazards, for one block."""
         width = len(self.lanes)
         steps = max(self.ages.steps[block * width : (block + 1) * width].tolist())
-        masses = np.empty((steps + 1 if keep else 3, self.nodes, width))
+        masses = aligned((steps + 1 if keep else 3, self.nodes, width))
         totals = np.empty((steps + 1, width))
         hazards = np.zeros((steps + 1, self.outputs, width))
         march(self.mesh, tables, block, steps, masses, totals, hazards, self.lanes)

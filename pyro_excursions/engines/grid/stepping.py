@@ -13,10 +13,17 @@ steps is factorised at once, and only the two substitutions go a node at a time.
 
 from typing import Any
 
-import numpy as np
-
 from pyro_excursions.compiling import fast_inlined, inlined, kernel
-from pyro_excursions.engines.packs import add, if_above, load, multiply_add, splat, store, tiled
+from pyro_excursions.engines.packs import (
+    add,
+    aligned,
+    if_above,
+    load,
+    multiply_add,
+    splat,
+    store,
+    tiled,
+)
 
 # Added to every mass: hazards stay positive, and no slow denormal number arises.
 TINY = 1e-200
@@ -169,8 +176,8 @@ def march(
         hazards.shape[1],
     )
     rows, zero = nodes // depth, splat(0.0, lanes)
-    sweep, own = np.empty((rows, LANES)), np.empty((2, LANES))
-    tile = np.empty((_INVERSE + 1, len(gaps), LANES))
+    sweep, own = aligned((rows, LANES)), aligned((2, LANES))
+    tile = aligned((_INVERSE + 1, len(gaps), LANES))
     ups, downs = tile[_UP], tile[_DOWN]
     factors = ups, downs, tile[_INVERSE]
     for j in range(nodes):
@@ -263,8 +270,10 @@ def march_back(
     times, layers, gaps, _, _, _ = mesh
     depth, nodes, outputs = LANES // len(lanes), masses.shape[1], hazards.shape[1]
     rows, zero = nodes // depth, splat(0.0, lanes)
-    pulls, dual, own = np.zeros((3, rows, LANES)), np.empty((rows, LANES)), np.empty((4, LANES))
-    tile = np.zeros((_MASS + 1, len(gaps), LANES))
+    pulls, dual, own = aligned((3, rows, LANES)), aligned((rows, LANES)), aligned((4, LANES))
+    tile = aligned((_MASS + 1, len(gaps), LANES))
+    pulls.fill(0.0)
+    tile.fill(0.0)
     factors, gains, kept = (tile[_DOWN], tile[_UP], tile[_INVERSE]), tile[_GAIN], tile[_MASS]
     for n in range(steps - 1, -1, -1):
         k = n % depth

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_excursions.compiling import fast_inlined, kernel
+from pyro_excursions.compiling import fast_inlined, inlined, kernel
 from pyro_excursions.engines.leaky.transitions import (
     BEND,
     DECAY,
@@ -22,7 +22,7 @@ from pyro_excursions.engines.leaky.transitions import (
     WIDTH,
     add_moments,
 )
-from pyro_excursions.engines.packs import add, exp, if_above, load, splat, store
+from pyro_excursions.engines.packs import add, aligned, exp, if_above, load, splat, store
 
 RISING, FALLING = 0, 1
 # A falling path reaches 0; a rising one reaches delta; a rising one does both.
@@ -35,40 +35,49 @@ _MOST_BEND = 1.5
 _MILLS = 0.35
 
 
+@inlined
+def _runs(top: int, slight: int, rare: int) -> Any:
+    """The kind, the node y, and the first node x and the last plus 1, of each run of crossings."""
+    runs = [(0, 0, 0, 0) for _ in range(0)]
+    for j in range(1, max(slight, min(rare, top - 1)) + 1):
+        # Where a turn feeds the falling leg, even a rare one may be all that does.
+        runs.append((TURNS, top - j, top - (rare if j < top else slight) // j, top))
+    for y in range(1, slight // top + 1):
+        most = (slight - top * y) // min(y, top)
+        runs.append((DASHES, y, top - min(most, rare // max(top - y, 1)), top))
+    rising = len(runs)
+    for y in range(1, slight + 1):
+        runs.append((ENDS, y, 1, slight // y + 1))
+    return runs, rising
+
+
 @kernel
 def list_crossings(top: int, constants: Any, depth: float) -> Any:
-    """Each crossing's kind, nodes x and y; and its chance, its gain from a bend, and the slopes of
-    both in the spacing. Those rarer than exp(-depth) are left out. The rising leg's come first, and
-    the last result bounds each leg's rows.
+    """The runs, each with the row that x = 0 would have; the rising leg's come first, and the last
+    result bounds each leg's. A row has a crossing's chance, its gain from a bend, and the slopes of
+    both in the spacing. Those rarer than exp(-depth) are left out.
     """
     rate = 2 * constants[SPACING].min() ** 2
-    slight, rare = int(_SLIGHT / rate), int(max(depth, _SLIGHT) / rate)
-    found = [(0, 0, 0, 0, 0) for _ in range(0)]
-    for i in range(1, rare + 1):
-        for j in range(1, rare // i + 1):
-            # Where a turn feeds the falling leg, even a rare one may be all that does.
-            if i * j <= slight or j < top:
-                found.append((TURNS, top - i, top - j, i * j, i + j))
-        for y in range(1, slight + 1):
-            turning = i * max(top - y, 0)
-            if turning <= rare and top * (i + y) - turning <= slight:
-                found.append((DASHES, top - i, y, top * (i + y), 0))
-    rising = len(found)
-    for i in range(1, slight + 1):
-        for j in range(1, slight // i + 1):
-            found.append((ENDS, i, j, i * j, i + j))
-    places, values = np.empty((len(found), 3), np.int64), np.empty((len(found), 4, WIDTH))
-    spacing = load(constants, SPACING, LANES)
-    for row, (kind, x, y, product, distance) in enumerate(found):
-        places[row, 0], places[row, 1], places[row, 2] = kind, x, y
-        chance = exp(spacing * spacing * (-2.0 * product))
-        mills = (kind != DASHES) * 1.0 / (spacing * distance + _MILLS)
-        gain = spacing * spacing * product * mills
-        store(values, 4 * row, chance)
-        store(values, 4 * row + 1, gain)
-        store(values, 4 * row + 2, chance * spacing * (-4.0 * product))
-        store(values, 4 * row + 3, gain * (2.0 / spacing - mills * distance))
-    return places, values, (0, rising, len(found))
+    found, rising = _runs(top, int(_SLIGHT / rate), int(max(depth, _SLIGHT) / rate))
+    runs, row = np.empty((len(found), 5), np.int64), 0
+    for place, (kind, y, first, stop) in enumerate(found):
+        for column, value in enumerate((kind, y, first, stop, row - first)):
+            runs[place, column] = value
+        row += stop - first
+    values, spacing = aligned((row, 4, WIDTH)), load(constants, SPACING, LANES)
+    square, twice_inverse = spacing * spacing, 2.0 / spacing
+    for place, (kind, y, first, stop) in enumerate(found):
+        for x in range(first, stop):
+            i, j = (x, y) if kind == ENDS else (top - x, top - y)
+            product = top * (i + y) if kind == DASHES else i * j
+            chance, row = exp(square * (-2.0 * product)), 4 * (runs[place, 4] + x)
+            mills = (kind != DASHES) * 1.0 / (spacing * abs(i + j) + _MILLS)
+            gain = square * product * mills
+            store(values, row, chance)
+            store(values, row + 1, gain)
+            store(values, row + 2, chance * spacing * (-4.0 * product))
+            store(values, row + 3, gain * (twice_inverse - mills * (i + j)))
+    return runs, values, (0, rising, len(found))
 
 
 @fast_inlined

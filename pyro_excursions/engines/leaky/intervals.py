@@ -4,7 +4,6 @@ An interval of n steps has 2n + 2 cells: the halves of each step, with the very 
 a quarter and two eighths. Its cells run down `ROWS` rows of the table, and on in the next column.
 """
 
-import cmath
 import math
 from typing import Any
 
@@ -21,6 +20,7 @@ from pyro_excursions.engines.leaky.transitions import (
     SHIFT,
     WIDTH,
 )
+from pyro_excursions.engines.packs import aligned
 
 ROWS = 16
 # After the constants of a sweep, the coefficients that turn an input into a step's shift and bend.
@@ -31,16 +31,26 @@ _TINY = 1e-100
 
 
 @inlined
+def _of(value: float, slope: float, argument: complex) -> complex:
+    """A real function, from its value and slope, at an argument that is barely complex."""
+    return complex(value, slope * argument.imag)
+
+
+@inlined
 def _constants(theta: complex, delta: complex, step: complex, top: int, bias: float) -> Any:
-    leak, root, gap = theta * step, cmath.sqrt(step), delta / top
-    square, half_decay = leak * leak, cmath.exp(-0.5 * leak)
+    leak, gap = theta * step, delta * (1 / top)
+    square, half, real_root = leak * leak, math.exp(-0.5 * leak.real), math.sqrt(step.real)
+    half_decay, root = _of(half, -0.5 * half, leak), _of(real_root, 0.5 / real_root, step)
     # The series of sinh(leak) / leak and sinh(leak / 2) / (leak / 2), since theta may be 0.
-    variance = step * (1 + square * (1 / 6 + square / 120))
-    reach, by_mean = step * half_decay / gap, root * leak / 2
-    decay, spacing = half_decay * half_decay, gap / cmath.sqrt(variance)
-    sweep = decay, spacing * spacing / decay, spacing, by_mean * theta * delta
-    drive = reach * (1 + square / 24), reach * leak / 6, -root, by_mean
-    return (*sweep, *drive, -cmath.log(variance) - bias * square)
+    variance = step * (1 + square * (1 / 6 + square * (1 / 120)))
+    narrowness = 1 / math.sqrt(variance.real)
+    spacing = gap * _of(narrowness, -0.5 * narrowness**3, variance)
+    reach, by_mean = step * half_decay * _of(1 / gap.real, -1 / gap.real**2, gap), root * leak * 0.5
+    precision = spacing * spacing * _of(1 / half**2, 1 / half**2, leak)
+    sweep = half_decay * half_decay, precision, spacing, by_mean * theta * delta
+    drive = reach * (1 + square * (1 / 24)), reach * leak * (1 / 6), -root, by_mean
+    gain = _of(-math.log(variance.real), -(narrowness**2), variance) - bias * square
+    return (*sweep, *drive, gain)
 
 
 @kernel
@@ -58,7 +68,7 @@ def step_constants(sizes: Any, tops: Any, bias: float, wanted: bool) -> Any:
             )
             step = complex(sizes[2, i], _TINY * (by == 2))
             for row, value in enumerate(_constants(theta, delta, step, top, bias)):
-                own[row, i], slopes[by, row, i] = value.real, value.imag / _TINY
+                own[row, i], slopes[by, row, i] = value.real, value.imag * (1 / _TINY)
     return own, slopes
 
 
@@ -145,8 +155,8 @@ def solve_intervals(
     steps, columns, own, table, weights = given
     values, doubts = np.zeros(len(steps)), np.full(len(steps), np.inf)
     by_own, by_table = np.zeros_like(own), np.zeros_like(table)
-    scratch, pulls = np.empty((5, MOST_NODES, WIDTH)), np.empty((2, 2, MOST_NODES, WIDTH))
-    reached, tape = np.empty((3, MOST_NODES, WIDTH)), np.empty((2 * MOST_NODES, WIDTH))
+    scratch, pulls = aligned((5, MOST_NODES, WIDTH)), aligned((2, 2, MOST_NODES, WIDTH))
+    reached, tape = aligned((3, MOST_NODES, WIDTH)), aligned((2 * MOST_NODES, WIDTH))
     first = 0
     while first < len(order):
         top, stop = tops[order[first]], first + 1

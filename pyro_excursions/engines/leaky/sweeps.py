@@ -30,16 +30,17 @@ from pyro_excursions.engines.leaky.transitions import (
     SCALED,
     SHIFT,
     SPACING,
+    TAPS,
     TILT,
     WIDTH,
     add_moments,
     frame_of,
-    hop,
     prepare,
+    sources_of,
     spread,
     spread_back,
 )
-from pyro_excursions.engines.packs import add, any_above, if_above, load, splat, store
+from pyro_excursions.engines.packs import add, aligned, any_above, if_above, load, splat, store
 
 # For each step and leg: the window, its first row on the tape, and the frame of its move.
 _LOW, _HIGH, _ROW, _FRAME = range(4)
@@ -55,7 +56,7 @@ def _step(
     entries: Any, tape: Any, pack: Any, drive: Any, scratch: Any, reached: Any, windows: Any
 ) -> Any:
     """Move both legs into `reached`. Its last row gets the crossed mass times its squared bend."""
-    top, constants, (places, values, bounds), _ = pack
+    top, constants, (runs, values, bounds), _ = pack
     zero, moved = splat(0.0, LANES), scratch[MOVED]
     bent = zero
     for leg in range(2):
@@ -71,18 +72,31 @@ def _step(
         for y in range(frame[3], frame[4]):
             add(reached, origins[leg if y < top else FALLING] + y, load(moved, y - frame[3], LANES))
         (bend, held), total = bend_from(leg, constants, drive), zero
-        for row in range(bounds[leg], bounds[leg + 1]):
-            kind, x, y = places[row, 0], places[row, 1], places[row, 2]
-            possible, weight = hop(scratch, window, frame, x, y)
-            if possible:
+        for run in range(bounds[leg], bounds[leg + 1]):
+            kind, y, row = runs[run, 0], runs[run, 1], runs[run, 4]
+            low, high, tap = sources_of(y, (runs[run, 2], runs[run, 3]), window, frame)
+            if high <= low:
+                continue
+            crossed = zero
+            for x in range(low, high):
                 mass = load(scratch, SCALED * MOST_NODES + x - window[0], LANES)
-                crossed = mass * weight * chance_of(values, row, held)[0]
-                total = total + crossed
-                add(reached, origins[RISING if kind == TURNS else FALLING] + y, zero - crossed)
-                if kind == TURNS and y > 0:
-                    add(reached, origins[FALLING] + y, crossed)
+                mass = mass * load(scratch, TAPS * MOST_NODES + tap - x, LANES)
+                crossed = crossed + mass * chance_of(values, row + x, held)[0]
+            crossed = crossed * load(scratch, AFTER * MOST_NODES + y - frame[3], LANES)
+            total = total + crossed
+            add(reached, origins[RISING if kind == TURNS else FALLING] + y, zero - crossed)
+            if kind == TURNS and y > 0:
+                add(reached, origins[FALLING] + y, crossed)
         bent = bent + total * bend * bend
     store(reached, 2 * MOST_NODES, bent)
+
+
+@kernel
+def _doubled(tape: Any) -> Any:
+    longer = aligned((2 * len(tape), WIDTH))
+    for row in range(len(tape)):
+        store(longer, row, load(tape, row, LANES))
+    return longer
 
 
 @kernel
@@ -128,7 +142,7 @@ def forwards(pack: Any, drives: Any, depth: float, passage: bool, space: Any) ->
             while begin < end and not any_above(load(reached, end - 1, LANES) * inverse, faint):
                 end -= 1
             if used + end - begin > len(tape):
-                tape = np.concatenate((tape, np.empty((len(tape), WIDTH))))
+                tape = _doubled(tape)
             node = windows[leg][0] + begin - leg * MOST_NODES
             log[n + 1, leg, _LOW], log[n + 1, leg, _HIGH] = node, node + end - begin
             log[n + 1, leg, _ROW] = used
@@ -150,7 +164,7 @@ def _step_back(
     log: Any, tape: Any, pack: Any, drive: Any, scratch: Any, pulls: Any, grads: Any
 ) -> None:
     """From the pulls on the next step's masses to those on this one's, which is `log[0]`."""
-    top, constants, (places, values, bounds), _ = pack
+    top, constants, (runs, values, bounds), _ = pack
     (now, later), (by_constants, by_drive), following = pulls, grads, log[1]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
     for leg in range(2):
@@ -166,22 +180,25 @@ def _step_back(
         bend, held = bend_from(leg, constants, drive)
         # Sums over the crossings, which stay in registers.
         misses = by_place = squares = spacing = bending = splat(0.0, LANES)
-        for row in range(bounds[leg], bounds[leg + 1]):
-            kind, x, y = places[row, 0], places[row, 1], places[row, 2]
-            possible, weight = hop(scratch, window, frame, x, y)
-            if not possible:
+        for run in range(bounds[leg], bounds[leg + 1]):
+            kind, y, row = runs[run, 0], runs[run, 1], runs[run, 4]
+            low, high, tap = sources_of(y, (runs[run, 2], runs[run, 3]), window, frame)
+            if high <= low:
                 continue
-            pull = _pull(later, following, FALLING, y)
-            pull = pull - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - pull
-            chance, by_bend, by_spacing = chance_of(values, row, held)
-            pull, at = pull * weight, x - window[0]
-            before = load(scratch, BEFORE * MOST_NODES + at, LANES)
-            add(now, leg * MOST_NODES + at, pull * chance * before)
-            pull = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
-            miss = y - (decay * x + shift)
-            first = pull * chance * miss
-            misses, by_place, squares = misses + first, by_place + first * x, squares + first * miss
-            spacing, bending = spacing + pull * by_spacing, bending + pull * by_bend
+            gain = _pull(later, following, FALLING, y)
+            gain = gain - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - gain
+            gain = gain * load(after, y - frame[3], LANES)
+            for x in range(low, high):
+                chance, by_bend, by_spacing = chance_of(values, row + x, held)
+                pull, at = gain * load(scratch, TAPS * MOST_NODES + tap - x, LANES), x - window[0]
+                before = load(scratch, BEFORE * MOST_NODES + at, LANES)
+                add(now, leg * MOST_NODES + at, pull * chance * before)
+                pull = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
+                miss = y - (decay * x + shift)
+                first = pull * chance * miss
+                misses, by_place = misses + first, by_place + first * x
+                squares = squares + first * miss
+                spacing, bending = spacing + pull * by_spacing, bending + pull * by_bend
         add_moments(by_constants, by_drive, constants, misses, by_place, squares)
         add(by_constants, SPACING, spacing)
         bending = unless_held(bend, bending)

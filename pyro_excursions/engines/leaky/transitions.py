@@ -45,7 +45,7 @@ def frame_of(low: int, high: int, constants: Any, shifts: Any, depth: float) -> 
     spread = (most - least) / 2 + 0.5
     reach = math.sqrt(2 * depth / loosest) + spread + leak * half
     exponent = tightest * (half + reach) * (spread + leak * (half + reach) / 2)
-    if not (exponent < _LARGEST and 2 * (half + reach) < MOST_NODES and abs(most) < 1e9):
+    if not (exponent < _LARGEST and 2 * (half + reach) < MOST_NODES - 3 and abs(most) < 1e9):
         return centre, 0, 0, 0, 0
     move, taps = round((least + most) / 2), int(reach)
     return centre, move, taps, low + move - taps, high + move + taps
@@ -73,7 +73,13 @@ def prepare(scratch: Any, masses: Any, window: Any, frame: Any, constants: Any, 
     _gaussian(
         after, stop - first, first - centre - move, zero - square, linear, linear * rest * -0.5
     )
-    _gaussian(scratch[TAPS], 2 * taps + 1, -taps, precision * decay * -0.5, zero, zero)
+    weights, weight = scratch[TAPS], splat(1.0, LANES)
+    ratio = exp(precision * decay * -0.5)
+    turn = ratio * ratio
+    for tap in range(taps + 2):
+        store(weights, taps + 1 + tap, weight if tap <= taps else zero)
+        store(weights, taps + 1 - tap, weight if tap <= taps else zero)
+        weight, ratio = weight * ratio, ratio * turn
     for row in range(high - low):
         store(scaled, row, load(masses, row, LANES) * load(before, row, LANES))
 
@@ -83,11 +89,17 @@ def spread(scratch: Any, window: Any, frame: Any) -> None:
     """Move the prepared masses freely, into the row `MOVED`."""
     (low, high), (_, move, taps, first, stop) = window, frame
     scaled, weights, after, moved = scratch[SCALED], scratch[TAPS], scratch[AFTER], scratch[MOVED]
-    for y in range(first, stop):
-        total, source = splat(0.0, LANES), y - move
-        for x in range(max(low, source - taps), min(high, source + taps + 1)):
-            total = total + load(scaled, x - low, LANES) * load(weights, source - x + taps, LANES)
+    for y in range(first, stop, 2):
+        # Two nodes at a time share their loads. The taps have a zero at each end.
+        total = following = splat(0.0, LANES)
+        begin, tap = max(low, y - move - taps), y - move + taps + 1
+        previous = load(weights, max(tap - begin + 1, 0), LANES)
+        for x in range(begin, min(high, tap + 1)):
+            mass, weight = load(scaled, x - low, LANES), load(weights, tap - x, LANES)
+            total, following, previous = total + mass * weight, following + mass * previous, weight
         store(moved, y - first, total * load(after, y - first, LANES))
+        if y + 1 < stop:
+            store(moved, y + 1 - first, following * load(after, y + 1 - first, LANES))
 
 
 @fast_inlined
@@ -124,9 +136,8 @@ def spread_back(
         # Running sums of running sums give the moments in the distance from `end`.
         total = once = twice = splat(0.0, LANES)
         for y in range(max(first, x + move - taps), end):
-            total = total + load(later, y - first, LANES) * load(
-                weights, y - x - move + taps, LANES
-            )
+            weight = load(weights, y - x - move + taps + 1, LANES)
+            total = total + load(later, y - first, LANES) * weight
             once = once + total
             twice = twice + once
         add(pulls, x - low, total * load(before, x - low, LANES))
@@ -138,10 +149,8 @@ def spread_back(
 
 
 @fast_inlined
-def hop(scratch: Any, window: Any, frame: Any, x: int, y: int) -> Any:
-    """The free chance of going from x to y, over the factor `BEFORE`; 0 if that is left out."""
+def sources_of(y: int, among: Any, window: Any, frame: Any) -> tuple[int, int, int]:
+    """The window of nodes x `among` these whose hop to y is not left out; and its tap plus x."""
     (low, high), (_, move, taps, first, stop) = window, frame
-    if low <= x < high and first <= y < stop and abs(y - x - move) <= taps:
-        weight = load(scratch, TAPS * MOST_NODES + y - x - move + taps, LANES)
-        return True, weight * load(scratch, AFTER * MOST_NODES + y - first, LANES)
-    return False, splat(0.0, LANES)
+    low, high = max(low, among[0], y - move - taps), min(high, among[1], y - move + taps + 1)
+    return low, high if first <= y < stop else low, y - move + taps + 1
