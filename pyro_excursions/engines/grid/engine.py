@@ -15,13 +15,11 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.batches import solve_all
 from pyro_excursions.engines.grid.mesh import Plan
 from pyro_excursions.engines.grid.short import straight_path, too_short
-from pyro_excursions.engines.grid.solver import LANES
+from pyro_excursions.engines.grid.solver import LANES, WORK_ALONE
 from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of, with_margin
 from pyro_excursions.engines.interface import Accuracy, leeway
 
 _TUNING_LAWS, _TUNING_LENGTHS = 64, 512
-# A law that is solved alone costs as much as this many that share the vector units.
-_WORK_ALONE = 10
 # Log-density, log-survival, and the error of any part that is not from the grid.
 Solved = tuple[Tensor, Tensor, Tensor | float]
 
@@ -105,7 +103,7 @@ class GridEngine:
     def work(self, horizons: np.ndarray) -> float:
         """Node updates to solve each law up to its horizon."""
         assert self.plan is not None
-        return self.plan.work(horizons) * max(_WORK_ALONE / len(horizons), 1)
+        return self.plan.work(horizons) * min(max(LANES / len(horizons), 1), WORK_ALONE)
 
     def points_in(self, tick: float) -> int:
         return 0

@@ -19,6 +19,8 @@ from pyro_excursions.engines.grid.stepping import LANES, march, march_back
 from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
 from pyro_excursions.engines.packs import aligned
 
+# A law that is solved alone costs as much as this many that share the vector units.
+WORK_ALONE = 3
 # Up to this many values, the masses are kept for the adjoint. Beyond, solving again is cheaper.
 _KEPT_MASSES = 2_000_000
 _WORTH_A_THREAD = 2_000_000
@@ -189,7 +191,7 @@ def solve(
     """
     factors, finest = (1, 2, 4)[: 2 + checked], ages_for(law, plan, horizons)
     spaces = [space_of(plan, law.geometry, factor) for factor in factors]
-    ages, width = list(map(finest.coarser, factors)), lanes if law.size > 2 else 1
+    ages, width = list(map(finest.coarser, factors)), lanes if law.size * WORK_ALONE > lanes else 1
     levels = [Level(*pair, width) for pair in zip(spaces, ages, strict=True)]
     batch = _Batch(levels, bounds, float(extrapolate), threads)
     tables = state_table(law, spaces, finest, plan.rough), signal_table(law, ages)

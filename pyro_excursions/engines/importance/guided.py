@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_excursions.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.engines.importance.average import average_weights
 from pyro_excursions.engines.importance.noise import Noise, path_noise
-from pyro_excursions.engines.importance.queries import Estimate, Queries, in_chunks
+from pyro_excursions.engines.importance.queries import AWAY, Estimate, Queries, in_chunks
 
 # How far a mesh reaches beyond delta, in standard deviations of Brownian motion.
 Room = float | np.ndarray
@@ -55,16 +55,15 @@ def _tabulate(queries: Queries, steps: np.ndarray, width: int) -> Tensor:
     age = torch.from_numpy(count + np.array([0.25, 0.75])[:, None, None]) * step
     unit = step.sqrt()
     distance = torch.arange(-1, width + 1, dtype=torch.float64)[None, :, None] * unit
-    x = rows.delta - distance
-    if queries.law.geometry == "reflected":
+    below, reflected = rows.delta - distance, queries.law.geometry == "reflected"
+    x = torch.stack(
+        [below.abs() if reflected else below, distance][: 2 if queries.turns.any() else 1]
+    )
+    factor = AWAY[: len(x)] * unit
+    if reflected:
         # The odd extension jumps at 0, so each point of the mesh takes its cell's mean sign.
-        rising = rows.drift(x.abs(), age, True, step / 2) * (2 * x / unit).clamp(-1, 1)
-    else:
-        rising = rows.drift(x, age, True, step / 2)
-    legs = [rising * -unit]
-    if queries.turns.any():
-        legs.append(rows.drift(distance, age, False, step / 2) * unit)
-    return torch.stack([leg.expand(2, *distance.shape[1:]) for leg in legs])
+        factor = factor * torch.stack([(2 * below / unit).clamp(-1, 1), 1 + 0 * below][: len(x)])
+    return (rows.drifts(x, age, step / 2) * factor).expand(len(x), 2, *distance.shape[1:])
 
 
 def _mean_weights(queries: Queries, sizes: np.ndarray, noise: Noise) -> Tensor:

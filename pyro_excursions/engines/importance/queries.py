@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pyro_excursions.drifts.law import Law
+
+# For each leg, the direction away from the level that ends it.
+AWAY = torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None, None, None]
 
 
 class Outcome(IntEnum):
@@ -57,14 +60,14 @@ class Queries:
         return len(self.lengths)
 
     def __getitem__(self, index: np.ndarray) -> Self:
+        if len(index) == len(self) and (index == np.arange(len(index))).all():
+            return self
         rows = torch.from_numpy(index)
-        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+        return type(self)(self.law, *(getattr(self, one).index_select(0, rows) for one in _COLUMNS))
 
     def __add__(self, other: Self) -> Self:
-        joined: dict[str, Any] = {
-            name: torch.cat([getattr(self, name), getattr(other, name)]) for name in _COLUMNS
-        }
-        return replace(self, **joined)
+        joined = (torch.cat([getattr(self, one), getattr(other, one)]) for one in _COLUMNS)
+        return type(self)(self.law, *joined)
 
     @cached_property
     def laws(self) -> Law:
@@ -100,6 +103,13 @@ class Queries:
         if self.law.geometry != "signed":
             return self.laws(x, age, rising, step)
         return self.signs * self.laws(self.signs * x, age, rising, step)
+
+    def drifts(self, x: Tensor, age: Tensor, step: Tensor) -> Tensor:
+        """As `drift`, for an `x` whose first dimension has the legs, the rising one first."""
+        if "leg" not in self.law.uses:
+            return self.drift(x, age, True, step)
+        legs = [self.drift(own, age, not leg, step) for leg, own in enumerate(x)]
+        return torch.stack(torch.broadcast_tensors(*legs, x[0])[:-1])
 
 
 _COLUMNS = ("lengths", "which", "outcomes", "signs")

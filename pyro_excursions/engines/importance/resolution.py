@@ -3,18 +3,26 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from pyro_excursions.engines.importance.queries import Queries, in_chunks
+from pyro_excursions.engines.importance.queries import AWAY, Queries, in_chunks
 
 FEWEST_STEPS = 16
 MOST_STEPS = 1024
 
+
+def _column(*values: float) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64)[:, None]
+
+
 # Distances from a leg's level: shares of delta, then delta plus shares of sqrt(length).
-_INNER = [0, 0.25, 0.5, 0.75, 1]
-_OUTER = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 0.19, 0.26, 0.36, 0.5, 0.7, 1, 1.4]
+_INNER = _column(0, 0.25, 0.5, 0.75, 1)
+_OUTER = _column(1 / 64, 1 / 32, 1 / 16, 1 / 8, 0.19, 0.26, 0.36, 0.5, 0.7, 1, 1.4)
 # Three neighbouring cells at each of these shares of the length; the narrow ones find a kick.
-_AGES = [1.5 / 4096, 1.5 / 512, 1.5 / 64, 0.21, 0.38, 0.59, 0.8, 0.97]
-_CELLS = [1 / 4096, 1 / 512, *[1 / 64] * 6]
+_AGES = _column(1.5 / 4096, 1.5 / 512, 1.5 / 64, 0.21, 0.38, 0.59, 0.8, 0.97)[:, None]
+_CELLS = _column(1 / 4096, 1 / 512, *[1 / 64] * 6)[:, None]
+_TIMED = _AGES + _CELLS * _column(-1, 0, 1)[:, None, None], _CELLS
+_STEADY = _column(0.5)[None, None], _CELLS[-1:]
 _CHUNK = 500
 
 
@@ -22,70 +30,57 @@ def _root(squares: Tensor, power: float) -> Tensor:
     return (squares + 1e-12) ** power
 
 
-def _leg_demands(queries: Queries, rising: bool) -> tuple[Tensor, Tensor]:
-    """The steps that one leg needs, and its squared drift, in units in which the length is 1."""
-    lengths, unit = queries.lengths, queries.lengths.sqrt()
-    inner, outer, ages, cells = (
-        lengths.new_tensor(values)[:, None] for values in (_INNER, _OUTER, _AGES, _CELLS)
-    )
+def _leg_demands(queries: Queries) -> tuple[Tensor, Tensor]:
+    """By leg: the steps that it needs, and its squared drift, in units in which the length is 1."""
+    lengths, unit, geometry = queries.lengths, queries.lengths.sqrt(), queries.law.geometry
     height = (queries.delta / unit).clamp(1e-5, 1e5)
-    distance = torch.cat([inner * height, height + outer])
-    if queries.law.uses & {"age", "time"}:
-        age = (ages + cells * lengths.new_tensor([-1, 0, 1])[:, None, None])[:, :, None]
-    else:
-        age, cells = lengths.new_full((1, 1, 1, 1), 0.5), cells[-1:]
-    x = ((height - distance if rising else distance) * unit)[None, None]
-    reflected = rising and queries.law.geometry == "reflected"
-    drift = queries.drift(
-        x.abs() if reflected else x, age * lengths, rising, cells[:, None] * lengths
-    )
-    drift = (drift * (-unit if rising else unit)).clamp(-1e15, 1e15)
-    drift = drift.expand(*age.shape[:2], *distance.shape)
-    now = drift[len(drift) // 2]
-    trend = (drift[-1] - drift[0]) / (2 * cells[:, None])
-    swerve = (drift[-1] + drift[0] - 2 * now) / cells[:, None] ** 2
+    distance = torch.cat([_INNER * height, height + _OUTER])
+    age, cells = _TIMED if queries.law.uses & {"age", "time"} else _STEADY
+    below = height - distance
+    legs = [below.abs() if geometry == "reflected" else below, distance]
+    x = (torch.stack(legs[: 1 if geometry == "passage" else 2]) * unit)[:, None, None]
+    drift = queries.drifts(x, age * lengths, cells * lengths) * (AWAY[: len(x), None] * unit)
+    drift = drift.clamp(-1e15, 1e15).expand(len(x), *age.shape[:2], *distance.shape)
+    early, now, late = (drift.unbind(1) * 3)[:3]
+    trend, swerve = (late - early) / (2 * cells), (late + early - 2 * now) / cells**2
 
     gap = distance.diff(dim=0)
-    slope = now.diff(dim=1) / gap
-    bend = 2 * slope.diff(dim=1) / (gap[1:] + gap[:-1])
+    slope = now.diff(dim=2) / gap
+    bend = 2 * slope.diff(dim=2) / (gap[1:] + gap[:-1])
     # Beyond delta a path thins out by the Boltzmann factor, and as a Brownian bridge does.
     edge = len(_INNER) - 1
-    climb = ((now[:, 1:] + now[:, :-1]) * gap)[:, edge:].cumsum(1).clamp(-60, 0)
-    beyond = (climb - 2 * outer**2).exp()
-    if rising and queries.walled:
-        beyond = beyond * torch.sigmoid(8 * (1 - outer / height))
-    visits = torch.cat([torch.ones_like(now[:, :edge]), beyond], 1) * gap
-    visits = visits / visits.sum(1, keepdim=True)
+    climb = ((now[:, :, edge + 1 :] + now[:, :, edge:-1]) * gap[edge:]).cumsum(2).clamp(-60, 0)
+    beyond = (climb - 2 * _OUTER**2).exp()
+    if queries.walled:
+        beyond = torch.cat([beyond[:1] * torch.sigmoid(8 * (1 - _OUTER / height)), beyond[1:]])
+    visits = pad(beyond, (0, 0, edge, 0), value=1.0) * gap
+    visits = visits / visits.sum(2, keepdim=True)
 
-    stiffness = _root((visits * slope**2).sum(1), 1 / 2)
-    force = _root((slope[:, 0] * now[:, 0]) ** 2 + trend[:, 0] ** 2, 1 / 3)
-    wobble = _root((visits * swerve[:, 1:] ** 2).sum(1), 1 / 5)
+    stiffness = _root((visits * slope**2).sum(2), 1 / 2)
+    force = _root((slope[:, :, 0] * now[:, :, 0]) ** 2 + trend[:, :, 0] ** 2, 1 / 3)
+    wobble = _root((visits * swerve[:, :, 1:] ** 2).sum(2), 1 / 5)
     rates = torch.stack([1.7 * stiffness, 0.8 * force, 1.6 * wobble])
     # Errors add up along the path, so a rate that lasts needs finer steps than a passing one.
-    lasting = rates[:, -5:].mean(1)
+    lasting = rates[:, :, -5:].mean(2).amax(0)
     demands = [
-        rates.amax((0, 1)),
-        (lasting * (lasting / 30) ** 0.25).amax(0),
-        _root(2.5 * (visits[:, :-1] * bend**2).sum(1).mean(0), 1 / 2),
+        rates.amax((0, 2)),
+        lasting * (lasting / 30) ** 0.25,
+        _root(2.5 * (visits[:, :, :-1] * bend**2).sum(2).mean(1), 1 / 2),
     ]
-    if reflected:
-        demands.append(60 * (now[:, edge] ** 2).amax(0))
-    return torch.stack(demands).amax(0), (now[:, : edge + 1] ** 2).mean(1)
+    if geometry == "reflected":
+        demands.append(pad(60 * (now[:1, :, edge] ** 2).amax(1), (0, 0, 0, 1)))
+    return torch.stack(demands).amax(0), (now[:, :, : edge + 1] ** 2).mean(2)
 
 
 def _demand(queries: Queries) -> Tensor:
-    steps, speed = _leg_demands(queries, True)
-    contrast = torch.zeros_like(steps)
-    if queries.law.geometry != "passage":
-        falling, other = _leg_demands(queries, False)
-        steps = torch.maximum(steps, falling)
-        if "leg" in queries.law.uses:
-            contrast = (speed - other).abs().amax(0)
-        speed = torch.maximum(speed, other)
+    steps, speeds = _leg_demands(queries)
     # A guide looks only so far in one step: a free end must not outrun it, nor a short leg.
-    pace = torch.where(torch.from_numpy(queries.free), speed.amin(0), contrast)
+    pace = speeds.amax(0).amin(0) * torch.from_numpy(queries.free)
+    if "leg" in queries.law.uses:
+        contrast = (speeds[0] - speeds[-1]).abs().amax(0)
+        pace = torch.where(torch.from_numpy(queries.free), pace, contrast)
     haste = queries.delta**2 / queries.lengths
-    demands = [steps, (pace / 4).clamp(max=256), haste / 2]
+    demands = [*steps, (pace / 4).clamp(max=256), haste / 2]
     if queries.walled:
         demands.append(4 / haste)
     return torch.stack(demands).amax(0).clamp(1, 1e9)
