@@ -24,7 +24,7 @@ import numpy as np
 import torch
 
 from benchmarks.cases import program_of
-from benchmarks.timed import cpu_seconds, handwritten, target_at
+from benchmarks.timed import HANDWRITTEN, cpu_seconds, handwritten, target_at
 
 RELEASE = "10f0607"
 ROOT = Path(__file__).parents[1]
@@ -66,17 +66,20 @@ def _row(work: str, turns: list[tuple[float, float]]) -> None:
 def _compare(old: Callable[..., Any], new: Callable[..., Any], folder: str) -> dict[str, Any]:
     """Prints the table, and returns each model's mode by the release and by this tree."""
     print("| work | release, ms | now, ms | times faster |\n|---|---|---|---|")
-    for method in ("grid", "importance"):
-        question = "handwritten", method
-        _row(" ".join(question), [(old(*question), new(*question)) for _ in range(11)])
+    for name, options in HANDWRITTEN.items():
+        # Each is set against the release's plain call.
+        turns = [
+            (old("handwritten", options["method"]), new("handwritten", name)) for _ in range(11)
+        ]
+        _row(f"handwritten {name}", turns)
     modes = {}
     for name in ("history", "exogenous", "stimulus", *["cortex"] * bool(folder)):
         # The small searches are done twice, so that all kernels are compiled before they are timed.
         for _ in range(2 if name in ("history", "exogenous") else 1):
             times, modes[name] = zip(old("search", name), new("search", name), strict=True)
         _row(f"search {name}", [times])
-        question, turns = ("gradient", name, modes[name][0]), 1 if name == "cortex" else 11
-        _row(f"gradient {name}", [(old(*question), new(*question)) for _ in range(turns)])
+        question, count = ("gradient", name, modes[name][0]), 1 if name == "cortex" else 11
+        _row(f"gradient {name}", [(old(*question), new(*question)) for _ in range(count)])
     return modes
 
 

@@ -22,6 +22,14 @@ from pyro_excursions.errors import holding_warnings
 from pyro_excursions.fitting import search
 from pyro_excursions.fitting.target import Target
 
+HANDWRITTEN: dict[str, dict[str, Any]] = {
+    "grid": {"method": "grid"},
+    "importance": {"method": "importance"},
+    "grid, tuned": {"method": "grid", "tuned": True},
+    "importance, tuned": {"method": "importance", "tuned": True},
+    "importance, 8 paths": {"method": "importance", "num_paths": 8},
+}
+
 
 def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
     """The median, after one call that compiles and warms up."""
@@ -47,15 +55,20 @@ def target_at(program: Any, vector: torch.Tensor) -> Target:
     return replace(target, near=vector) if hasattr(target, "near") else target
 
 
-def handwritten(method: str, count: int = 300) -> Callable[[], None]:
+def handwritten(
+    method: str, count: int = 300, tuned: bool = False, **options: Any
+) -> Callable[[], None]:
     lengths = torch.from_numpy(np.random.default_rng(0).gamma(2.0, 1.2, count) + 0.1)
 
-    def work() -> None:
+    def law() -> Any:
         rate, w = (torch.tensor(1.0, requires_grad=True) for _ in range(2))
-        law = px.ExcursionLength(lambda x, t: -rate * x + w * torch.exp(-t / 2), 0.5, method=method)
-        law.log_prob(lengths).sum().backward()
+        return px.ExcursionLength(
+            lambda x, t: -rate * x + w * torch.exp(-t / 2), 0.5, method=method, **options
+        )
 
-    return work
+    if tuned:
+        options["tuning"] = law().tune(lengths)
+    return lambda: law().log_prob(lengths).sum().backward()
 
 
 def serve(folder: str) -> None:
@@ -69,7 +82,7 @@ def serve(folder: str) -> None:
             answer: Any = time.process_time() - began, centre.tolist()
         else:
             if name not in works and kind == "handwritten":
-                works[name] = handwritten(name)
+                works[name] = handwritten(**HANDWRITTEN[name])
             elif name not in works:
                 point = torch.tensor(mode, dtype=torch.float64)
                 works[name] = partial(

@@ -1,5 +1,7 @@
 """The probability that an interval ends within one tick of a clock."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from pyro_excursions.engines.interface import Engine
 
 # Survival has no sign, so a signed tick always integrates the density.
 _SIGNED_POINTS = 5
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def tick_edges(lengths: Tensor, tick: float) -> tuple[Tensor, Tensor]:
@@ -32,7 +35,7 @@ def log_tick_probability(
     low, high = tick_edges(lengths, tick)
     middle, width = (low + high) / 2, high - low
     if count := engine.points_in(tick) if signs is None else _SIGNED_POINTS:
-        nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
+        nodes, weights = map(torch.from_numpy, _gauss_legendre(count))
         points = (middle + nodes[:, None] * width / 2).flatten()
         sides = None if signs is None else signs.repeat(count)
         values = engine.log_density(law, points, which.repeat(count), sides)

@@ -296,7 +296,7 @@ def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     jumps = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
     values = jumps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
     values *= plan.chains * (plan.warmup + plan.draws)
-    return facts.work > _LIGHT_WORK or values > _FEW_VALUES / (2 if facts.own_laws else 1)
+    return facts.work > _LIGHT_WORK or values > _FEW_VALUES
 
 
 def tape_pays(facts: Facts) -> bool:

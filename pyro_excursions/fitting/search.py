@@ -156,7 +156,7 @@ class Searcher:
     def _fine_height(self, vector: Tensor) -> float:
         method = "auto" if self.rough.likelihood.method == "exact" else "grid"
         with torch.no_grad():
-            return float(self._tuned(vector, False, method)(vector))
+            return float(replace(self._tuned(vector, False, method), near=None)(vector))
 
     def _peaks(self) -> tuple[Peak, list[Peak]]:
         """The highest, and all that were seen."""

@@ -23,6 +23,16 @@ T = TypeVar("T")
 _FARTHEST = 1e4
 
 
+def _unless_refused(work: Callable[[Tensor], T], vector: Tensor) -> T | None:
+    try:
+        return work(vector)
+    except (ValueError, OverflowError) as error:
+        # The model already ran at the priors' medians, so the values are at fault.
+        if not refuses_values(error):
+            raise
+    return None
+
+
 @dataclass(frozen=True)
 class Target:
     """With a point that it will be asked `near`, a light posterior is replayed from a tape.
@@ -47,16 +57,9 @@ class Target:
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""
-        fixed, value = vector.detach(), None
-        if abs(point := fixed.numpy()).max() < _FARTHEST:
-            wanted = vector.requires_grad and torch.is_grad_enabled()
-            replayed = rows is None and self._tape and self._tape(point, wanted)
-            if not replayed:
-                value = self._unless_refused(partial(self._run, rows=rows), vector)
-            elif wanted:
-                value = torch.from_numpy(replayed[1]) @ (vector - fixed) + replayed[0]
-            else:
-                value = vector.new_tensor(replayed[0])
+        sane = abs(vector.detach().numpy()).max() < _FARTHEST
+        work = self._replayed if rows is None and self._tape else partial(self._run, rows=rows)
+        value = _unless_refused(work, vector) if sane else None
         if value is None or not IMPOSSIBLE < value.item() < np.inf:
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
         return value
@@ -67,21 +70,21 @@ class Target:
         total = self.likelihood(run.process, rows).sum()
         return run.log_prior + (total if rows is None else total * (self.terms / len(rows)))
 
-    @staticmethod
-    def _unless_refused(work: Callable[[Tensor], T], vector: Tensor) -> T | None:
-        try:
-            return work(vector)
-        except (ValueError, OverflowError) as error:
-            # The model already ran at the priors' medians, so the values are at fault.
-            if not refuses_values(error):
-                raise
-        return None
+    def _replayed(self, vector: Tensor) -> Tensor:
+        """As `_run`, to first order in the vector."""
+        fixed, wanted = vector.detach(), vector.requires_grad and torch.is_grad_enabled()
+        if not (found := self._tape and self._tape(fixed.numpy(), wanted)):
+            return self._run(vector)
+        value, gradient = found
+        if not wanted:
+            return vector.new_tensor(value)
+        return torch.from_numpy(gradient) @ (vector - fixed) + value
 
     @cached_property
     def _tape(self) -> Tape | None:
         if self.near is None or not tape_pays(self.facts):
             return None
-        return self._unless_refused(partial(record, self._run), self.near)
+        return _unless_refused(partial(record, self._run), self.near)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_tape"}

@@ -66,7 +66,7 @@ ELEMENTWISE: dict[str, Operation] = {
         lambda g, y, a, b: g * expit(b - a),
     ),
     "lerp": (
-        lambda a, b, share: a + share * (b - a),
+        lambda a, b, share: (1 - share) * a + share * b,
         lambda g, y, a, b, share: g * (1 - share),
         lambda g, y, a, b, share: g * share,
         lambda g, y, a, b, share: g * (b - a),

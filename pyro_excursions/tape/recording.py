@@ -26,8 +26,8 @@ _CHECKED_AT, _SAME = 1e-3, 1e-9
 _signature = cache(inspect.signature)
 
 
-class _UnknownError(Exception):
-    """A tape cannot hold this operation."""
+class _UnknownError(TypeError):
+    """A tape cannot hold this operation. NumPy raises the like for arguments that it refuses."""
 
 
 def record(function: Callable[[Tensor], Tensor], vector: Tensor) -> Tape | None:
@@ -36,7 +36,7 @@ def record(function: Callable[[Tensor], Tensor], vector: Tensor) -> Tape | None:
         point = vector.detach().requires_grad_()
         with _Recorder(point) as recorder:
             value = function(point)
-        if recorder.failed or not recorder.varies(value):
+        if recorder.failed or not (recorder.varies(value) and value.requires_grad):
             return None
         tape, tape.result = recorder.tape, recorder.slot(value)
         point = (vector.detach() + _CHECKED_AT).requires_grad_()
@@ -65,12 +65,12 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = function(*args, **kwargs)
-        name = function.__name__
-        name = function.__self__.__name__ if name == "__get__" else name
+        name = getattr(function, "__name__", "")
+        name = getattr(function.__self__, "__name__", "") if name == "__get__" else name
         if not self.failed and any(map(self.varies, _flat(args[name in BLIND :], kwargs))):
             try:
                 self._add(function, name, args, kwargs, result)
-            except _UnknownError:
+            except (TypeError, ValueError):
                 # The function runs on, since an error raised here could be caught by its own code.
                 self.failed = True
         return result
@@ -101,17 +101,12 @@ class _Recorder(TorchFunctionMode):
 
     def _add_arithmetic(self, name: str, args: Any, kwargs: Any, result: Tensor) -> None:
         function, *rules = ELEMENTWISE.get(name) or SUMS[name]
-        try:
-            bound = _signature(function).bind(*args, **kwargs)
-            bound.apply_defaults()
-            with np.errstate(all="ignore"):
-                twin, own = function(*map(_plain, bound.args)), _plain(result)
-                same = twin.shape == own.shape and np.allclose(twin, own, _SAME, _SAME, True)
-        except (TypeError, ValueError) as error:
-            raise _UnknownError from error
-        # One name can have several meanings, by its arguments' order or shapes.
-        if not same:
-            raise _UnknownError
+        bound = _signature(function).bind(*args, **kwargs)
+        bound.apply_defaults()
+        with np.errstate(all="ignore"):
+            # One name can have several meanings, by its arguments' order or shapes.
+            if not _same(function(*map(_plain, bound.args)), _plain(result)):
+                raise _UnknownError
         for place, (rule, one) in enumerate(zip(rules, bound.args, strict=False)):
             if rule and name in ELEMENTWISE and self.varies(one) and one.shape != result.shape:
                 rules[place] = _summed(rule, one.shape, result.shape)
@@ -119,7 +114,7 @@ class _Recorder(TorchFunctionMode):
 
     def _add_moves(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
         given = [one for one in _flat(args, kwargs) if isinstance(one, Tensor)]
-        if any(self.varies(one) and not one.is_floating_point() for one in given):
+        if any(one.dtype != torch.float64 for one in filter(self.varies, given)):
             raise _UnknownError
         sources = list({id(one): one for one in given if one.is_floating_point()}.values())
         # Entry 0 is the zero that padding adds.
@@ -132,7 +127,7 @@ class _Recorder(TorchFunctionMode):
         args, kwargs = tree_map_only(Tensor, lambda one: numbers.get(id(one), one), (args, kwargs))
         entries = _joined(*map(_plain, sources))
         for made, moved in zip(*map(_flat, ([result], [function(*args, **kwargs)])), strict=True):
-            index = moved.numpy().astype(np.int64)
+            index = moved.real.numpy().astype(np.int64)
             if not np.array_equal(entries.take(index, mode="clip"), _plain(made)):
                 raise _UnknownError
             used = np.unique(np.searchsorted(bounds, index, "right") - 1)
@@ -175,6 +170,13 @@ class _Recorder(TorchFunctionMode):
         for k, one in enumerate(outputs):
             rule = (lambda g, *_, k=k: [(k, g)]) if one.requires_grad else None
             self.varying[id(one)] = self.tape.step(lambda a, k=k: a[0][k], [solve], [rule]), one
+
+
+def _same(found: Any, expected: Any) -> bool:
+    if found.shape != expected.shape:
+        return False
+    exactly = (found == expected).all()
+    return bool(exactly or (abs(found - expected) < _SAME * (1 + abs(expected))).all())
 
 
 def _plain(value: Any) -> Any:

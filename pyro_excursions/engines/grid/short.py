@@ -14,12 +14,19 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.tables import safe_delta
 
 _POINTS = 12
+# So many lengths cost hardly more than one.
+_FEWEST = 32
 
 
 def too_short(lengths: np.ndarray, delta: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """The places of the lengths at which `straight_path` may have some weight."""
+    """The places of all lengths at which `straight_path` may have some weight."""
     short = (lengths < delta**2 / 4).nonzero()[0]
-    return short[log_density[short] + np.log(lengths[short]) < -7]
+    short = short[log_density[short] + np.log(lengths[short]) < -7]
+    if not len(short):
+        return short
+    # With a round number of the shortest too, nearby laws get the same places, and share a tape.
+    count = min(_FEWEST * 4 ** math.ceil(math.log(-(-len(short) // _FEWEST), 4)), len(lengths))
+    return np.union1d(short, np.flatnonzero(lengths <= np.partition(lengths, count - 1)[count - 1]))
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:
