@@ -10,6 +10,7 @@ import pyro_excursions as px
 from benchmarks.timing import Row, Work, peak_megabytes, times_as_long
 from pyro_excursions.borrowing import torch_threads
 from pyro_excursions.engines.grid import GridEngine
+from pyro_excursions.engines.grid.solver import WORK_ALONE
 from pyro_excursions.workers import worker_pool
 from tests.reference import CASES, make_law, tensor
 
@@ -26,7 +27,7 @@ def _one_law(count: int) -> Work:
     return work
 
 
-def _own_inputs(count: int, scalar: bool = False) -> Work:
+def _own_inputs(count: int, alone: bool = False) -> Work:
     """Intervals that each meet another stretch of a stimulus."""
     rng = np.random.default_rng(0)
     clock = np.arange(0, 2000, 0.05)
@@ -43,19 +44,19 @@ def _own_inputs(count: int, scalar: bool = False) -> Work:
     # One plan for every size, so that only the number of intervals differs.
     case = CASES["ou"]
     engine = GridEngine(0.01).tuned(case.law, case.lengths, torch.zeros(7, dtype=torch.long))
-    engine = replace(engine, lanes=1) if scalar else engine
+    engine = replace(engine, lanes=1) if alone else engine
 
     def work() -> None:
-        with torch_threads(1 if scalar else joblib.cpu_count()):
+        with torch_threads(1 if alone else joblib.cpu_count()):
             engine.log_density(law(), lengths, which).sum().backward()
 
     return work
 
 
 def _own_input_figures() -> tuple[float, float, float]:
-    """The gain over the scalar kernel, the cost of ten times the intervals, and the peak GB."""
+    """The gain over a law at a time, the cost of ten times the intervals, and the peak GB."""
     few = _own_inputs(5_000)
-    gain = times_as_long(_own_inputs(5_000, scalar=True), few, 3)
+    gain = times_as_long(_own_inputs(5_000, alone=True), few, 3)
     growth = 10 * times_as_long(_own_inputs(50_000), lambda: [few() for _ in range(10)], 5)
     return gain, growth, peak_megabytes() / 1000
 
@@ -72,9 +73,9 @@ def rows() -> list[Row]:
         ),
         (
             "Grid, 5,000 intervals with their own inputs",
-            "scalar, one thread",
+            "a law at a time, on one thread",
             gain,
-            "6 times faster",
+            f"{WORK_ALONE} times faster, as plans assume",
         ),
         (
             f"The same, 50,000 intervals ({peak:.2f} GB)",

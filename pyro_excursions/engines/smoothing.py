@@ -18,7 +18,8 @@ import torch
 from pyro_excursions.compiling import inlined, kernel
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.mesh import Plan, Space
-from pyro_excursions.engines.grid.solver import LANES, masses_of
+from pyro_excursions.engines.grid.solver import masses_of
+from pyro_excursions.engines.grid.tiles import LANES
 
 _MOST_HOPS = 50_000_000
 # The chance of an interval as short, below which it counts as a dash.

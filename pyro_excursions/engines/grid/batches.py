@@ -11,7 +11,8 @@ from torch.utils.checkpoint import checkpoint
 from pyro_excursions.drifts.features import horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.mesh import Plan, space_of
-from pyro_excursions.engines.grid.solver import LANES, solve
+from pyro_excursions.engines.grid.solver import solve
+from pyro_excursions.engines.grid.tiles import LANES
 
 # Table entries in one chunk, and in all chunks before they are rebuilt for the gradient.
 _CHUNK = 400_000

@@ -15,7 +15,8 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.batches import solve_all
 from pyro_excursions.engines.grid.mesh import Plan
 from pyro_excursions.engines.grid.short import straight_path, too_short
-from pyro_excursions.engines.grid.solver import LANES, WORK_ALONE
+from pyro_excursions.engines.grid.solver import WORK_ALONE
+from pyro_excursions.engines.grid.tiles import LANES
 from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of, with_margin
 from pyro_excursions.engines.interface import Accuracy, leeway
 
@@ -92,7 +93,8 @@ class GridEngine:
         # A rough search meets wild parameters, where more work would be wasted.
         overdraft = 32 if typical and self.tolerance < 0.1 else 1
         plan = refined(plan, excess, horizon, most_work, overdraft)
-        return replace(self, plan=plan), [one[0] for one in solved(plan, True)] if whole else None
+        known = [by_side[0] for by_side in solved(plan, True)] if whole else None
+        return replace(self, plan=plan), known
 
     def finer(self) -> Self:
         """This tuned engine with half the step and cell, over a wider domain."""

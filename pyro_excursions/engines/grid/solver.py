@@ -15,8 +15,9 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.ages import Ages, ages_for
 from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back
-from pyro_excursions.engines.grid.stepping import LANES, march, march_back
+from pyro_excursions.engines.grid.stepping import march, march_back
 from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
+from pyro_excursions.engines.grid.tiles import LANES
 from pyro_excursions.engines.packs import aligned
 
 # A law that is solved alone costs as much as this many that share the vector units.
@@ -59,23 +60,37 @@ class Level:
         march(self.mesh, tables, block, steps, masses, totals, hazards, self.lanes)
         return masses, totals, hazards
 
+    def march_back(self, tables: Tables, block: int, solve: Any, pull: Any, grads: Tables) -> None:
+        """Add to `grads`, from the `pull` on the log-hazards of a `solve` that kept its masses."""
+        march_back(self.mesh, tables, block, len(pull) - 1, *solve, pull, grads, self.lanes)
+
 
 class _Batch:
-    """Laws solved in blocks of lanes. `bounds` says which of the lengths each law has.
+    """Laws solved in blocks of lanes. `bounds` says which of the `lengths` each law has.
 
     Each level but the last gives results, with the next as its coarse grid. Only the first level's
     have a gradient.
     """
 
     def __init__(
-        self, levels: Sequence[Level], bounds: np.ndarray, blend: float, threads: int
+        self,
+        levels: Sequence[Level],
+        bounds: np.ndarray,
+        blend: float,
+        threads: int,
+        inputs: Tables,
     ) -> None:
-        self.levels, self.bounds, self.blend = levels, bounds, blend
-        self.width, self.laws = len(levels[0].lanes), len(bounds) - 1
-        self.blocks = -(-self.laws // self.width)
-        work = int(levels[0].ages.steps.sum()) * len(levels[0].space.nodes)
-        self.threads = max(1, min(threads, self.blocks, work // _WORTH_A_THREAD + 1))
-        self.keep = work <= _KEPT_MASSES
+        self.levels, self.bounds, self.blend, self.inputs = levels, bounds, blend, inputs
+        (state, signal, delta, self.lengths), laws = inputs, len(bounds) - 1
+        self.width = width = len(levels[0].lanes)
+        self.blocks = -(-laws // width)
+        self.work = int(levels[0].ages.steps.sum()) * len(levels[0].space.nodes)
+        self.threads = max(1, min(threads, self.blocks, self.work // _WORTH_A_THREAD + 1))
+        heights = _padded(delta + np.zeros(laws), width)
+        parts = self._slices(state, signal)
+        self.tables = [(_padded(a, width), _padded(b, width), heights) for a, b in parts]
+        self.places = np.empty((len(levels) - 1, len(self.lengths)), np.int32)
+        self.kept: dict[int, list[Any]] = {}
 
     def _slices(self, state: np.ndarray, signal: np.ndarray) -> Iterator[Tables]:
         """Each level's part of the two tables."""
@@ -87,84 +102,69 @@ class _Batch:
             face, time = face + faces, time + times
 
     def _spread(self, job: Callable[[range], Any]) -> list[Any]:
-        if self.threads == 1:
-            return [job(range(self.blocks))]
         shares = [range(first, self.blocks, self.threads) for first in range(self.threads)]
+        if self.threads == 1:
+            return [job(shares[0])]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(job, shares))
 
-    def _readable(self, rank: int, block: int, solves: list[Any], lengths: np.ndarray) -> Any:
-        """What `read` needs, for a block's solves and the level of this rank."""
+    def _march(self, block: int, keep: bool, count: int) -> list[Any]:
+        """The first `count` levels' solves. The adjoint needs the masses of two."""
+        levels = enumerate(self.levels[:count])
+        return [level.march(self.tables[rank], block, keep and rank < 2) for rank, level in levels]
+
+    def _readable(self, rank: int, block: int, solves: list[Any]) -> tuple[Any, Any]:
+        """The first arguments of `read`, for a block's solves and the level of this rank."""
         level, own = self.levels[rank], slice(block * self.width, (block + 1) * self.width)
         ages, restarts = (table[own] if len(table) > 1 else table for table in level.by_law)
-        hazards, bounds = (
-            (solves[rank][2], solves[rank + 1][2]),
-            self.bounds[own.start : own.stop + 1],
-        )
-        return ages, restarts, *hazards, self.blend, level.ages.steps[own], bounds, lengths
+        curves = ages, restarts, solves[rank][2], solves[rank + 1][2], self.blend
+        bounds = self.bounds[own.start : own.stop + 1]
+        return (*curves, level.ages.steps[own], bounds, self.lengths), self.places[rank]
 
-    def run(
-        self,
-        wanted: bool,
-        state: np.ndarray,
-        signal: np.ndarray,
-        delta: np.ndarray,
-        lengths: np.ndarray,
-    ) -> tuple[Arrays, Pullback]:
-        heights = _padded(delta + np.zeros(self.laws), self.width)
-        tables = [
-            (_padded(own_state, self.width), _padded(own_signal, self.width), heights)
-            for own_state, own_signal in self._slices(state, signal)
-        ]
-        count, ranks = len(lengths), range(len(self.levels) - 1)
-        results = [(np.empty((count, self.levels[0].outputs)), np.zeros(count)) for _ in ranks]
-        places, kept = np.empty((len(ranks), count), np.int32), dict[int, Any]()
+    def forward(self, wanted: bool) -> Arrays:
+        count, keep = len(self.lengths), wanted and self.work <= _KEPT_MASSES
+        pairs = [(np.empty((count, one.outputs)), np.zeros(count)) for one in self.levels[:-1]]
 
-        def solve_block(block: int, keep: bool, depth: int) -> list[Any]:
-            own = enumerate(self.levels[:depth])
-            return [level.march(tables[rank], block, keep and rank < 2) for rank, level in own]
-
-        def forward(blocks: range) -> None:
+        def job(blocks: range) -> None:
             for block in blocks:
-                solves = solve_block(block, self.keep and wanted, len(self.levels))
-                for rank in ranks:
-                    read(self._readable(rank, block, solves, lengths), places[rank], *results[rank])
-                if self.keep and wanted:
-                    kept[block] = solves[:2]
+                solves = self._march(block, keep, len(self.levels))
+                for rank, pair in enumerate(pairs):
+                    read(*self._readable(rank, block, solves), *pair)
+                if keep:
+                    self.kept[block] = solves[:2]
 
-        def backward(pulls: Arrays, by_lengths: np.ndarray, blocks: range) -> list[Tables]:
-            grads = [tuple(np.zeros(table.shape) for table in own) for own in tables[:2]]
+        self._spread(job)
+        return [one for pair in pairs for one in pair]
+
+    def backward(self, *pulls: np.ndarray) -> Arrays:
+        totals = [np.zeros(one.shape) for one in self.inputs]
+
+        def job(blocks: range) -> list[Tables]:
+            grads = [tuple(np.zeros(table.shape) for table in own) for own in self.tables[:2]]
             for block in blocks:
-                solves = kept.get(block) or solve_block(block, True, 2)
+                solves = self.kept.get(block) or self._march(block, True, 2)
                 by_logs = [np.zeros(solve[2].shape) for solve in solves]
-                readable = self._readable(0, block, solves, lengths)
-                read_back(readable, places[0], *pulls[:2], by_lengths, *by_logs)
-                for level, own, solve, pull, grad in zip(
-                    self.levels, tables, solves, by_logs, grads, strict=False
-                ):
-                    march_back(
-                        level.mesh, own, block, len(pull) - 1, *solve, pull, grad, level.lanes
-                    )
+                read_back(*self._readable(0, block, solves), *pulls[:2], totals[3], *by_logs)
+                for rank, own in enumerate(zip(solves, by_logs, grads, strict=True)):
+                    self.levels[rank].march_back(self.tables[rank], block, *own)
             return grads
 
-        def pullback(*pulls: np.ndarray) -> Arrays:
-            totals = [np.zeros(table.shape) for table in (state, signal, delta, lengths)]
-            return self._gathered(self._spread(partial(backward, pulls, totals[3])), totals)
+        with np.errstate(all="ignore"):
+            for grads in self._spread(job):
+                for targets, grad in zip(self._slices(*totals[:2]), grads, strict=False):
+                    for target, part in zip((*targets, totals[2]), grad, strict=True):
+                        laws = target.shape[-1]
+                        shared = laws == 1 < part.shape[-1]
+                        target += part.sum(-1, keepdims=True) if shared else part[..., :laws]
+            # Only absurd parameters overflow, and a sampler rejects those by their density.
+            return [grad if math.isfinite(grad.sum()) else np.zeros_like(grad) for grad in totals]
 
-        self._spread(forward)
-        return [one for pair in results for one in pair], pullback
 
-    @np.errstate(all="ignore")
-    def _gathered(self, shares: list[list[Tables]], totals: list[np.ndarray]) -> Arrays:
-        """The gradients in the inputs, from those in each thread's padded tables."""
-        for grads in shares:
-            for targets, grad in zip(self._slices(*totals[:2]), grads, strict=False):
-                for target, part in zip((*targets, totals[2]), grad, strict=True):
-                    laws = target.shape[-1]
-                    shared = laws == 1 < part.shape[-1]
-                    target += part.sum(-1, keepdims=True) if shared else part[..., :laws]
-        # Only absurd parameters overflow, and a sampler rejects those by their density.
-        return [grad if math.isfinite(grad.sum()) else np.zeros_like(grad) for grad in totals]
+def _run(
+    settings: tuple[Any, Any, float, int], wanted: bool, *inputs: np.ndarray
+) -> tuple[Arrays, Pullback]:
+    batch = _Batch(*settings, inputs)
+    return batch.forward(wanted), batch.backward
 
 
 def _nudges(state: Tensor, signal: Tensor, delta: Tensor, lengths: Tensor) -> list[Tensor]:
@@ -193,9 +193,9 @@ def solve(
     spaces = [space_of(plan, law.geometry, factor) for factor in factors]
     ages, width = list(map(finest.coarser, factors)), lanes if law.size * WORK_ALONE > lanes else 1
     levels = [Level(*pair, width) for pair in zip(spaces, ages, strict=True)]
-    batch = _Batch(levels, bounds, float(extrapolate), threads)
+    run = partial(_run, (levels, bounds, float(extrapolate), threads))
     tables = state_table(law, spaces, finest, plan.rough), signal_table(law, ages)
-    results = Solver(batch.run, _nudges)(*tables, safe_delta(law), lengths)
+    results = Solver(run, _nudges)(*tables, safe_delta(law), lengths)
     return *results[:2], *(one.detach() for one in results[2:])
 
 
@@ -218,10 +218,5 @@ def masses_of(
     legs = (np.arange(len(space.faces)) >= space.rising_faces) * (signal.shape[1] - 1)
     drift = np.broadcast_to(state + signal[:, legs], (count, len(legs), law.size))
     times = np.broadcast_to(ages.values, (count, law.size))
-    return (
-        space,
-        times,
-        drift,
-        masses[:, : len(space.nodes), : law.size],
-        hazards.sum(1)[:, : law.size],
-    )
+    masses = masses[:, : len(space.nodes), : law.size]
+    return space, times, drift, masses, hazards.sum(1)[:, : law.size]

@@ -15,8 +15,9 @@ from torch import Tensor
 from pyro_excursions.drifts.features import Features, horizons_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.mesh import Plan, ages_of
-from pyro_excursions.engines.grid.solver import LANES, masses_of
+from pyro_excursions.engines.grid.solver import masses_of
 from pyro_excursions.engines.grid.tables import safe_delta
+from pyro_excursions.engines.grid.tiles import LANES
 
 # At a tolerance of 0.01 nats: the least cells in delta and steps in a factor of e in age; cells
 # per unit of Peclet number; and steps per standard deviation that the mass moves.
