@@ -5,6 +5,7 @@ turns on a machine whose speed drifts.
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -94,5 +95,8 @@ def serve(folder: str) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    # Both packages get one core, since the cores of a shared machine differ in speed.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with holding_warnings():
         serve(sys.argv[1])
