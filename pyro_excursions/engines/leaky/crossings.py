@@ -27,6 +27,8 @@ from pyro_excursions.engines.packs import add, aligned, exp, if_above, load, spl
 RISING, FALLING = 0, 1
 # A falling path reaches 0; a rising one reaches delta; a rising one does both.
 ENDS, TURNS, DASHES = range(3)
+# A crossing's values: its chance without a bend, its gain from one, and slopes in the spacing.
+PLAIN, GAIN, LOG_PLAIN_SLOPE, GAIN_SLOPE = range(4)
 # A crossing that would take under exp(-this) of a hop's mass is left out.
 _SLIGHT = 9.0
 # Up to this bend, every chance stays between 0 and 1.
@@ -53,9 +55,8 @@ def _runs(top: int, slight: int, rare: int) -> Any:
 
 @kernel
 def list_crossings(top: int, constants: Any, depth: float) -> Any:
-    """The runs, each with the row that x = 0 would have; the rising leg's come first, and the last
-    result bounds each leg's. A row has a crossing's chance, its gain from a bend, and the slopes of
-    both in the spacing. Those rarer than exp(-depth) are left out.
+    """The runs, each with the place among the crossings' values that x = 0 would have; those
+    values; and the bounds of each leg's runs. Crossings rarer than exp(-depth) are left out.
     """
     rate = 2 * constants[SPACING].min() ** 2
     found, rising = _runs(top, int(_SLIGHT / rate), int(max(depth, _SLIGHT) / rate))
@@ -73,10 +74,10 @@ def list_crossings(top: int, constants: Any, depth: float) -> Any:
             chance, row = exp(square * (-2.0 * product)), 4 * (runs[place, 4] + x)
             mills = (kind != DASHES) * 1.0 / (spacing * abs(i + j) + _MILLS)
             gain = square * product * mills
-            store(values, row, chance)
-            store(values, row + 1, gain)
-            store(values, row + 2, chance * spacing * (-4.0 * product))
-            store(values, row + 3, gain * (twice_inverse - mills * (i + j)))
+            store(values, row + PLAIN, chance)
+            store(values, row + GAIN, gain)
+            store(values, row + LOG_PLAIN_SLOPE, spacing * (-4.0 * product))
+            store(values, row + GAIN_SLOPE, gain * (twice_inverse - mills * (i + j)))
     return runs, values, (0, rising, len(found))
 
 
@@ -96,13 +97,9 @@ def unless_held(bend: Any, slope: Any) -> Any:
 
 @fast_inlined
 def chance_of(values: Any, row: int, held: Any) -> Any:
-    """A crossing's chance, and its slopes in the held bend and the spacing."""
-    plain, gain = load(values, 4 * row, LANES), load(values, 4 * row + 1, LANES)
-    root = 1.0 - gain * held
-    by_root = plain * root * -2.0
-    by_spacing = load(values, 4 * row + 2, LANES) * root * root
-    by_spacing = by_spacing + by_root * held * load(values, 4 * row + 3, LANES)
-    return plain * root * root, by_root * gain, by_spacing
+    """A crossing's chance is `plain * root**2`: returns `plain * root`, and `root`."""
+    root = 1.0 - load(values, 4 * row + GAIN, LANES) * held
+    return load(values, 4 * row + PLAIN, LANES) * root, root
 
 
 @fast_inlined

@@ -11,6 +11,9 @@ import numpy as np
 from pyro_excursions.compiling import bare_kernel, fast_inlined, kernel
 from pyro_excursions.engines.leaky.crossings import (
     FALLING,
+    GAIN,
+    GAIN_SLOPE,
+    LOG_PLAIN_SLOPE,
     RISING,
     TURNS,
     bend_from,
@@ -81,7 +84,8 @@ def _step(
             for x in range(low, high):
                 mass = load(scratch, SCALED * MOST_NODES + x - window[0], LANES)
                 mass = mass * load(scratch, TAPS * MOST_NODES + tap - x, LANES)
-                crossed = crossed + mass * chance_of(values, row + x, held)[0]
+                partial, root = chance_of(values, row + x, held)
+                crossed = crossed + mass * root * partial
             crossed = crossed * load(scratch, AFTER * MOST_NODES + y - frame[3], LANES)
             total = total + crossed
             add(reached, origins[RISING if kind == TURNS else FALLING] + y, zero - crossed)
@@ -179,7 +183,7 @@ def _step_back(
         spread_back(scratch, window, frame, constants, drive, now[leg], by_constants, by_drive)
         bend, held = bend_from(leg, constants, drive)
         # Sums over the crossings, which stay in registers.
-        misses = by_place = squares = spacing = bending = splat(0.0, LANES)
+        misses = by_place = squares = spacing = gains = slopes = splat(0.0, LANES)
         for run in range(bounds[leg], bounds[leg + 1]):
             kind, y, row = runs[run, 0], runs[run, 1], runs[run, 4]
             low, high, tap = sources_of(y, (runs[run, 2], runs[run, 3]), window, frame)
@@ -187,21 +191,24 @@ def _step_back(
                 continue
             gain = _pull(later, following, FALLING, y)
             gain = gain - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - gain
-            gain = gain * load(after, y - frame[3], LANES)
+            gain, lead = gain * load(after, y - frame[3], LANES), y - shift
             for x in range(low, high):
-                chance, by_bend, by_spacing = chance_of(values, row + x, held)
-                pull, at = gain * load(scratch, TAPS * MOST_NODES + tap - x, LANES), x - window[0]
+                partial, root = chance_of(values, row + x, held)
+                pull = gain * load(scratch, TAPS * MOST_NODES + tap - x, LANES) * partial
+                at, own = x - window[0], 4 * (row + x)
                 before = load(scratch, BEFORE * MOST_NODES + at, LANES)
-                add(now, leg * MOST_NODES + at, pull * chance * before)
-                pull = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
-                miss = y - (decay * x + shift)
-                first = pull * chance * miss
+                add(now, leg * MOST_NODES + at, pull * root * before)
+                by_root = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
+                by_log, miss = by_root * root, lead - decay * x
+                first = by_log * miss
                 misses, by_place = misses + first, by_place + first * x
                 squares = squares + first * miss
-                spacing, bending = spacing + pull * by_spacing, bending + pull * by_bend
+                spacing = spacing + by_log * load(values, own + LOG_PLAIN_SLOPE, LANES)
+                gains = gains + by_root * load(values, own + GAIN, LANES)
+                slopes = slopes + by_root * load(values, own + GAIN_SLOPE, LANES)
         add_moments(by_constants, by_drive, constants, misses, by_place, squares)
-        add(by_constants, SPACING, spacing)
-        bending = unless_held(bend, bending)
+        add(by_constants, SPACING, spacing - 2.0 * held * slopes)
+        bending = unless_held(bend, gains * -2.0)
         add(by_drive, BEND, bending if leg == FALLING else 0.0 - bending)
         if leg == RISING:
             add(by_constants, TILT, bending)

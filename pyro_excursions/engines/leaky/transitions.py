@@ -115,6 +115,14 @@ def add_moments(
     add(grads, PRECISION, squares * -0.5)
 
 
+@fast_inlined
+def _running(sums: Any, term: Any) -> Any:
+    """Running sums of running sums give the terms' moments in their distance from the end."""
+    total = sums[0] + term
+    once = sums[1] + total
+    return total, once, sums[2] + once
+
+
 @bare_kernel
 def spread_back(
     scratch: Any,
@@ -130,21 +138,22 @@ def spread_back(
     (low, high), (_, move, taps, first, stop) = window, frame
     scaled, weights, before, later = scratch[SCALED], scratch[TAPS], scratch[BEFORE], scratch[MOVED]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
-    misses = by_place = squares = splat(0.0, LANES)
-    for x in range(low, high):
-        end = min(stop, x + move + taps + 1)
-        # Running sums of running sums give the moments in the distance from `end`.
-        total = once = twice = splat(0.0, LANES)
-        for y in range(max(first, x + move - taps), end):
-            weight = load(weights, y - x - move + taps + 1, LANES)
-            total = total + load(later, y - first, LANES) * weight
-            once = once + total
-            twice = twice + once
-        add(pulls, x - low, total * load(before, x - low, LANES))
-        mass, miss = load(scaled, x - low, LANES), end - (decay * x + shift)
-        first_moment = mass * (miss * total - once)
-        misses, by_place = misses + first_moment, by_place + first_moment * x
-        squares = squares + mass * (miss * (miss * total - 2.0 * once) + 2.0 * twice - once)
+    misses = by_place = squares = zero = splat(0.0, LANES)
+    for pair in range(low, high, 2):
+        begin, end = max(first, pair + move - taps), min(stop, pair + move + taps + 2)
+        tap, own, following = taps + 1 - pair - move, (zero, zero, zero), (zero, zero, zero)
+        previous = load(weights, min(begin + tap - 1, 2 * taps + 2), LANES)
+        for y in range(begin, end):
+            pull, weight = load(later, y - first, LANES), load(weights, y + tap, LANES)
+            own, following = _running(own, pull * weight), _running(following, pull * previous)
+            previous = weight
+        for x in range(pair, min(pair + 2, high)):
+            total, once, twice = own if x == pair else following
+            add(pulls, x - low, total * load(before, x - low, LANES))
+            mass, miss = load(scaled, x - low, LANES), end - (decay * x + shift)
+            first_moment = mass * (miss * total - once)
+            misses, by_place = misses + first_moment, by_place + first_moment * x
+            squares = squares + mass * (miss * (miss * total - 2.0 * once) + 2.0 * twice - once)
     add_moments(grads, drive_grads, constants, misses, by_place, squares)
 
 
