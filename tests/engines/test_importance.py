@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from pyro_excursions.drifts import Forward
+from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
 from tests.reference import CASES, SIGNED, make_law, tensor
 
@@ -144,3 +145,11 @@ def test_the_papers_estimators_fall_short():
         found = density(case.law, case.lengths, engine=ImportanceEngine(estimator=estimator))
         assert_close(found[1], case.log_density[1], 0.1)
         assert found[5] < case.log_density[5] - 2
+
+
+@pytest.mark.parametrize("frequency", [3.0, 4.5, 6.0, 9.0])
+def test_nodes_follow_a_weak_oscillation_to_the_longest_length(frequency):
+    law = make_law(lambda x, t: -x + 0.05 * torch.sin(frequency * t), 0.5)
+    lengths = tensor(np.linspace(0.2, 10, 200))
+    exact = GridEngine(0.001).log_density(law, lengths, alone(lengths))
+    assert (density(law, lengths) - exact).abs().max() < 0.03

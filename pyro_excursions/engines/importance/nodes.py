@@ -17,24 +17,30 @@ from pyro_excursions.engines.importance.queries import (
 )
 from pyro_excursions.engines.importance.sampler import Sampler
 
-_SPACING = 0.25
+_SPACING, _OVERHANG = 0.25, 1e-3
 _ORDER = 6
 _MOST_NODES = 400
 _SPLIT_ABOVE = 0.015
+# Where the drift is read within each cell. No period fits all the gaps between these.
+_WITHIN = np.array([0.0, 0.27, 0.5, 0.69])
 
 
 def place_nodes(lengths: Tensor, shortest: float | None = None) -> np.ndarray:
-    """Log lengths that span `lengths`, and go on, more sparsely, down to `shortest`."""
+    """Log lengths that span `lengths`.
+
+    With a `shortest`, they go a cell further up, and on down to it more sparsely.
+    """
     low, high = (math.log(bound) for bound in lengths.detach().aminmax())
     low = min(low, high - 0.1)
     cells = min(max(math.ceil((high - low) / _SPACING), 12), 80)
-    spacing = (high - low) / cells
+    if shortest is None:
+        # The longest node costs the most, so none lies far beyond the lengths.
+        return np.linspace(low - _OVERHANG, high + _OVERHANG, cells + 1)
+    spacing, lowest = (high - low) / cells, max(min(math.log(shortest), low - 0.7), low - 14)
     nodes = list(np.linspace(high + spacing, low - spacing, cells + 3))
-    if shortest is not None:
-        lowest = max(min(math.log(shortest), low - 0.7), low - 14)
-        while nodes[-1] > lowest:
-            spacing = min(1.4 * spacing, max(spacing, 1.5 * _SPACING))
-            nodes.append(nodes[-1] - spacing)
+    while nodes[-1] > lowest:
+        spacing = min(1.4 * spacing, max(spacing, 1.5 * _SPACING))
+        nodes.append(nodes[-1] - spacing)
     return np.array(nodes[::-1])
 
 
@@ -52,6 +58,24 @@ def _stencils(places: tuple[float, ...], order: int) -> tuple[np.ndarray, np.nda
     index = first[:, None] + np.arange(order)
     offsets = (nodes[index] - nodes[:-1, None]) / np.diff(nodes)[:, None]
     return index, np.linalg.inv(offsets[..., None] ** np.arange(order))
+
+
+@torch.no_grad()
+def _missed_between(law: Law, nodes: np.ndarray) -> np.ndarray:
+    """By law and cell, the nats that a drift's changes between the nodes may add.
+
+    A push near the end of an interval moves its log-density by about the push times the root of
+    its duration. Nodes that step over an oscillation cannot show that, so the drift itself is read.
+    """
+    logs = np.append(nodes[:-1, None] + np.diff(nodes)[:, None] * _WITHIN, nodes[-1])
+    ages, rising = torch.from_numpy(np.exp(logs))[:, None], law.geometry == "passage"
+    level = law.delta * torch.tensor([[[0.0]], [[1.0]]], dtype=torch.float64)
+    drift = law(level, ages, rising).detach().expand(2, len(logs), law.size).mT.numpy()
+    index, matrix = _stencils(tuple(nodes), _ORDER)
+    weights = _WITHIN[:, None] ** np.arange(_ORDER) @ matrix
+    smooth = (drift[..., :: len(_WITHIN)][..., index[:, None]] * weights).sum(-1)
+    misses = abs(drift[..., :-1].reshape(smooth.shape) - smooth).max((0, 3))
+    return misses * np.sqrt(np.diff(np.exp(nodes)))
 
 
 def locate(nodes: np.ndarray, logs: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,7 +174,11 @@ class Curves:
             middles.append((ratios[:, index] * (0.5 ** np.arange(order) @ matrix)).sum(-1))
         # Nodes that miss an oscillation can agree by chance, but seldom in three cells running.
         gap = np.pad(np.abs(middles[0] - middles[1]), ((0, 0), (1, 1)))
-        return 2 * np.maximum.reduce([gap[:, :-2], gap[:, 1:-1], gap[:, 2:]])
+        error = 2 * np.maximum.reduce([gap[:, :-2], gap[:, 1:-1], gap[:, 2:]])
+        if not self.law.uses & {"age", "time"}:
+            return error
+        missed = _missed_between(self.law, self.nodes)
+        return np.maximum(error, np.tile(missed, (len(sides_of(self.law)), 1)))
 
     def cell_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effective paths, noise and step error, by curve and cell."""
