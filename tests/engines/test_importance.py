@@ -153,3 +153,13 @@ def test_nodes_follow_a_weak_oscillation_to_the_longest_length(frequency):
     lengths = tensor(np.linspace(0.2, 10, 200))
     exact = GridEngine(0.001).log_density(law, lengths, alone(lengths))
     assert (density(law, lengths) - exact).abs().max() < 0.03
+
+
+def test_an_unguided_length_leaves_the_gradients_of_other_laws_alone():
+    def slope(lengths):
+        delta = tensor([0.5, 0.6]).requires_grad_()
+        law = make_law(lambda x, t: -x, delta)
+        values = ENGINE.log_density(law, tensor(lengths), torch.arange(2))
+        return torch.autograd.grad(values[0], delta)[0]
+
+    torch.testing.assert_close(slope([1.0, 1e-4]), slope([1.0, 1.0]))

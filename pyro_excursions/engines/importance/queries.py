@@ -60,8 +60,7 @@ class Queries:
         return len(self.lengths)
 
     def __getitem__(self, index: np.ndarray) -> Self:
-        if len(index) == len(self) and (index == np.arange(len(index))).all():
-            return self
+        # Always a new object, since `laws` may have been kept without its gradient.
         rows = torch.from_numpy(index)
         return type(self)(self.law, *(getattr(self, one).index_select(0, rows) for one in _COLUMNS))
 
