@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Breaks, Sum
+from pyro_excursions.drifts.base import Breaks, Sum, broadcast_shapes
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.roughness import JUMP, mark
 
@@ -50,14 +50,10 @@ def _black_boxes(law: Law, reading: set[str]) -> Law | None:
 def _table(law: Law, x: Tensor, age: Tensor) -> np.ndarray:
     """The drift on each leg, as [laws, curves, samples], for `x` and `age` in that order too."""
     x, age = x.permute(1, 2, 0), age.permute(1, 2, 0)
-    legs = [
-        law(x, age, rising).detach().numpy() for rising in (True, False)[: 1 + ("leg" in law.uses)]
-    ]
-    curves = [len(leg) if leg.ndim == 3 else 1 for leg in legs]
-    table = np.empty((law.size, sum(curves), max(x.shape[1], age.shape[1])))
-    for leg, first, count in zip(legs, (0, curves[0]), curves, strict=False):
-        table[:, first : first + count].transpose(1, 2, 0)[...] = leg
-    return table
+    legs = [law(x, age, rising).detach() for rising in (True, False)[: 1 + ("leg" in law.uses)]]
+    samples = 1, max(x.shape[1], age.shape[1]), law.size
+    legs = [leg.expand(broadcast_shapes(leg.shape, torch.Size(samples))) for leg in legs]
+    return torch.cat([leg.permute(2, 0, 1) for leg in legs], 1).contiguous().numpy()
 
 
 def _along_time(law: Law, ages: np.ndarray) -> np.ndarray:

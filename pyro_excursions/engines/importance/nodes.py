@@ -21,7 +21,7 @@ _SPACING, _OVERHANG = 0.25, 1e-3
 _ORDER = 6
 _MOST_NODES = 400
 _SPLIT_ABOVE = 0.015
-# Where the drift is read within each cell. No period fits all the gaps between these.
+# Where the drift is read within each cell. Uneven places are harder for a period to match.
 _WITHIN = np.array([0.0, 0.27, 0.5, 0.69])
 
 

@@ -41,7 +41,7 @@ def _leg_demands(queries: Queries) -> tuple[Tensor, Tensor]:
     x = (torch.stack(legs[: 1 if geometry == "passage" else 2]) * unit)[:, None, None]
     drift = queries.drifts(x, age * lengths, cells * lengths) * (AWAY[: len(x), None] * unit)
     drift = drift.clamp(-1e15, 1e15).expand(len(x), *age.shape[:2], *distance.shape)
-    early, now, late = (drift.unbind(1) * 3)[:3]
+    early, now, late = drift[:, 0], drift[:, len(age) // 2], drift[:, -1]
     trend, swerve = (late - early) / (2 * cells), (late + early - 2 * now) / cells**2
 
     gap = distance.diff(dim=0)
