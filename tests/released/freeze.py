@@ -37,7 +37,15 @@ def recordings():
         initial_price=100.0,
     )
     field = drifts.fields.Linear([[-1.0, 0.5], [-0.5, -1.0]])
+    sizes = 2 + np.random.default_rng(0).exponential(0.5, len(plain)).round(2)
+    cells = simulated(px.ExcursionProcess(leak, 0.5, geometry="signed"), 80.0)
     return dict.fromkeys(MODELS, plain) | {
+        "aftershocks": px.Events([replace(plain.trials[0], values={"magnitude": sizes})]),
+        "inputs": simulated(driven, 85.0).with_inputs(
+            {"light": signal, "tone": px.Signal(np.arange(1.0, 85, 3))}
+        ),
+        "population": cells.with_inputs({"light": signal}),
+        "rhythm": simulated(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 130.0),
         "stimulus": simulated(driven, 85.0).with_stimulus(signal),
         "heartbeat": simulated(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 80.0),
         "signed": simulated(px.ExcursionProcess(leak, 0.5, geometry="signed"), 60.0),
@@ -60,6 +68,7 @@ def figures_of(fit):
         "heldout_score": fit.heldout_score.mean,
         "events": len(fit.events),
         "groups": sorted(fit.idata),
+        "rows": list(fit.summary().index),
     }
 
 
@@ -67,6 +76,7 @@ def main(commit):
     folder = RELEASES / commit
     folder.mkdir(parents=True)
     public = {"names": surface.names(), "commands": surface.commands()}
+    public["defaults"] = surface.defaults()
     (folder / "surface.json").write_text(by_line(public))
     figures = {}
     # These fits are far too short to trust, and need only be opened.

@@ -44,7 +44,7 @@ def members_of(kind):
     return sorted(name for name in names if not name.startswith("_"))
 
 
-def names():
+def public():
     found = {}
     for path in MODULES:
         module = find(path)
@@ -55,10 +55,32 @@ def names():
         ]
         for name in getattr(module, "__all__", defined):
             thing, key = getattr(module, name), f"{path}.{name}".lstrip(".")
-            found[key] = arguments_of(thing)
+            found[key] = thing
             for member in members_of(thing) if inspect.isclass(thing) else ():
-                found[f"{key}.{member}"] = arguments_of(getattr(thing, member, None))
+                found[f"{key}.{member}"] = getattr(thing, member, None)
     return found
+
+
+def names():
+    return {key: arguments_of(thing) for key, thing in public().items()}
+
+
+def defaults():
+    """Those of each function and flag that are plain values."""
+    found = {
+        key: {one.name: one.default for one in inspect.signature(thing).parameters.values()}
+        for key, thing in public().items()
+        if arguments_of(thing)
+    }
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"command {name}"] = {one.opts[0]: one.default for one in command.params}
+    plain = (bool, int, float, str, tuple, type(None))
+    return {
+        f"{key}({name})": repr(value)
+        for key, values in found.items()
+        for name, value in values.items()
+        if isinstance(value, plain)
+    }
 
 
 def commands():

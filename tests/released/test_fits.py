@@ -17,8 +17,9 @@ FITS = {
 SOLVER_ERROR = 0.01
 
 
-def test_each_built_in_model_of_the_first_release_is_frozen():
-    assert sum(name.startswith("10f0607/") for name in FITS) == 11
+@pytest.mark.parametrize(("release", "models"), [("10f0607", 11), ("360509b", 15)])
+def test_each_built_in_model_of_a_release_is_frozen(release, models):
+    assert sum(name.startswith(f"{release}/") for name in FITS) == models
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -30,6 +31,7 @@ def test_a_saved_fit_opens_with_its_means_and_score(name):
     assert now["score"] == pytest.approx(then["score"], abs=SOLVER_ERROR)
     assert all(now[key] == then[key] for key in ("scored", "heldout_score", "events"))
     assert set(then["groups"]) <= set(now["groups"])
+    assert set(then.get("rows", ())) <= set(now["rows"])
     assert fit.audit is not None and len(fit.summary())
 
 

@@ -27,8 +27,14 @@ LAW_OPTIONS = [
 SPELLED_OUT = {"ExcursionLength": [*LAW_OPTIONS, "geometry"], "SignedExcursion": LAW_OPTIONS}
 
 
-def test_the_first_release_is_frozen():
-    assert "10f0607" in FROZEN
+def test_each_release_is_frozen():
+    assert {"10f0607", "360509b"} <= set(FROZEN)
+
+
+def test_no_default_has_changed():
+    now = surface.defaults()
+    then = {key: value for one in FROZEN.values() for key, value in one.get("defaults", {}).items()}
+    assert then and {key: now.get(key) for key in then} == then
 
 
 @each_release
