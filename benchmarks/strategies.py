@@ -22,7 +22,7 @@ import torch
 
 import pyro_excursions as px
 from benchmarks.cases import MODELS, pulsed
-from pyro_excursions.fitting import plan, search, target
+from pyro_excursions.fitting import plan, search
 from pyro_excursions.fitting.preparation import prepare
 from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.program import Program, resolve
@@ -92,11 +92,6 @@ STRATEGIES: dict[str, tuple[Callable[[], Any], Callable[[Any, Any], str], tuple[
         partial(patch.object, plan, "mixture_rounds", lambda *_: 0),
         _nuts,
         ("nerve", "coal"),
-    ),
-    "tape": (
-        partial(patch.object, target, "tape_pays", lambda _: False),
-        _nuts,
-        ("coal", "pulses"),
     ),
     "one_pass": (partial(patch.object, IntervalLikelihood, "shared", False), _nuts, ("nerve",)),
     "transport": (partial(patch.object, plan, "transport_rounds", lambda *_: 0), _nuts, ("demo",)),

@@ -53,6 +53,7 @@ def start_of(program: Any) -> Any:
 def target_at(program: Any, vector: torch.Tensor) -> Target:
     process = program.at(vector, scoring=False).process
     target = Target(program, process.likelihood(program.events, method="grid", seed=0))
+    # A release that has `near` needs it to run at its usual speed.
     return replace(target, near=vector) if hasattr(target, "near") else target
 
 

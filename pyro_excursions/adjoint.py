@@ -5,15 +5,12 @@ taken in the solver's own inputs, so that torch still differentiates the user's 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import wrap_torch_function
 
-T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 Arrays = Sequence[np.ndarray]
 Pullback = Callable[..., Arrays]
 
@@ -30,23 +27,8 @@ class Solver(NamedTuple):
     nudges: Callable[..., Sequence[Tensor]]
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return solved(self, *inputs)
-
-
-# To a `TorchFunctionMode`, such as the one that records a tape, each of these is one operation.
-_one_operation: Callable[[F], F] = cast(Any, wrap_torch_function(lambda _, *tensors: tensors))
-
-
-@_one_operation
-def solved(solver: Solver, *inputs: Tensor) -> tuple[Tensor, ...]:
-    wanted = torch.is_grad_enabled() and any(one.requires_grad for one in inputs)
-    return _Outputs.apply(solver, wanted, *inputs)
-
-
-@_one_operation
-def decided(decide: Callable[..., T], *tensors: Tensor) -> T:
-    """A discrete choice, from the tensors as arrays. A tape holds wherever it is the same."""
-    return decide(*(one.detach().numpy() for one in tensors))
+        wanted = torch.is_grad_enabled() and any(one.requires_grad for one in inputs)
+        return _Outputs.apply(self, wanted, *inputs)
 
 
 def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past
 
@@ -31,7 +32,9 @@ def tensor(values):
 
 
 def make_law(drift, delta, start=0.0, geometry="cycle"):
-    return Law.flatten(as_drift(drift), tensor(delta), Past.alone(tensor(start)), geometry)[0]
+    return Law.flatten(
+        as_drift(drift), tensor(delta), Past.alone(tensor(start)), geometry_named(geometry)
+    )[0]
 
 
 @dataclass

@@ -17,7 +17,6 @@ from pyro_excursions.model.modulated import ModulatedProcess
 _POINTS = 121
 # A power law is shown to so many times its c.
 _OMORI_SPAN = 20
-_REACH = {"cycle": (-1, 2), "signed": (-2, 2), "reflected": (0, 2), "passage": (-1, 1)}
 
 
 def typical_laws(subject: Subject, draws: int) -> list[Law]:
@@ -55,7 +54,9 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
     laws = typical_laws(subject, draws)
     delta, first = float(np.median([float(law.delta) for law in laws])), laws[0]
     if x is None:
-        x = delta * np.linspace(*_REACH[first.geometry], _POINTS)
+        high = len(first.geometry.legs)
+        low = -high if first.geometry.two_sided else 0 if first.geometry.reflected else -1
+        x = delta * np.linspace(low, high, _POINTS)
     if ages is None:
         shares = [0.1, 0.5, 1.5] if first.uses & {"age", "time"} else [0.5]
         lengths = torch.from_numpy(subject.likelihood.observed)
@@ -67,7 +68,7 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
             lengths = torch.from_numpy(fit.events.intervals)
         ages = np.median(lengths[lengths > 0].numpy()) * np.array(shares)
     x, ages = (torch.tensor(np.ravel(v), dtype=torch.float64) for v in (x, ages))
-    legs = ["rising"] if first.geometry == "passage" else ["rising", "falling"]
+    legs = ["rising" if rising else "falling" for rising in first.geometry.legs]
 
     def table(law: Law, leg: str) -> np.ndarray:
         values = law(x[None, :, None], ages[:, None, None], leg == "rising")

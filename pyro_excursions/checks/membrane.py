@@ -79,9 +79,7 @@ def voltage(
             _after_spikes(smoother, process),
         )
         # A passage ends at delta from below, and a cycle at 0 from above.
-        gap, threshold = (
-            (delta - paths, -response) if law.geometry == "passage" else (paths, response)
-        )
+        gap, threshold = (paths, response) if law.geometry.returns else (delta - paths, -response)
         voltages.append(threshold - gap)
         thresholds.append(threshold + 0 * gap)
     found = {"voltage": voltages, "threshold": thresholds}

@@ -22,7 +22,8 @@ from pyro_excursions.distributions.tracing import traceable
 from pyro_excursions.drifts.base import broadcast_shapes, check_positive
 from pyro_excursions.drifts.breakpoints import Breakpoints
 from pyro_excursions.drifts.callables import as_drift
-from pyro_excursions.drifts.law import Geometry, Law, NanDriftError
+from pyro_excursions.drifts.geometry import Geometry
+from pyro_excursions.drifts.law import Law, NanDriftError
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.engines.summaries import quantiles
@@ -69,7 +70,7 @@ class IntervalLaw(TorchDistribution):
             # Pyro scores a traced site later, when the drift may have become another.
             later = any(isinstance(handler, TraceMessenger) for handler in _PYRO_STACK)
             self._as_made = self._witness() if later and not tracing else None
-        event_shape = torch.Size([2] if geometry == "signed" else [])
+        event_shape = torch.Size([2] if geometry.two_sided else [])
         super().__init__(shape, event_shape, validate_args=False)
         self._validate_args = type(self)._validate_args if validate_args is None else validate_args
 
@@ -136,8 +137,7 @@ class IntervalLaw(TorchDistribution):
     def _evaluate(self, *arguments: Any) -> Tensor:
         self._warn_if_changed()
         result = self._estimate(*arguments)
-        walled = self.geometry in ("signed", "reflected")
-        if walled and result.requires_grad and self.method != "grid":
+        if self.geometry.bounded and result.requires_grad and self.method != "grid":
             grid = copy.copy(self)
             grid._tuning, grid._numerics = None, replace(self._numerics, method="grid")
             read = tensors_read(self._witness, arguments[1])

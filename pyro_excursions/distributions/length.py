@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_excursions.distributions.base import IntervalLaw
 from pyro_excursions.distributions.numerics import numerics_of
 from pyro_excursions.distributions.tracing import traceable
-from pyro_excursions.drifts.law import Geometry
+from pyro_excursions.drifts.geometry import SIGNED, geometry_named
 from pyro_excursions.engines.summaries import length_moments, mean_sign
 from pyro_excursions.errors import InputError
 
@@ -63,12 +63,12 @@ class ExcursionLength(IntervalLaw):
         estimator: str = "weighted",
         tolerance: float = 0.005,
         tuning: Any = None,
-        geometry: Geometry = "cycle",
+        geometry: str = "cycle",
         breakpoints: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        if geometry not in ("cycle", "reflected", "passage"):
-            raise InputError("geometry must be cycle, reflected or passage.")
+        if (geometry := geometry_named(geometry)).two_sided:
+            raise InputError("geometry must be one without signs; for those, use SignedExcursion.")
         numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
         super().__init__(drift, delta, start, geometry, numerics, breakpoints, validate_args)
 
@@ -150,7 +150,7 @@ class SignedExcursion(IntervalLaw):
         validate_args: bool | None = None,
     ) -> None:
         numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
-        super().__init__(drift, delta, start, "signed", numerics, breakpoints, validate_args)
+        super().__init__(drift, delta, start, SIGNED, numerics, breakpoints, validate_args)
 
     @property
     @traceable

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyro_excursions.adjoint import decided
 from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
 from pyro_excursions.drifts.bases import interpolate, raised_cosines, running_log_sum
@@ -168,8 +167,9 @@ def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> T
     # The mean over the step, from the kernel's integral, so that no jump falls between steps.
     step = now.step
     shortest = now.remembered("least step", lambda: float(step.detach().min()))
-    kept = decided(lambda etas: _SHORTEST_STEP * etas.min() <= shortest, eta)
-    step = step if kept else step.clamp(min=_SHORTEST_STEP * float(eta.detach().min()))
+    least = _SHORTEST_STEP * float(eta.detach().min())
+    kept = least <= shortest
+    step = step if kept else step.clamp(min=least)
     early, late = now.remembered(
         kept and ("since", signals),
         lambda: [_Since.at(times, now.t + s * step) for s in (-0.5, 0.5)],

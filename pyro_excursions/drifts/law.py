@@ -2,21 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.adjoint import decided
 from pyro_excursions.compiling import fast_kernel
 from pyro_excursions.drifts.base import Drift, add_up, broadcast_shapes
+from pyro_excursions.drifts.geometry import CYCLE, Geometry
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
-
-# cycle: up to delta and back to 0. signed: out to +delta or -delta and back.
-# reflected: a cycle that cannot go below 0. passage: up to delta, then reset.
-Geometry = Literal["cycle", "signed", "reflected", "passage"]
 
 # No drift that an engine could resolve comes near this, and its square does not overflow.
 LARGEST_DRIFT = 1e30
@@ -35,11 +31,11 @@ class Law:
     delta: Tensor
     past: Past
     size: int
-    geometry: Geometry = "cycle"
+    geometry: Geometry = CYCLE
 
     @classmethod
     def flatten(
-        cls, drift: Drift, delta: Tensor, past: Past, geometry: Geometry = "cycle"
+        cls, drift: Drift, delta: Tensor, past: Past, geometry: Geometry = CYCLE
     ) -> tuple[Self, Tensor]:
         """The distinct laws of a batch, and a tensor in the batch's shape that indexes them."""
         shapes = [drift.batch_shape, delta.shape]
@@ -109,13 +105,9 @@ def _sum_of_squares(values: np.ndarray) -> float:
     return total
 
 
-def _within_range(values: np.ndarray) -> bool:
-    return _sum_of_squares(values.ravel("K")) <= LARGEST_DRIFT**2
-
-
 def finite(values: Tensor) -> Tensor:
     """Drift values within the range that engines handle."""
-    if decided(_within_range, values):
+    if _sum_of_squares(values.detach().numpy().ravel("K")) <= LARGEST_DRIFT**2:
         return values
     if values.isnan().any():
         raise NanDriftError(

@@ -15,20 +15,20 @@ class ClosedFormEngine:
     @staticmethod
     def applies(law: Law) -> bool:
         """Whether the path covers a fixed distance at a constant drift."""
-        if law.uses & {"x", "age", "time"}:
+        if law.uses & {"x", "age", "time"} or law.geometry.bounded:
             return False
         forward = all(
             isinstance(term, Forward) and "leg" not in term.parts[0].uses
             for term in law.drift.terms
         )
-        return law.geometry == "passage" or (law.geometry == "cycle" and forward)
+        return forward or not law.geometry.returns
 
     def points_in(self, tick: float) -> int:
         return 0
 
     def _journey(self, law: Law, which: Tensor) -> tuple[Tensor, Tensor]:
         speed = law.input_part(law.delta.new_zeros(1), True).expand(law.size)
-        distance = law.delta.clamp(1e-20, 1e20) * (1 if law.geometry == "passage" else 2)
+        distance = law.delta.clamp(1e-20, 1e20) * len(law.geometry.legs)
         return speed[which], distance.expand(law.size)[which]
 
     def log_density(

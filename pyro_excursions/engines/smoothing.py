@@ -151,7 +151,7 @@ def sample_paths(
             for i in np.flatnonzero(owners == which).tolist():
                 _, length, sign, wanted = stretches[i]
                 if sign and np.interp(length, ages, spent[:, lane]) < _DASH:
-                    results[i] = _dashes(stretches[i], delta, law.geometry == "passage", count, rng)
+                    results[i] = _dashes(stretches[i], delta, law.geometry.returns, count, rng)
                     continue
                 if sign:
                     ends = np.full(count, exits[int(sign < 0)])
@@ -166,19 +166,19 @@ def sample_paths(
                         path[:] = delta * (space.nodes[visited] + within)
                         path[wanted == 0] = 0
                         if sign:
-                            path[wanted == length] = delta * (law.geometry == "passage")
-    if law.geometry == "reflected":
+                            path[wanted == length] = 0 if law.geometry.returns else sign * delta
+    if law.geometry.reflected:
         return [abs(paths) for paths in results]
     return results
 
 
 def _dashes(
-    stretch: Stretch, delta: float, passage: bool, count: int, rng: np.random.Generator
+    stretch: Stretch, delta: float, returns: bool, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Paths without drift: a Bessel bridge up to delta, and unless a `passage`, one back down."""
+    """Paths without drift: a Bessel bridge up to delta, and if it `returns`, one back down."""
     length, ages = stretch.length, stretch.ages
     v = rng.standard_normal((count, 1)) * math.sqrt(length) / delta
-    turn = length + 0 * v if passage else length * (1 + v / np.sqrt(v**2 + 4)) / 2
+    turn = length * (1 + v / np.sqrt(v**2 + 4)) / 2 if returns else length + 0 * v
 
     def bridge(share: np.ndarray, span: np.ndarray) -> np.ndarray:
         steps = np.sqrt(span * np.diff(share, prepend=0, append=1))
@@ -188,7 +188,7 @@ def _dashes(
         return np.linalg.norm(pinned, axis=0)
 
     paths = delta - bridge((ages / turn).clip(0, 1), turn)
-    if not passage:
+    if returns:
         falling = bridge(((ages - turn) / (length - turn)).clip(0, 1), length - turn)
         paths = np.where(ages <= turn, paths, falling)
     return stretch.sign * paths

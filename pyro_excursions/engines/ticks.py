@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.interface import Engine
 
@@ -44,7 +43,7 @@ def log_tick_probability(
     before, after = engine.log_survival(law, torch.cat([low, high]), which.repeat(2)).chunk(2)
     spent = before - after
     # In a deep tail the difference is lost to rounding, and the density is the better guide.
-    lost = torch.from_numpy(decided(lambda a, b: a <= 1e-7 * (1 + 1e-3 * abs(b)), spent, after))
+    lost = spent <= 1e-7 * (1 + 1e-3 * after.abs())
     result = before + torch.log(-torch.expm1(-spent.masked_fill(lost, 1)))
     if not lost.any():
         return result

@@ -58,12 +58,12 @@ def with_control_variate(
         if min(fine[0], own[0]) <= IMPOSSIBLE:
             break
         if _move(whitening, own, fine) <= _FARTHEST_MOVE:
-            return Corrected(program, target.likelihood, mode, fine, own, near=mode), mode
+            return Corrected(program, target.likelihood, mode, fine, own), mode
         options = [Target(program, one) for one in target.likelihood.refinements()]
         if not (options and refinements_left):
             break
         moves = [_move(whitening, option.value_and_gradient(mode), fine) for option in options]
-        target = replace(options[int(np.argmin(moves))], near=mode)
+        target = options[int(np.argmin(moves))]
         mode = climb(target, replace(whitening, centre=mode))
     return target, mode
 

@@ -21,8 +21,6 @@ _OVERHEAD = 3e5
 MOST_PARAMETERS_FOR_NUTS = 60
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
-# Beyond this work a tape saves under a tenth of a gradient, and recording one costs four.
-_MOST_WORK_FOR_TAPE = 2e6
 # So many light values take about as long as a few workers need to import torch.
 _FEW_VALUES, _BATCHED_IN_A_VALUE = 15_000, 7
 # With more parameters, a Hessian by differences costs more than it saves.
@@ -297,11 +295,6 @@ def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     values = jumps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
     values *= plan.chains * (plan.warmup + plan.draws)
     return facts.work > _LIGHT_WORK or values > _FEW_VALUES
-
-
-def tape_pays(facts: Facts) -> bool:
-    """Whether the posterior is one fixed function, and torch's overhead much of its cost."""
-    return facts.smooth and not facts.random and facts.work <= _MOST_WORK_FOR_TAPE
 
 
 def batch_size(facts: Facts) -> int:

@@ -116,7 +116,7 @@ class Searcher:
         likelihood = process.likelihood(
             self.program.events, method=method or options.method, seed=options.seed, rough=rough
         )
-        return Target(self.program, likelihood, near=vector)
+        return Target(self.program, likelihood)
 
     def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Peak:
         """Without a Hessian, in coordinates that take each term to tell as much as the prior."""
@@ -156,7 +156,7 @@ class Searcher:
     def _fine_height(self, vector: Tensor) -> float:
         method = "auto" if self.rough.likelihood.method == "exact" else "grid"
         with torch.no_grad():
-            return float(replace(self._tuned(vector, False, method), near=None)(vector))
+            return float(self._tuned(vector, False, method)(vector))
 
     def _peaks(self) -> tuple[Peak, list[Peak]]:
         """The highest, and all that were seen."""
@@ -213,7 +213,7 @@ class Searcher:
             return target, target
         # Where the two differ, chains stick. A usual grid errs by nats at the ends of a long ridge.
         process = self.program.at(mode, scoring=False).process
-        return target, Target(self.program, target.likelihood.finer(process), near=mode)
+        return target, Target(self.program, target.likelihood.finer(process))
 
     def _finished(self, target: Target, surrogate: Target, whitening: Whitening) -> Start:
         if self.plan.hessian and self.plan.control_variate and target.likelihood.method == "grid":

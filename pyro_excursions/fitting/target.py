@@ -1,9 +1,9 @@
 """The log-posterior that optimisers and samplers climb."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,12 +11,11 @@ from torch import Tensor
 
 from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import refuses_values
-from pyro_excursions.fitting.plan import Facts, tape_pays
+from pyro_excursions.fitting.plan import Facts
 from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
 from pyro_excursions.model.batched import in_passes, scores_at
 from pyro_excursions.model.process import Likelihood
 from pyro_excursions.model.program import Program
-from pyro_excursions.tape import Tape, record
 
 T = TypeVar("T")
 # No prior reaches this many of its own spreads, and exponentials overflow not far beyond.
@@ -35,14 +34,8 @@ def _unless_refused(work: Callable[[Tensor], T], vector: Tensor) -> T | None:
 
 @dataclass(frozen=True)
 class Target:
-    """With a point that it will be asked `near`, a light posterior is replayed from a tape.
-
-    That point is fixed, so that no value depends on an earlier call, even in its last digit.
-    """
-
     program: Program
     likelihood: Likelihood
-    near: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> int:
@@ -58,8 +51,7 @@ class Target:
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""
         sane = abs(vector.detach().numpy()).max() < _FARTHEST
-        work = self._replayed if rows is None and self._tape else partial(self._run, rows=rows)
-        value = _unless_refused(work, vector) if sane else None
+        value = _unless_refused(partial(self._run, rows=rows), vector) if sane else None
         if value is None or not IMPOSSIBLE < value.item() < np.inf:
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
         return value
@@ -69,25 +61,6 @@ class Target:
             run = self.program.at(vector)
         total = self.likelihood(run.process, rows).sum()
         return run.log_prior + (total if rows is None else total * (self.terms / len(rows)))
-
-    def _replayed(self, vector: Tensor) -> Tensor:
-        """As `_run`, to first order in the vector."""
-        fixed, wanted = vector.detach(), vector.requires_grad and torch.is_grad_enabled()
-        if not (found := self._tape and self._tape(fixed.numpy(), wanted)):
-            return self._run(vector)
-        value, gradient = found
-        if not wanted:
-            return vector.new_tensor(value)
-        return torch.from_numpy(gradient) @ (vector - fixed) + value
-
-    @cached_property
-    def _tape(self) -> Tape | None:
-        if self.near is None or not tape_pays(self.facts):
-            return None
-        return _unless_refused(partial(record, self._run), self.near)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tape"}
 
     def each(self, vectors: Tensor) -> np.ndarray:
         """The log-posterior at each row of `vectors`, without gradients."""

@@ -270,7 +270,7 @@ class _Market:
                 drift: Drift = FromQuote(*parts, self.one.curve_steps)
             else:
                 drift = self._of(self.distance, every)
-            grow(trains, drift, delta, "signed", every, rng, **options)
+            grow(trains, drift, delta, self.one.geometry, every, rng, **options)
             self._price(before, rng)
             going = (trains.count > before) & stepwise
         trains.wanted = wanted

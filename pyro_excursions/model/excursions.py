@@ -16,7 +16,8 @@ from pyro_excursions.drifts.base import (
     draw_parameter,
 )
 from pyro_excursions.drifts.callables import as_drift
-from pyro_excursions.drifts.law import Geometry, Law
+from pyro_excursions.drifts.geometry import GEOMETRIES, geometry_named
+from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.drifts.recurrence import check_recurrence
 from pyro_excursions.errors import InputError, check_choice
@@ -27,7 +28,6 @@ from pyro_excursions.model.likelihood import IntervalLikelihood
 from pyro_excursions.model.outliers import Outliers
 from pyro_excursions.model.stepping import cycle_stepper, stacked
 from pyro_excursions.simulation.cycles import draw_cycles
-from pyro_excursions.simulation.euler import GEOMETRIES
 from pyro_excursions.simulation.trains import Trains, grow
 from pyro_excursions.simulation.values import Laws, checked_laws
 
@@ -67,7 +67,7 @@ class ExcursionProcess(IntervalProcess):
         drift: Any,
         delta: Any,
         *,
-        geometry: Geometry = "cycle",
+        geometry: str = "cycle",
         marks: tuple[str, str] = ("+", "-"),
         first: str = "condition",
         outliers: Outliers | None = None,
@@ -75,7 +75,6 @@ class ExcursionProcess(IntervalProcess):
         tolerance: float | None = None,
         values: Laws | None = None,
     ) -> None:
-        check_choice("geometry", geometry, GEOMETRIES)
         check_choice("first", first, _FIRST)
         if len(set(marks)) != 2:
             raise InputError(
@@ -84,7 +83,7 @@ class ExcursionProcess(IntervalProcess):
         self.drift: Drift = as_drift(drift)
         self.delta: Any = as_parameter("delta", delta)
         check_positive("delta", self.delta)
-        self.geometry = geometry
+        self.geometry = geometry_named(geometry)
         self.first = first
         self.outliers = outliers
         self.groups = groups

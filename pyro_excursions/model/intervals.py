@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from pyro_excursions.drifts.law import Geometry
+from pyro_excursions.drifts.geometry import Geometry
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial

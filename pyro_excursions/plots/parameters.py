@@ -44,7 +44,7 @@ def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
     values, ax = checks.drift(fit, **options), panel(ax)
     x, delta = values["x"].to_numpy(), values.attrs["delta"]
     by_leg = not np.array_equal(values[:, 0], values[:, -1])
-    signed = fit._central.geometry == "signed"
+    signed = fit._central.geometry.two_sided
     for place, age in enumerate(values["age"].to_numpy()):
         colour = SERIES[place % len(SERIES)]
         label = in_unit(f"age {age:.2g}", fit.events) if values.sizes["age"] > 1 else "drift"

@@ -43,7 +43,7 @@ def _levels(ax: Axes, subject: Subject, process: Any, index: int, times: np.ndar
     if isinstance(process, ExcursionProcess):
         group = torch.tensor([process.group_of(subject.events)[index]])
         delta = float(process.law(Past.alone(torch.zeros((), dtype=torch.float64)), group).delta)
-        heights += [delta, -delta] if process.geometry == "signed" else [delta]
+        heights += [delta, -delta] if process.geometry.two_sided else [delta]
     elif hasattr(process, "to_user_scale"):
         # Where axes mix, the events' level is not a line on any one of them.
         return

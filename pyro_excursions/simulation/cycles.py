@@ -11,7 +11,7 @@ import torch
 
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.errors import InputError
-from pyro_excursions.simulation.euler import DONE, FALLING, GEOMETRIES, RISING, advance
+from pyro_excursions.simulation.euler import DONE, FALLING, RISING, advance
 from pyro_excursions.simulation.windows import Tabulator
 
 # Paths that a drift has trapped are given up after this many steps in all, or windows.
@@ -83,14 +83,15 @@ def walk(
     count = len(which)
     deltas = np.broadcast_to(law.delta.numpy(), law.size)[which]
     x, ages = np.broadcast_to(initial, count).astype(float), np.zeros(count)
-    signs = np.where((law.geometry == "signed") & (x < 0), -1.0, 1.0)
-    beyond = DONE if law.geometry == "passage" else FALLING
+    signs = np.where(law.geometry.two_sided & (x < 0), -1.0, 1.0)
+    beyond = FALLING if law.geometry.returns else DONE
     legs = np.where(signs * x >= deltas, beyond, RISING)
     horizons = np.minimum(horizons, 1e14 * deltas**2)
     budgets = np.ones(count, np.int64)
     pool = max(most_steps, _LEAST_STEPS_EACH * count)
     walkers = x, ages, legs, signs, horizons, budgets
-    geometry, tabulator = GEOMETRIES.index(law.geometry), tabulator or Tabulator()
+    geometry = law.geometry.returns, law.geometry.two_sided, law.geometry.reflected
+    tabulator = tabulator or Tabulator()
     shares = which // _LAWS_AT_ONCE[law.separable]
     for share in np.unique(shares):
         active = np.flatnonzero(shares == share)

@@ -8,8 +8,6 @@ import numpy as np
 from pyro_excursions.compiling import fast_inlined, fast_kernel
 
 RISING, FALLING, DONE = 0, 1, 2
-GEOMETRIES = ("cycle", "signed", "reflected", "passage")
-_SIGNED, _REFLECTED, _PASSAGE = 1, 2, 3
 # A crossing less likely than exp(-2 * this) is not worth a random number.
 _UNLIKELY = 8.0
 # Random numbers are drawn this many at a time, since a call within a step empties the registers.
@@ -45,23 +43,27 @@ def _between(values: Any, n: int, later: float) -> float:
 def advance(
     window: Any,
     walkers: Any,
-    geometry: int,
+    geometry: tuple[bool, bool, bool],
     fixed_step: float,
     clock: Any,
     active: Any,
     laws: Any,
     rng: Any,
 ) -> None:
-    """Move the `active` walkers until their event, their horizon or the window's end."""
+    """Move the `active` walkers until their event, their horizon or the window's end.
+
+    `geometry` holds a `Geometry`'s three attributes.
+    """
     begin, end, nodes, spacing, state, signal, limits, deltas, linear = window
     positions, ages, legs, signs, horizons, budgets = walkers
     paths, rows, starts, pace = clock
+    returns, has_two_sides, reflected = geometry
     times, middle = max(state.shape[2], signal.shape[2]), len(nodes) // 2
     per_age = (times - 1) / (end - begin)
     moving, pushed = state.shape[2] > 1, signal.shape[2] > 1
     longest = 1 / per_age if times > 1 else math.inf
-    normals, lucks = np.empty(_BLOCK), np.empty(_BLOCK)
-    next_normal = next_luck = _BLOCK
+    normals, exponentials = np.empty(_BLOCK), np.empty(_BLOCK)
+    next_normal = next_exponential = _BLOCK
     cell, low, high, per_cell, left, right, most = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
 
     for walker in range(len(active)):
@@ -79,20 +81,20 @@ def advance(
                 for k in range(_BLOCK):
                     normals[k] = rng.standard_normal()
                 next_normal = 0
-            if next_luck >= _BLOCK - 1:
+            if next_exponential >= _BLOCK - 1:
                 for k in range(_BLOCK):
-                    lucks[k] = rng.standard_exponential() / 2
-                next_luck = 0
+                    exponentials[k] = rng.standard_exponential() / 2
+                next_exponential = 0
 
             table = state[own, min(leg, state.shape[1] - 1)]
             pushes = signal[input_of, min(leg, signal.shape[1] - 1)]
             longest_steps = limits[own, min(leg, limits.shape[1] - 1)]
             push, until = pushes[0], min(stop, due)
-            two_sided = leg == RISING and geometry == _SIGNED
-            walled = leg == RISING and geometry == _REFLECTED
+            two_sided = leg == RISING and has_two_sides
+            walled = leg == RISING and reflected
             level, side = (0.0, sign) if leg == FALLING else (sign * delta, -sign)
             first, read = next_normal, False
-            last = first + min(budget, _BLOCK - first, (_BLOCK - next_luck) // 2)
+            last = first + min(budget, _BLOCK - first, (_BLOCK - next_exponential) // 2)
 
             while True:
                 if not (read and (linear or low <= x <= high)):
@@ -120,14 +122,19 @@ def advance(
                 next_normal += 1
                 if walled and x * new <= _UNLIKELY * step:
                     # Lift the step by its lowest point. Mirroring it would mirror the drift too.
-                    reach = math.sqrt((new - x) ** 2 + 4 * step * lucks[next_luck])
-                    new, next_luck = new - min((x + new - reach) / 2, 0.0), next_luck + 1
+                    reach = math.sqrt((new - x) ** 2 + 4 * step * exponentials[next_exponential])
+                    new, next_exponential = (
+                        new - min((x + new - reach) / 2, 0.0),
+                        next_exponential + 1,
+                    )
                 rest = side * (new - level)
                 if two_sided:
                     sign = 1.0 if x + new >= 0 else -1.0
                     gap, rest = delta - sign * x, delta - sign * new
-                crossed = gap * rest <= step * min(lucks[np.uint64(next_luck)], _UNLIKELY)
-                next_luck += gap * rest <= step * _UNLIKELY
+                crossed = gap * rest <= step * min(
+                    exponentials[np.uint64(next_exponential)], _UNLIKELY
+                )
+                next_exponential += gap * rest <= step * _UNLIKELY
                 if crossed:
                     break
                 x, age = min(max(new, -1e100), 1e100), age + step
@@ -137,7 +144,7 @@ def advance(
             budget -= next_normal - first
             if crossed:
                 age += _crossing_time(gap, rest, step, rng)
-                turned = leg == RISING and geometry != _PASSAGE
+                turned = leg == RISING and returns
                 x, leg = (sign * delta, FALLING) if turned else (0.0, DONE)
             if age >= due - 1e-9 * pace:
                 if sample < paths.shape[1]:

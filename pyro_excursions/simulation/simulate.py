@@ -9,11 +9,10 @@ import torch
 
 from pyro_excursions.drifts.base import as_parameter, broadcast_shapes, check_positive
 from pyro_excursions.drifts.callables import as_drift
-from pyro_excursions.drifts.law import Geometry
+from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.past import pick
-from pyro_excursions.errors import InputError, check_choice, warn
+from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Signal, Trial
-from pyro_excursions.simulation.euler import GEOMETRIES
 from pyro_excursions.simulation.trains import Trains, grow
 from pyro_excursions.simulation.values import Laws, checked_laws
 
@@ -56,7 +55,7 @@ def simulate(
     stimulus: Signal | None = None,
     inputs: Mapping[str, Signal] | None = None,
     values: Laws | None = None,
-    geometry: Geometry = "cycle",
+    geometry: str = "cycle",
     return_paths: bool = False,
     seed: int | np.random.Generator | None = None,
 ) -> Simulation:
@@ -100,7 +99,7 @@ def simulate(
     ):
         if value is not None and not 0 < value < np.inf:
             raise InputError(f"{name} must be positive and finite, not {value}.")
-    check_choice("geometry", geometry, GEOMETRIES)
+    geometry = geometry_named(geometry)
     drift, delta = as_drift(drift), as_parameter("delta", delta)
     if not isinstance(delta, torch.Tensor):
         raise InputError("To simulate, delta must be a number, not a prior.")
@@ -115,7 +114,7 @@ def simulate(
     template = Trial(np.empty(0), start=0.0, end=duration, stimulus=stimulus, inputs=inputs or {})
     trains = Trains.continuing([template], np.zeros_like(members))
     rng = np.random.default_rng(seed)
-    trains.describe([checked_laws(values)], ("+", "-") if geometry == "signed" else None, rng)
+    trains.describe([checked_laws(values)], ("+", "-") if geometry.two_sided else None, rng)
     if num_events is not None:
         trains.wanted[:] = num_events
     t = paths = recording = None

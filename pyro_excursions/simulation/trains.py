@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift
-from pyro_excursions.drifts.law import Geometry, Law
+from pyro_excursions.drifts.geometry import Geometry
+from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import MARK, Past, padded
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Trial

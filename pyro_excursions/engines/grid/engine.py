@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.features import features_of
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.batches import solve_all
@@ -193,13 +192,13 @@ def _read(
 ) -> Solved:
     if signs is not None:
         log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
-    elif law.geometry == "signed":
+    elif law.geometry.two_sided:
         return log_hazards.logsumexp(1) + log_survival, log_survival, 0.0
     else:
         log_hazard = log_hazards.squeeze(1)
     log_density = log_hazard + log_survival
     delta = law.delta[which] if len(law.delta) > 1 else law.delta
-    short = torch.from_numpy(decided(too_short, lengths, delta, log_density))
+    short = too_short(lengths, delta, log_density)
     if not len(short):
         return log_density, log_survival, 0.0
     sides = None if signs is None else signs[short]

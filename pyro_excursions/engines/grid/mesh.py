@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyro_excursions.drifts.law import Geometry
+from pyro_excursions.drifts.geometry import Geometry
 
 CLOSED = -1
 
@@ -123,19 +123,20 @@ def _distances(plan: Plan, leg: int, coarsening: int) -> np.ndarray:
 def space_of(plan: Plan, geometry: Geometry, coarsening: int) -> Space:
     """The layers of `geometry`, with cells `coarsening` times those of `plan`."""
     cells = int(plan.cells) // coarsening
-    falling = _distances(plan, 1, coarsening)
     # Each line runs from an absorbing level outwards, as x / delta.
-    if geometry == "signed":
-        rising = np.linspace(1, -1, 2 * cells + 1)
-        lines, size = [rising, falling, -falling], 2 * cells - 1
-        exits = [(size + cells - 1, size + len(falling) + cells - 2), (-2, CLOSED), (-3, CLOSED)]
-    elif geometry == "passage":
-        lines, exits = [1 - _distances(plan, 0, coarsening)], [(-2, CLOSED)]
+    if geometry.two_sided:
+        rising, sides = np.linspace(1, -1, 2 * cells + 1), [1, -1]
     else:
-        rising = 1 - _distances(plan, 0, coarsening)
-        rising = rising[: cells + 1] if geometry == "reflected" else rising
-        lines = [rising, falling]
-        exits = [(len(rising) + cells - 2, CLOSED), (-2, CLOSED)]
+        rising, sides = 1 - _distances(plan, 0, coarsening), [1]
+        rising = rising[: cells + 1] if geometry.reflected else rising
+    outputs = [-2 - k for k in range(len(sides))]
+    lines, exits = [rising], [(*outputs, CLOSED)[:2]]
+    if geometry.returns:
+        # What leaves the rising layer enters its side's falling layer, at the node on delta.
+        falling, first = _distances(plan, 1, coarsening), len(rising) - len(sides)
+        entries = [first + k * (len(falling) - 1) + cells - 1 for k in range(len(sides))]
+        lines += [side * falling for side in sides]
+        exits = [(*entries, CLOSED)[:2], *((output, CLOSED) for output in outputs)]
     layers: list[tuple[int, ...]] = []
     parts = []
     for line, (near, far) in zip(lines, exits, strict=True):

@@ -14,19 +14,13 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.tables import safe_delta
 
 _POINTS = 12
-# So many lengths cost hardly more than one.
-_FEWEST = 32
 
 
-def too_short(lengths: np.ndarray, delta: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+def too_short(lengths: Tensor, delta: Tensor, log_density: Tensor) -> Tensor:
     """The places of all lengths at which `straight_path` may have some weight."""
-    short = (lengths < delta**2 / 4).nonzero()[0]
-    short = short[log_density[short] + np.log(lengths[short]) < -7]
-    if not len(short):
-        return short
-    # With a round number of the shortest too, nearby laws get the same places, and share a tape.
-    count = min(_FEWEST * 4 ** math.ceil(math.log(-(-len(short) // _FEWEST), 4)), len(lengths))
-    return np.union1d(short, np.flatnonzero(lengths <= np.partition(lengths, count - 1)[count - 1]))
+    spans, heights, logs = (one.detach().numpy() for one in (lengths, delta, log_density))
+    short = np.flatnonzero(spans < heights**2 / 4)
+    return torch.from_numpy(short[logs[short] + np.log(spans[short]) < -7])
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:
@@ -37,14 +31,14 @@ def _ramp(value: Tensor, start: float, end: float) -> Tensor:
 def straight_path(law: Law, lengths: Tensor, signs: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """The log-density, its likely error, and the weight it deserves; one law for each length."""
     delta = safe_delta(law)
-    legs = (True,) if law.geometry == "passage" else (True, False)
+    legs = law.geometry.legs
     duration, distance = lengths / len(legs), delta * len(legs)
     top = delta if signs is None else delta * signs
     along = (torch.arange(_POINTS, dtype=torch.float64)[:, None] + 0.5) / _POINTS
     exponent = distance**2 / (2 * lengths)
     log_density = distance.log() - 0.5 * math.log(2 * math.pi) - 1.5 * lengths.log()
     error = torch.zeros_like(lengths)
-    if law.geometry == "reflected":
+    if law.geometry.reflected:
         log_density = log_density + math.log(2)
     at_top = []
     for rising in legs:
@@ -63,7 +57,7 @@ def straight_path(law: Law, lengths: Tensor, signs: Tensor | None) -> tuple[Tens
         error = error + duration**2 * force.abs().mean(0) / (2 * delta)
         at_top.append(drift[-1 if rising else 0])
     error = error + (at_top[0] ** 2 - at_top[-1] ** 2) ** 2 * lengths**3 / (128 * delta**2)
-    if law.geometry == "reflected":
+    if law.geometry.reflected:
         error = error + at_top[0].abs() * lengths / delta
     error = error.nan_to_num(1e30).clamp(max=1e30)
     depth = log_density + lengths.log()

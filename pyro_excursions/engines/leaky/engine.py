@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_excursions.adjoint import decided
 from pyro_excursions.drifts.basic import OrnsteinUhlenbeck
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid import GridEngine
@@ -58,7 +57,7 @@ class LeakyEngine:
     @staticmethod
     def applies(law: Law) -> bool:
         leaks = (type(term) is OrnsteinUhlenbeck for term in law.drift.terms if "x" in term.uses)
-        return law.geometry in ("cycle", "passage") and "leg" not in law.uses and all(leaks)
+        return not law.geometry.bounded and "leg" not in law.uses and all(leaks)
 
     @classmethod
     @torch.no_grad()
@@ -67,7 +66,7 @@ class LeakyEngine:
     ) -> Self | None:
         """The longest step that meets the tolerance of `grid`; None if the grid should run."""
         make_grid = partial(grid.tuned, law, lengths, which, typical=typical)
-        longest = decided(_longest_step, pull_of(law)[0], law.delta)
+        longest = _longest_step(law)
         step = min(longest / _MARGIN, float(lengths.mean()) / 8)
         some = lengths.argsort()[
             torch.linspace(0, len(lengths) - 1, _TUNING_LENGTHS).long().unique()
@@ -128,15 +127,12 @@ class LeakyEngine:
     ) -> Tensor:
         if not len(lengths):
             return lengths
-        halvings = decided(self._halvings, pull_of(law)[0], law.delta)
+        halvings = max(math.ceil(2 * math.log2(self.step / _longest_step(law))), 0) / 2
         if halvings > _MOST_HALVINGS:
             # A sampler's wild proposal could take minutes. The grid's work is fixed.
             return self.grid.log_density(law, lengths, which)
         steps = _steps_in(lengths, self.step / 2.0**halvings) * self.refinement
         return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
-
-    def _halvings(self, theta: np.ndarray, delta: np.ndarray) -> float:
-        return max(math.ceil(2 * math.log2(self.step / _longest_step(theta, delta))), 0) / 2
 
     def _solved(
         self, law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, halvings: int
@@ -154,7 +150,7 @@ class LeakyEngine:
                 )
             return result
         values, doubts = _in_chunks(law, lengths, which, steps, self.floor, self.bias)
-        if not (again := decided(lambda own: np.flatnonzero(own > _MOST_DOUBT), doubts)).size:
+        if not (again := np.flatnonzero(doubts.detach().numpy() > _MOST_DOUBT)).size:
             return values
         rows = torch.from_numpy(again)
         finer = self._solved(law, lengths[rows], which[rows], 2 * steps[again], halvings - 1)
@@ -194,8 +190,8 @@ def _finer_grid(engine: LeakyEngine) -> GridEngine:
     return engine.grid.finer()
 
 
-def _longest_step(thetas: np.ndarray, deltas: np.ndarray) -> float:
-    theta, delta = float(abs(thetas).max()), float(deltas.min())
+def _longest_step(law: Law) -> float:
+    theta, delta = float(pull_of(law)[0].detach().abs().max()), float(law.delta.detach().min())
     return max(min(_LONGEST_LEAK / max(theta, 1e-300), _LONGEST_CLIMB * delta * delta), 1e-100)
 
 

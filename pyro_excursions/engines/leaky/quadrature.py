@@ -129,7 +129,7 @@ def log_densities(
     remember: bool = False,
 ) -> tuple[Tensor, ...]:
     """With each one's doubt. To `remember` keeps the drift's tables that no parameter changes."""
-    cells, passage = _cells(steps.tobytes()), law.geometry == "passage"
+    cells, passage = _cells(steps.tobytes()), not law.geometry.returns
     # A user's code might change the kept ages in place.
     keep = remember and not (lengths.requires_grad or law.drift._black_box)
     key = keep and (law.size, *(np.asarray(one).tobytes() for one in (lengths, which, steps)))
