@@ -11,8 +11,15 @@ import numpy as np
 
 import pyro_excursions as px
 from pyro_excursions.fitting.preparation import prepare
-from pyro_excursions.model import builtin
-from pyro_excursions.model.program import Program, resolve
+
+try:
+    from pyro_excursions import builtin
+    from pyro_excursions.program.program import Program, resolve
+except ImportError:
+    # Where the releases keep them.
+    from pyro_excursions.model.program import Program, resolve
+
+    from pyro_excursions.model import builtin
 
 MODELS = Path(__file__).parents[1] / "models"
 # The same sites in both packages.

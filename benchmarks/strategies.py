@@ -24,8 +24,8 @@ import pyro_excursions as px
 from benchmarks.cases import MODELS, pulsed
 from pyro_excursions.fitting import plan, search
 from pyro_excursions.fitting.preparation import prepare
-from pyro_excursions.model.likelihood import IntervalLikelihood
-from pyro_excursions.model.program import Program, resolve
+from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.program.program import Program, resolve
 
 
 def _recordings(data: Path) -> dict[str, tuple[Any, Any]]:

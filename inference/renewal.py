@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import pyro_excursions as px
-from pyro_excursions.model import builtin
+from pyro_excursions import builtin
 
 LAWS = {
     "exponential": stats.expon(),

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past

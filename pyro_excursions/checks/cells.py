@@ -13,10 +13,10 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.by_cell import factorises
 from pyro_excursions.fitting.datasets import of_runs
-from pyro_excursions.model.cells import by_cell
-from pyro_excursions.model.members import site_name
-from pyro_excursions.model.population import Population
-from pyro_excursions.model.program import Program
+from pyro_excursions.processes.members import site_name
+from pyro_excursions.processes.population.cells import by_cell
+from pyro_excursions.processes.population.process import Population
+from pyro_excursions.program.program import Program
 
 
 def _population(fit: Fit) -> Population:

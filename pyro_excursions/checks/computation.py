@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pyro_excursions.checks.findings import Finding, Level
 from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.intervals import IntervalProcess
+from pyro_excursions.processes.intervals import IntervalProcess
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100

@@ -12,7 +12,7 @@ from pyro_excursions.drifts import History, HistoryFilter, PowerLaw, Product, Pu
 from pyro_excursions.drifts.base import Sum
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.modulated import ModulatedProcess
+from pyro_excursions.processes.modulated import ModulatedProcess
 
 _POINTS = 121
 # A power law is shown to so many times its c.

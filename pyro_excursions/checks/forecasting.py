@@ -11,8 +11,8 @@ from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Trial
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import end_of_inputs
-from pyro_excursions.model.intervals import IntervalProcess
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.process import Process
 
 # The default horizon, in mean intervals for each event. Most processes must be run to its end.
 _PATIENCE = {True: 1000, False: 8}

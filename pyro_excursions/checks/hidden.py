@@ -14,9 +14,9 @@ from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.smoothing import Stretch, sample_paths
 from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.likelihood import IntervalLikelihood
-from pyro_excursions.model.process import Process
-from pyro_excursions.model.regime_likelihood import RegimeLikelihood
+from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.processes.process import Process
+from pyro_excursions.processes.regime_likelihood import RegimeLikelihood
 
 POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
 _TOLERANCE = 0.02

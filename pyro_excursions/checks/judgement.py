@@ -13,7 +13,7 @@ from pyro_excursions.checks.rescaling import Residuals, residuals
 from pyro_excursions.checks.subject import NotApplicable, once_per_fit
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.intervals import IntervalProcess
+from pyro_excursions.processes.intervals import IntervalProcess
 
 _FEW_INTERVALS = 30
 _MOST_MISSING = 0.2

@@ -22,7 +22,7 @@ from pyro_excursions.drifts.past import Now
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.engines.leaky.quadrature import pull_of
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.process import Process
 
 # The edges of the steps, in shares of an interval. They crowd where a refractory kernel is steep.
 _EDGES = torch.linspace(0, 1, 257, dtype=torch.float64)[:, None] ** 2

@@ -11,8 +11,8 @@ from pyro_excursions.checks.hidden import Smoother
 from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.bid_ask import BidAskProcess
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.bid_ask import BidAskProcess
+from pyro_excursions.processes.process import Process
 
 _POSTERIOR_DRAWS = 40
 

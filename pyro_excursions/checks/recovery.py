@@ -19,7 +19,7 @@ from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Signal, read_stimulus
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.process import Process
 
 _MOST_VALUES = 100_000_000
 # To find an input's sign: how many intervals are pushed, how hard, and the grid's tolerance.

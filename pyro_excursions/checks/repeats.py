@@ -13,7 +13,7 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.process import Process
 
 _TRIALS, _MOST_BINS, _SHOWN_INTERVALS = 200, 5_000_000, 25
 

@@ -7,7 +7,7 @@ from pyro_excursions.errors import holding_warnings
 from pyro_excursions.events import Events, detect_tick
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import replicate_intervals
-from pyro_excursions.model.intervals import IntervalProcess
+from pyro_excursions.processes.intervals import IntervalProcess
 
 _DRAWS, _MOST_STEPS = 20, 10**9
 

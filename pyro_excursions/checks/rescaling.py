@@ -11,8 +11,8 @@ from scipy import stats
 from pyro_excursions.checks.subject import NotApplicable, Subject, once_per_fit
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.likelihood import TermLikelihood
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.process import Process
 
 # Keeps one absurd interval from deciding a correlation.
 _EDGE = 1e-4

@@ -9,8 +9,8 @@ import xarray as xr
 from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
-from pyro_excursions.model.regime_likelihood import RegimeLikelihood
+from pyro_excursions.processes.process import Process
+from pyro_excursions.processes.regime_likelihood import RegimeLikelihood
 
 
 @torch.no_grad()

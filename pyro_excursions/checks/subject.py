@@ -13,11 +13,11 @@ from torch.distributions import Distribution
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Trial, read_events
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.likelihood import IntervalLikelihood, TermLikelihood
-from pyro_excursions.model.modulated import ModulatedProcess
-from pyro_excursions.model.process import Likelihood, Process
-from pyro_excursions.model.regimes import RegimeProcess
+from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.processes.likelihood import IntervalLikelihood, TermLikelihood
+from pyro_excursions.processes.modulated import ModulatedProcess
+from pyro_excursions.processes.process import Likelihood, Process
+from pyro_excursions.processes.regimes import RegimeProcess
 
 T = TypeVar("T")
 

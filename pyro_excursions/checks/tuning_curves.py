@@ -11,7 +11,7 @@ from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.drifts import StimulusFilter, Trend, TuningCurve
 from pyro_excursions.drifts.base import Drift, leaves
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.population import Population
+from pyro_excursions.processes.population.process import Population
 
 _POINTS = {1: 121, 2: 41}
 

@@ -8,11 +8,11 @@ import torch
 from scipy.stats import wasserstein_distance
 
 from pyro_excursions.checks.subject import Subject
-from pyro_excursions.drifts.basic import Constant
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.parts.basic import Constant
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
+from pyro_excursions.processes.process import Process
 from pyro_excursions.simulation.cycles import draw_cycles, walk
 from pyro_excursions.simulation.euler import FALLING, RISING
 

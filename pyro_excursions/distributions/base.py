@@ -20,10 +20,10 @@ from pyro_excursions.distributions.numerics import Numerics, Tuning
 from pyro_excursions.distributions.reading import tensors_read
 from pyro_excursions.distributions.tracing import traceable
 from pyro_excursions.drifts.base import broadcast_shapes, check_positive
-from pyro_excursions.drifts.breakpoints import Breakpoints
-from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.geometry import Geometry
 from pyro_excursions.drifts.law import Law, NanDriftError
+from pyro_excursions.drifts.parts.breakpoints import Breakpoints
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.engines.summaries import quantiles

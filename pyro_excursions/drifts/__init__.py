@@ -3,7 +3,7 @@
 import lazy_loader
 
 # It registers what `+` can add, whichever parts are loaded.
-import pyro_excursions.drifts.callables  # noqa: F401
+import pyro_excursions.drifts.functions.callables  # noqa: F401
 
 # The public names are listed in __init__.pyi.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Breaks, Sum, broadcast_shapes
+from pyro_excursions.drifts.kernels.roughness import JUMP, mark
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.drifts.roughness import JUMP, mark
 
 # Samples of each scan. With many laws, a quarter as many ages keep it cheaper than the solve.
 _AGES, _STATES, _FINELY_SCANNED_LAWS = 4096, 2048, 16

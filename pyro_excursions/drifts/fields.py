@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_excursions.drifts.base import Drift, Parameter, as_parameter, draw_parameter
-from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.errors import InputError
 

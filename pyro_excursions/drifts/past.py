@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.bases import running_log_sum
+from pyro_excursions.drifts.kernels.bases import running_log_sum
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Trial
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from pyro_excursions.drifts.basic import Forward
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.parts.basic import Forward
 from pyro_excursions.engines.interface import Accuracy
 
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from pyro_excursions.infer.arviz_bridge import pareto_smoothed
-from pyro_excursions.model.process import Likelihood
+from pyro_excursions.processes.process import Likelihood
 
 _MOST_SHIFT, _MOST_SHAPE = 0.25, 0.7
 # Weights that vary less than this have no tail worth judging.

@@ -21,10 +21,10 @@ from pyro_excursions.fitting.plan import Options
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.model.cells import by_cell
-from pyro_excursions.model.members import site_name
-from pyro_excursions.model.population import Population
-from pyro_excursions.model.program import Program
+from pyro_excursions.processes.members import site_name
+from pyro_excursions.processes.population.cells import by_cell
+from pyro_excursions.processes.population.process import Population
+from pyro_excursions.program.program import Program
 from pyro_excursions.workers import worker_pool
 
 # Fewer than a single fit takes from SVI's guide, since each draw holds every cell.

@@ -18,7 +18,7 @@ from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.run import fit
 from pyro_excursions.fitting.sampling import checked_options
 from pyro_excursions.fitting.yardsticks import YARDSTICKS, yardstick_scores
-from pyro_excursions.model.program import Model, Program, resolve
+from pyro_excursions.program.program import Model, Program, resolve
 
 Split = tuple[Events, Events]
 

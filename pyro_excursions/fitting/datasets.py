@@ -8,8 +8,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_excursions.model.batched import Sites, sites_at
-from pyro_excursions.model.program import Program, Run
+from pyro_excursions.program.batched import Sites, sites_at
+from pyro_excursions.program.program import Program, Run
 
 
 def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = None) -> xr.Dataset:

@@ -15,8 +15,8 @@ from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.model.batched import in_passes, scores_at
-from pyro_excursions.model.intervals import IntervalProcess
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.program.batched import in_passes, scores_at
 
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}

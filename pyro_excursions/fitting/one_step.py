@@ -16,10 +16,10 @@ from xarray.core import indexing
 
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import holding_warnings
-from pyro_excursions.model.intervals import IntervalProcess, disturber
-from pyro_excursions.model.likelihood import TermLikelihood
-from pyro_excursions.model.markov import predicted_states
-from pyro_excursions.model.regime_likelihood import RegimeLikelihood
+from pyro_excursions.processes.intervals import IntervalProcess, disturber
+from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.markov import predicted_states
+from pyro_excursions.processes.regime_likelihood import RegimeLikelihood
 from pyro_excursions.simulation.trains import Trains
 
 if TYPE_CHECKING:

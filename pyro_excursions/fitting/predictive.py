@@ -9,9 +9,9 @@ import torch
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.intervals import IntervalProcess
-from pyro_excursions.model.modulated import ModulatedProcess
+from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.modulated import ModulatedProcess
 from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.

@@ -6,11 +6,11 @@ from typing import Any
 
 from pyro_excursions.errors import InputError, option, warn
 from pyro_excursions.events import Events, Trial, detect_tick, read_events, read_stimulus
-from pyro_excursions.model.cells import CellEvents
-from pyro_excursions.model.intervals import IntervalProcess
-from pyro_excursions.model.population import Population
-from pyro_excursions.model.program import Program
-from pyro_excursions.model.regimes import RegimeProcess
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.population.cells import CellEvents
+from pyro_excursions.processes.population.process import Population
+from pyro_excursions.processes.regimes import RegimeProcess
+from pyro_excursions.program.program import Program
 
 _LEAST_INTERVALS = 5
 # A density can cheat on intervals of so few ticks, by a spike at each value that they can take.

@@ -24,8 +24,8 @@ from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus
 from pyro_excursions.fitting.score import Score
 from pyro_excursions.infer.arviz_bridge import convergence, inference_data
-from pyro_excursions.model.process import Likelihood
-from pyro_excursions.model.program import Model, Program, Run, resolve
+from pyro_excursions.processes.process import Likelihood
+from pyro_excursions.program.program import Model, Program, Run, resolve
 
 _PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
 _SCORE_ERROR = 0.05

@@ -28,7 +28,7 @@ from pyro_excursions.fitting.refining import refined_draws
 from pyro_excursions.fitting.result import Fit, FitInterrupted
 from pyro_excursions.fitting.sampling import Draws, Session, checked_options, draw
 from pyro_excursions.fitting.search import Searcher
-from pyro_excursions.model.program import Model, Program, resolve
+from pyro_excursions.program.program import Model, Program, resolve
 
 _PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")
 

@@ -30,9 +30,9 @@ from pyro_excursions.infer.mode import (
     laplace,
 )
 from pyro_excursions.infer.multistart import explore
-from pyro_excursions.model.batched import scores_at
-from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.program import Program
+from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.program.batched import scores_at
+from pyro_excursions.program.program import Program
 
 # Vectors are in units of the priors' spreads. No direction is much wider than that, and without a
 # Hessian each is guessed to be a tenth of it.

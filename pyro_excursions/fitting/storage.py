@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pyro_excursions.builtin import EARLIER_MODELS, MODELS
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.files import written_whole
 from pyro_excursions.fitting.datasets import respelled
-from pyro_excursions.model.builtin import EARLIER_MODELS, MODELS
 
 FORMAT = 2
 _FORMAT_KEY, _INFO_KEY = "pyro_excursions_format", "pyro_excursions_info"

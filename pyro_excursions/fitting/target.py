@@ -13,9 +13,9 @@ from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import refuses_values
 from pyro_excursions.fitting.plan import Facts
 from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
-from pyro_excursions.model.batched import in_passes, scores_at
-from pyro_excursions.model.process import Likelihood
-from pyro_excursions.model.program import Program
+from pyro_excursions.processes.process import Likelihood
+from pyro_excursions.program.batched import in_passes, scores_at
+from pyro_excursions.program.program import Program
 
 T = TypeVar("T")
 # No prior reaches this many of its own spreads, and exponentials overflow not far beyond.

@@ -11,8 +11,8 @@ from pyro_excursions import checks
 from pyro_excursions.checks.replicas import observed_intervals, replicated_intervals
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
 from pyro_excursions.plots.canvas import DATA, FAINT, MODEL, band, finish, in_unit, panel
+from pyro_excursions.processes.process import Process
 
 _MOST_POINTS = 400
 

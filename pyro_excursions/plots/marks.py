@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from pyro_excursions import checks
 from pyro_excursions.checks import NotApplicable
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.clocked.multivariate import MultivariateProcess
-from pyro_excursions.model.population import Population
 from pyro_excursions.plots.canvas import panels, plain
+from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
+from pyro_excursions.processes.population.process import Population
 
 _DRAWS, _MOST_LISTED, _MOST_LABELLED = 200, 15, 40
 

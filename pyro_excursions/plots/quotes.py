@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from pyro_excursions import checks
 from pyro_excursions.checks.subject import Subject
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
 from pyro_excursions.plots.canvas import SERIES, band, finish, in_unit, panel, plain
+from pyro_excursions.processes.process import Process
 
 
 def fair_price(

@@ -10,8 +10,8 @@ from pyro_excursions import checks
 from pyro_excursions.checks.subject import Subject
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
 from pyro_excursions.plots.canvas import SERIES, finish, in_unit, panels
+from pyro_excursions.processes.process import Process
 
 # More bars than this would be thinner than a pixel, so neighbours are averaged.
 _MOST_BARS = 300

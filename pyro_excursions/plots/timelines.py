@@ -14,8 +14,6 @@ from pyro_excursions.checks.subject import Subject
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.excursions import ExcursionProcess
-from pyro_excursions.model.process import Process
 from pyro_excursions.plots.canvas import (
     DATA,
     FAINT,
@@ -29,6 +27,8 @@ from pyro_excursions.plots.canvas import (
     plain,
     rug,
 )
+from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.processes.process import Process
 
 _MOST_MARKS, _SHOWN_INTERVALS = 6, 10
 

@@ -11,8 +11,8 @@ from pyro_excursions import checks
 from pyro_excursions.checks.repeats import opening, watched
 from pyro_excursions.checks.subject import Subject
 from pyro_excursions.fitting import Fit
-from pyro_excursions.model.process import Process
 from pyro_excursions.plots.canvas import DATA, MODEL, finish, in_unit, panel
+from pyro_excursions.processes.process import Process
 
 _MOST_ROWS, _SIMULATED_ROWS = 50, 20
 

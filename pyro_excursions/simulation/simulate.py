@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pyro_excursions.drifts.base import as_parameter, broadcast_shapes, check_positive
-from pyro_excursions.drifts.callables import as_drift
+from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.past import pick
 from pyro_excursions.errors import InputError, warn

@@ -31,7 +31,7 @@ from pyro_excursions.studies.tasks import Task, seed_for
 
 if TYPE_CHECKING:
     from pyro_excursions.fitting import Fit
-    from pyro_excursions.model.program import Model
+    from pyro_excursions.program.program import Model
     from pyro_excursions.studies.priors import Prior
 
 
@@ -233,7 +233,7 @@ def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any
     """The fit's options. A mistake is reported now, and not once for each run."""
     from pyro_excursions.fitting import fit
     from pyro_excursions.fitting.sampling import checked_options
-    from pyro_excursions.model.program import resolve
+    from pyro_excursions.program.program import resolve
 
     resolve(model)
     options = {"checks": False, "progress": False, **(fit_options or {})}

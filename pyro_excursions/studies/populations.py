@@ -12,7 +12,7 @@ from pyro_excursions.studies.tasks import Task
 
 if TYPE_CHECKING:
     from pyro_excursions.fitting import Fit
-    from pyro_excursions.model.program import Model
+    from pyro_excursions.program.program import Model
 
 
 def fit_population(
@@ -55,7 +55,7 @@ def fit_population(
     from pyro_excursions.fitting.plan import Options
     from pyro_excursions.fitting.preparation import prepare
     from pyro_excursions.fitting.progress import Reporter
-    from pyro_excursions.model.program import Program, resolve
+    from pyro_excursions.program.program import Program, resolve
 
     check_count("seed", seed, 0)
     given, began = _checked(model, fit_options), time.perf_counter()

@@ -11,8 +11,8 @@ import torch
 from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial, read_events, read_stimulus
-from pyro_excursions.model.intervals import IntervalProcess
-from pyro_excursions.model.program import Model, Program, resolve
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.program.program import Model, Program, resolve
 
 
 class Prior:

@@ -63,7 +63,7 @@ def driven():
 @cache
 def multivariate():
     from pyro_excursions.drifts.fields import Coordinatewise
-    from pyro_excursions.model.clocked.multivariate import MultivariateProcess
+    from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
 
     def process(theta):
         field = Coordinatewise(drifts.OrnsteinUhlenbeck(theta))

@@ -5,7 +5,7 @@ from scipy import stats
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.drifts import neural
+from pyro_excursions.drifts.parts import neural
 from pyro_excursions.drifts.past import Now, Past
 from tests.reference import tensor
 

@@ -9,7 +9,7 @@ from scipy import stats
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Linear
-from pyro_excursions.drifts.transforms import LampertiField, at_time
+from pyro_excursions.drifts.parts.transforms import LampertiField, at_time
 from tests.reference import CASES, tensor
 
 POSITIVE = (0, math.inf)

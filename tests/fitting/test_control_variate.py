@@ -8,7 +8,7 @@ from pyro_excursions import drifts
 from pyro_excursions.fitting.control_variate import with_control_variate
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import Whitening
-from pyro_excursions.model.program import Program
+from pyro_excursions.program.program import Program
 
 PULSES = px.Signal(np.random.default_rng(0).exponential(1.0, 4000).cumsum())
 

@@ -7,7 +7,7 @@ import torch
 
 from pyro_excursions.fitting.preparation import prepare
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.model.program import Program, resolve
+from pyro_excursions.program.program import Program, resolve
 
 RNG = np.random.default_rng(0)
 BURSTS = (RNG.exponential(1.0, 120) ** 3 + 1e-3).cumsum()

@@ -14,7 +14,7 @@ import numpy as np
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.model.builtin import MODELS
+from pyro_excursions.builtin import MODELS
 from tests.marked import simulated
 from tests.released import surface
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyro_excursions.drifts.bases import running_log_sum
+from pyro_excursions.drifts.kernels.bases import running_log_sum
 from pyro_excursions.engines.importance.nodes import Curves, locate
 from pyro_excursions.engines.importance.queries import Estimate
 

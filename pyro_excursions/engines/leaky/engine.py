@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from pyro_excursions.drifts.basic import OrnsteinUhlenbeck
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.parts.basic import OrnsteinUhlenbeck
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.interface import Accuracy, leeway
 from pyro_excursions.engines.leaky.quadrature import log_densities, pull_of

@@ -9,7 +9,7 @@ import torch
 from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Coordinatewise, Field, Linear
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.clocked.multivariate import MultivariateProcess
+from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
 
 STEP = 0.2
 

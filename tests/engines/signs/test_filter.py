@@ -10,8 +10,8 @@ from scipy.stats import multivariate_normal
 from pyro_excursions import drifts
 from pyro_excursions.drifts.fields import Coordinatewise
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.model.clocked.multivariate import MultivariateProcess
-from pyro_excursions.model.clocked.sign_changes import SignChangeProcess
+from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
+from pyro_excursions.processes.clocked.sign_changes import SignChangeProcess
 from tests.reference import CASES
 
 STEP = 0.1

@@ -1,0 +1,1 @@
+"""Drifts from users' own code."""

@@ -1,0 +1,137 @@
+"""A user's function, tied to the values that it would read now.
+
+Pyro scores a site after the model has returned. By then a loop's variable has moved on, and a
+`PyroSample` has left its module's cache. Other distributions hold tensors, and never notice.
+"""
+
+import copy
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, Self
+
+from pyro.nn.module import PyroModule, pyro_method
+from pyro.poutine.indep_messenger import IndepMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.messenger import Messenger, block_messengers
+from pyro.poutine.runtime import _PYRO_STACK, am_i_wrapped
+from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.trace_messenger import TraceMessenger
+
+from pyro_excursions.drifts.functions.variables import Variable, restored, variables_of
+from pyro_excursions.errors import InputError
+
+# The plates with which Pyro's algorithms run a whole model many times at once.
+_PARTICLE_PLATES = frozenset(
+    {"num_particles_vectorized", "_num_predictive_samples", "_num_posterior_samples", "particles"}
+)
+_MODULE_CALLS = (PyroModule.__call__.__code__, pyro_method(lambda self: None).__code__)
+
+
+class _Replay(Messenger):
+    """Answers each site that it has seen. While `drawing`, it lets new ones reach the model."""
+
+    def __init__(self, values: dict[str, Any], drawing: bool) -> None:
+        super().__init__()
+        self.values, self.drawing = values, drawing
+        self.pending: dict[int, str] = {}
+
+    def _process_message(self, site: Any) -> None:
+        if site["type"] not in ("sample", "param"):
+            return
+        name = site["name"]
+        if self.drawing and site["type"] == "sample" and name not in self.values:
+            # Two laws may share one net.
+            for handler in _PYRO_STACK:
+                if isinstance(handler, TraceMessenger) and name in handler.trace.nodes:
+                    self.values[name] = handler.trace.nodes[name]["value"]
+        if name in self.values:
+            site["value"], site["stop"], site["done"] = self.values[name], True, True
+        elif self.drawing:
+            # Outside a model a parameter stays live, so that an optimiser can move it.
+            if site["type"] == "sample" or len(_PYRO_STACK) > 1:
+                self.pending[id(site)] = name
+        elif site["type"] == "sample":
+            raise InputError(
+                f"The drift samples {name!r} on some calls only. Sample it before the drift."
+            )
+
+    def _postprocess_message(self, site: Any) -> None:
+        if (name := self.pending.pop(id(site), None)) is not None:
+            self.values[name] = site["value"]
+
+
+def _handlers_of_the_data() -> list[Messenger]:
+    """The model's own plates, and the masks and scales within them."""
+    found: list[Messenger] = []
+    for handler in _PYRO_STACK:
+        plate = isinstance(handler, IndepMessenger) and handler.name not in _PARTICLE_PLATES
+        if plate or (found and isinstance(handler, MaskMessenger | ScaleMessenger)):
+            found.append(handler)
+    return found
+
+
+def _running_modules() -> list[Any]:
+    """The contexts of the `PyroModule`s that are being called. Pyro keeps no list of them."""
+    contexts = {}
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_code is _MODULE_CALLS[0] or frame.f_code is _MODULE_CALLS[1]:
+            context = frame.f_locals["self"]._pyro_context
+            contexts[id(context)] = context
+        frame = frame.f_back
+    return list(contexts.values())
+
+
+class Binding:
+    """What `function` reads from Python and from Pyro. Inside `active`, it reads the same again.
+
+    Tensors are not copied, so an optimiser's steps still show. `rehearse` must call the function.
+    Any prior that it then reads is drawn once, outside the model's plates: it belongs to the drift,
+    not to an interval.
+    """
+
+    def __init__(self, function: Any, rehearse: Callable[[], Any]) -> None:
+        variables = variables_of(function, attributes=am_i_wrapped())
+        self.sites: dict[str, Any] = {}
+        blocked = _handlers_of_the_data()
+        with block_messengers(blocked.__contains__), _Replay(self.sites, True):
+            rehearse()
+        # What the function itself changes, such as a counter, is its own affair.
+        self.variables: list[Variable] = [one for one in variables if not one.changed]
+        self.caches = [(context, dict(context.cache)) for context in _running_modules()]
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        before = [context.cache for context, _ in self.caches]
+        for context, cache in self.caches:
+            context.cache, context.active = dict(cache), context.active + 1
+        try:
+            with restored(self.variables), _Replay(self.sites, False):
+                yield
+        finally:
+            for (context, _), cache in zip(self.caches, before, strict=True):
+                context.cache, context.active = cache, context.active - 1
+
+    def _values(self) -> list[int]:
+        cached = (value for _, cache in self.caches for value in cache.values())
+        return list(map(id, (*self.sites.values(), *cached, *(v.value for v in self.variables))))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Binding) and self._values() == other._values()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A deep copy shares its functions, and so their variables.
+        copied = object.__new__(type(self))
+        copied.variables = self.variables
+        copied.sites, copied.caches = copy.deepcopy((self.sites, self.caches), memo)
+        return copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        if any(variable.changed for variable in self.variables):
+            raise InputError(
+                "The drift cannot be pickled, since a variable that it reads has changed. Pass "
+                "the value as an argument, with functools.partial."
+            )
+        return vars(self) | {"variables": []}

@@ -1,0 +1,1 @@
+"""The terms that drifts are made of."""

@@ -1,0 +1,90 @@
+"""The push from many other trains at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.base import Breaks, Parameter
+from pyro_excursions.drifts.parts.decay import accumulated
+from pyro_excursions.drifts.parts.inputs import Driven, Pulses, Signals, fading, merged_trains
+from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.errors import InputError
+
+# A start plus an age can miss the time of an event by a few roundings, of this relative size.
+_ROUNDING = 1e-14
+
+
+class Coupling(Driven):
+    """`sum(weights[j] * exp(-(t - S[j]) / eta))`, where `S[j]` is the last event of train j.
+
+    This is one `Pulses` for each train, at about the cost of one. Only each train's last event
+    counts, so a burst cannot push without bound. An event acts only after its own moment, so two
+    simultaneous ones do not explain each other.
+
+    Args:
+        weights: One for each train: numbers, a tensor or a Pyro prior.
+        eta: How long a push lasts.
+        trains: Their names among each trial's `inputs`. In a `Population`, the cells' names.
+        name: A prefix for the parameters' names in a fit.
+
+    Raises:
+        InputError: If there is no train; or, when it is used, if the weights are too few or many.
+
+    Example:
+        >>> px.drifts.Coupling(dist.StudentT(2.0, torch.zeros(2), 0.1), 0.02, ["a", "b"])
+        Coupling(weights, eta)
+    """
+
+    event_dims = {"weights": 1}
+    positive = ("eta",)
+
+    def __init__(
+        self,
+        weights: Parameter,
+        eta: Parameter,
+        trains: Sequence[str],
+        *,
+        name: str | None = "coupling",
+    ) -> None:
+        super().__init__(name=name, weights=weights, eta=eta)
+        if isinstance(trains, str) or not len(trains):
+            raise InputError("Coupling needs a list of the names of one or more trains.")
+        self._read_from(*map(str, trains))
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
+        return self._jumps(past, horizons)
+
+    def _time_scale(self, past: Past) -> float:
+        return float(self["eta"].detach().min())
+
+    def _evaluate(self, signals: Signals, now: Now) -> Tensor:
+        weights, eta = self["weights"], self["eta"]
+        if weights.shape[-1:] != (len(signals),):
+            raise InputError(f"Coupling needs one weight for each of its {len(signals)} trains.")
+        if self.batch_shape:
+            pairs = zip(weights.unbind(-1), signals, strict=True)
+            earlier = Now(now.age - _ROUNDING * now.t.abs(), now.rising, now.past, now.step)
+            return sum(
+                (Pulses(w, eta, signal)._evaluate((signal,), earlier) for w, signal in pairs),
+                0 * eta,
+            )
+        times, train, gaps = merged_trains(signals)
+        if not len(times):
+            return 0 * now.t * weights.sum()
+        # An event lifts its own train's term from what is left of it to the full weight.
+        jumps = weights[train] * -torch.expm1(-gaps / eta)
+        decays = torch.exp(torch.from_numpy(np.diff(times, prepend=times[0]))[:, None] / -eta)
+        heights = accumulated(jumps, decays)
+        if now.step is not None:
+            return fading(signals, heights, eta, now)
+
+        def latest() -> tuple[Tensor, Tensor]:
+            t = now.t.detach().numpy()
+            index = torch.as_tensor(np.searchsorted(times, t - _ROUNDING * abs(t)) - 1)
+            lags = now.t - torch.from_numpy(times)[index]
+            return index.clamp(min=0).flatten(), lags.where(index >= 0, 1e100)
+
+        index, lags = now.remembered(("latest", signals), latest)
+        return heights[:, 0].index_select(0, index).view(lags.shape) * torch.exp(lags / -eta)

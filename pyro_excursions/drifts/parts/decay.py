@@ -1,0 +1,159 @@
+"""Sums of decaying exponentials over past events, in time linear in their number."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_excursions.adjoint import Arrays, Pullback, Solver
+from pyro_excursions.compiling import fast_kernel
+from pyro_excursions.drifts.base import Drift, broadcast_shapes
+from pyro_excursions.drifts.parts.scales import Scale
+from pyro_excursions.drifts.past import Past
+from pyro_excursions.errors import InputError
+
+# So few events cost less to sum directly than by a recursion.
+_FEW_EVENTS = 16
+
+
+@fast_kernel
+def _accumulate(jumps: Any, decays: Any) -> Any:
+    sums = np.empty(decays.shape)
+    sums[0] = jumps[0]
+    for n in range(1, len(jumps)):
+        for k in range(decays.shape[1]):
+            sums[n, k] = sums[n - 1, k] * decays[n, k] + jumps[n]
+    return sums
+
+
+@fast_kernel
+def _accumulate_back(decays: Any, sums: Any, pulls: Any, moving: bool) -> Any:
+    by_jumps, later = np.zeros(len(decays)), np.zeros(decays.shape[1])
+    by_decays = np.zeros(decays.shape)
+    for n in range(len(decays) - 1, -1, -1):
+        for k in range(decays.shape[1]):
+            later[k] += pulls[n, k]
+            by_jumps[n] += later[k]
+        for k in range(decays.shape[1] if moving and n else 0):
+            by_decays[n, k] = later[k] * sums[n - 1, k]
+        for k in range(decays.shape[1]):
+            later[k] *= decays[n, k]
+    return by_jumps, by_decays
+
+
+def _nudges(jumps: Tensor, decays: Tensor) -> list[Tensor]:
+    return [1e-3 * jumps.abs().max() + 1e-9, 1e-4 * (1 - decays) + 1e-12]
+
+
+def accumulated(jumps: Tensor, decays: Tensor) -> Tensor:
+    """`sums[n] = sums[n - 1] * decays[n] + jumps[n]`, for `decays` [events, rates]."""
+    moving = decays.requires_grad
+
+    def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
+        sums = _accumulate(*arrays)
+        return [sums.view()], lambda pulls: _accumulate_back(arrays[1], sums, pulls, moving)
+
+    return Solver(run, _nudges)(jumps, decays)[0]
+
+
+class EventKernel(Drift):
+    """A kernel of the lag that is a sum of exponentials, summed over the `last` events."""
+
+    event_dims = {"factors": 1}
+
+    def __init__(
+        self, last: int | None, scale: Scale | None, name: str | None, **parameters: Any
+    ) -> None:
+        if not (scale is None or isinstance(scale, Scale)):
+            raise InputError("scale must be a drifts.ByValue or a drifts.ByMark.")
+        super().__init__(name=name, **parameters, **(scale.parameters if scale else {}))
+        self.last, self.scale, self.uses = last, scale, uses_of_last(last)
+        # Copies that `take` makes share it, and with it the sums that a simulation carries along.
+        self._identity = object()
+
+    def draw(self) -> Self:
+        drawn: Any = super().draw()
+        drawn._identity = object()
+        return drawn
+
+    def _sums(self, past: Past, rates: Tensor, key: Hashable = None) -> Tensor:
+        """Each event's factor times `exp(-rate * lag)`, summed at each `start`: [..., rates].
+
+        Rates that depend on no parameter have a `key` that tells them from others.
+        """
+        if self.last is None and past.carried is not None:
+            return self._carried(past, rates, key)
+        if self.last is None and past.times.shape[1] > _FEW_EVENTS:
+            found = self._by_recursion(past, rates, key)
+            if found is not None:
+                return found
+        count = self.last or max(int(past.count.max()), 1)
+        return self._directly(past, rates, key, count, past.count)
+
+    def _directly(self, past: Past, rates: Tensor, key: Hashable, k: int, most: Tensor) -> Tensor:
+        """Over the last k events, or the last `most` where that is fewer."""
+
+        def decays() -> Tensor:
+            known = torch.arange(k) < most[..., None]
+            lags = past.lags(k).where(known, 0)
+            return torch.exp(-lags[..., None] * rates[..., None, :]) * known[..., None]
+
+        table = past.remembered(key and most is past.count and ("recent", k, key), decays)
+        if self.scale is not None:
+            encoded = past.last_entries(self.scale, k)
+            table = table * self.scale.factors(self, encoded)[..., None]
+        return table.squeeze(-2) if k == 1 else table.sum(-2)
+
+    def _carried(self, past: Past, rates: Tensor, key: Hashable) -> Tensor:
+        """In a simulation, from the sums at an earlier call and the events since."""
+        assert past.carried is not None
+        if (self._identity, key) not in past.carried:
+            blank = past.times.new_zeros(len(past.times), rates.shape[-1])
+            past.carried[self._identity, key] = blank, 0 * blank[:, 0], blank[:, 0].long()
+        sums, starts, counts = past.carried[self._identity, key]
+        row, fresh = past.row, past.count - counts[past.row]
+        total = sums[row] * torch.exp(-(past.start - starts[row]).clamp(min=0)[..., None] * rates)
+        if newest := int(fresh.max()):
+            total = total + self._directly(past, rates, None, newest, fresh)
+        sums[row], starts[row], counts[row] = total, past.start, past.count
+        return total
+
+    def _by_recursion(self, past: Past, rates: Tensor, key: Hashable) -> Tensor | None:
+        """None if two intervals of one sequence have different parameters."""
+        kernel: Drift = self
+        if self.batch_shape:
+            shape = broadcast_shapes(self.batch_shape, past.row.shape)
+            rows, every = past.row.expand(shape).flatten(), torch.arange(shape.numel())
+            chosen = torch.zeros(len(past.times), dtype=torch.long).index_put((rows,), every)
+            own, shared = (self.take(shape, index) for index in (every, chosen[rows]))
+            if not all(own[name].equal(shared[name]) for name in self.parameters):
+                return None
+            kernel = self.take(shape, chosen)
+            by_row = rates.expand(*shape, -1).reshape(shape.numel(), -1)[chosen, None]
+        else:
+            by_row = rates
+
+        def decays() -> Tensor:
+            gaps = past.times.diff(prepend=past.times[:, :1]).clamp(min=0)
+            table = torch.exp(-gaps[..., None] * by_row)
+            return (table * (torch.arange(gaps.shape[1]) > 0)[:, None]).flatten(0, 1)
+
+        jumps = torch.ones_like(past.times)
+        if self.scale is not None:
+            jumps = self.scale.factors(kernel, past.entries(self.scale))
+        sums = accumulated(jumps.flatten(), past.remembered(key and ("decays", key), decays))
+        latest = past.row * past.times.shape[1] + (past.count - 1).clamp(min=0)
+        sums = sums.index_select(0, latest.flatten()).view(*latest.shape, -1)
+        lag = past.lags(1)
+        if not lag.any():
+            return sums
+        return sums * torch.exp(-lag.nan_to_num(posinf=0) * rates) * lag.isfinite()
+
+
+def uses_of_last(last: int | None) -> frozenset[str]:
+    """What a kernel of the lag depends on, when it is summed over the `last` events."""
+    if last is not None and last < 1:
+        raise InputError(f"last must be at least 1, or None for all events, not {last}.")
+    return frozenset({"age"} if last == 1 else {"age", "past"})

@@ -1,1 +1,0 @@
-"""Processes: a drift, priors and a rule for events, with their likelihood and simulation."""

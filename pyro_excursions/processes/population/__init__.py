@@ -1,0 +1,1 @@
+"""Many cells that hear each other."""

@@ -1,0 +1,130 @@
+"""Simulating cells that hear each other's events."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_excursions import drifts
+from pyro_excursions.drifts.base import add_up, leaves
+from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events, Trial
+from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.modulated import ModulatedProcess
+from pyro_excursions.processes.population.cells import by_cell, marks_of, watched
+from pyro_excursions.processes.stepping import LOG_HAZARDS, log_quantiles
+from pyro_excursions.simulation.coupled import run_cells
+
+Cells = Mapping[str, IntervalProcess]
+
+_MOST_EVENTS, _MOST_ONE_BY_ONE = 5_000_000, 100_000
+# Steps in the shortest time scale, and the most in a trial and in a table of the inputs.
+_STEPS_A_SCALE, _MOST_STEPS, _MOST_TABULATED = 4, 20_000_000, 500_000
+_RAN_AWAY = "The simulated population ran away: weaken the coupling, or shorten the duration."
+
+
+@torch.no_grad()
+def simulate_together(cells: Cells, template: Events, rng: np.random.Generator) -> list[Trial]:
+    """Each trial of `template`, continued from its last event to its end."""
+    names, trials = tuple(cells), []
+    quick = all(_is_log_linear(cell, names) for cell in cells.values())
+    laws = None
+    if quick:
+        laws = np.concatenate([log_quantiles(_renewal_law(cell)) for cell in cells.values()])
+    for trial in template.trials:
+        trial = replace(trial, marks=marks_of(trial), values={})
+        if trial.end is not None and trial.end > watched(trial)[0]:
+            trial = (
+                _one_by_one(cells, trial, rng)
+                if laws is None
+                else _stepped(cells, laws, trial, rng)
+            )
+        trials.append(trial)
+    return trials
+
+
+def _renewal_law(cell: Any) -> Any:
+    zero = torch.zeros((), dtype=torch.float64)
+    return cell.law(Past.alone(zero), torch.zeros(1, dtype=torch.long))
+
+
+def _is_push(term: drifts.Drift, names: tuple[str, ...]) -> bool:
+    if isinstance(term, drifts.Coupling):
+        return set(term.sources) <= set(names)
+    return isinstance(term, drifts.History) and term.scale is None and term.last in (1, None)
+
+
+def _is_log_linear(cell: Any, names: tuple[str, ...]) -> bool:
+    """Whether its log-rate is fading pushes from events, plus inputs that ignore the events."""
+    if not (isinstance(cell, ModulatedProcess) and isinstance(cell.rate, drifts.Exp)):
+        return False
+    others = [term for term in cell.rate.parts[0].terms if not _is_push(term, names)]
+    read = {one for term in others for leaf in leaves(term) for one in getattr(leaf, "sources", ())}
+    return not (
+        cell.outliers
+        or cell.groups
+        or cell.drift.uses & {"past", "trial"}
+        or read & set(names)
+        or any(term.uses & {"age", "past"} or term._black_box for term in others)
+    )
+
+
+def _extended(trial: Trial, times: Any, marks: Any) -> Trial:
+    return replace(
+        trial, times=np.append(trial.times, times), marks=np.append(marks_of(trial), marks)
+    )
+
+
+def _stepped(cells: Any, laws: np.ndarray, trial: Trial, rng: np.random.Generator) -> Trial:
+    """All the cells at once, in small steps of time."""
+    names, (start, end) = tuple(cells), watched(trial)
+    place = {name: index for index, name in enumerate(names)}
+    past = Past.within([trial], np.zeros(1, int), np.zeros(1, int), np.array([start]))
+    pushes, inputs = [(0, end - start, np.zeros(len(names)), False, False)], []
+    for index, cell in enumerate(cells.values()):
+        terms = cell.rate.parts[0].terms
+        inputs.append([term for term in terms if not _is_push(term, names)])
+        for term in (term for term in terms if _is_push(term, names)):
+            weights, own = np.zeros(len(names)), isinstance(term, drifts.History)
+            sources = index if own else [place[name] for name in term.sources]
+            weights[sources] = term["w" if own else "weights"].numpy()
+            last = not own or term.last == 1
+            pushes.append((index, float(term["eta"]), weights, last, own and last))
+    scale = min([end - start, *(term._time_scale(past) for terms in inputs for term in terms)])
+    size = int(min(_STEPS_A_SCALE * (end - start) / scale, _MOST_TABULATED)) + 2
+    now = Now(torch.linspace(0, end - start, size, dtype=torch.float64)[:, None], True, past)
+    drive = torch.cat([add_up(terms, now.age[0], now).expand(size, 1) for terms in inputs], 1)
+    columns: Any = tuple(np.array(column) for column in zip(*pushes, strict=True))
+    step = max(min(scale, columns[1].min()) / _STEPS_A_SCALE, (end - start) / _MOST_STEPS)
+    known = trial.times, np.array([place[mark] for mark in marks_of(trial)], np.int64)
+    times, fired = run_cells(
+        rng, (start, end, step), drive.numpy(), columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
+    )
+    if len(times) == _MOST_EVENTS:
+        raise InputError(_RAN_AWAY)
+    return _extended(trial, times, np.array(names)[fired])
+
+
+def _one_by_one(cells: Cells, trial: Trial, rng: np.random.Generator) -> Trial:
+    """For any cells, slowly. After each event, every cell's next one is simulated anew.
+
+    Given the events so far the cells' paths are independent, so each is drawn afresh from its last
+    event, on the condition that it has been silent since.
+    """
+    names, trial = tuple(cells), replace(trial, start=watched(trial)[0])
+    for _ in range(_MOST_ONE_BY_ONE):
+        now = trial.times[-1] if trial.times.size else trial.start
+        views, coming = by_cell.__wrapped__(Events([trial]), names), {}
+        for name, cell in cells.items():
+            size = len(views[name])
+            limits = {"wanted": np.array([size + 1]), "quiet_until": np.array([now])}
+            [made] = cell.continue_each([cell], views[name], rng, **limits)
+            coming[name] = made.trials[0].times[size:].min(initial=np.inf)
+        first = min(names, key=coming.__getitem__)
+        if np.isinf(coming[first]):
+            return trial
+        trial = _extended(trial, coming[first], first)
+    raise InputError(_RAN_AWAY)
