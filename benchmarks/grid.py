@@ -8,9 +8,9 @@ import torch
 
 import pyro_excursions as px
 from benchmarks.timing import Row, Work, peak_megabytes, times_as_long
-from pyro_excursions.borrowing import torch_threads
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.grid.solver import WORK_ALONE
+from pyro_excursions.global_state import torch_threads
 from pyro_excursions.workers import worker_pool
 from tests.reference import CASES, make_law, tensor
 

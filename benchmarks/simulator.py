@@ -7,7 +7,7 @@ import numpy as np
 
 import pyro_excursions as px
 from benchmarks.timing import Row, times_as_long
-from pyro_excursions.borrowing import torch_threads
+from pyro_excursions.global_state import torch_threads
 
 PATHS, STEP, DURATION, DELTA = 1000, 0.01, 200.0, 0.5
 

@@ -48,11 +48,15 @@ class _Outputs(torch.autograd.Function):
         return _tensors(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *pulls: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            return None, None, *_tensors(ctx.pullback(*_arrays(pulls)))
+            return None, None, *_tensors(ctx.pullback(*_arrays(cotangents)))
         inputs = ctx.saved_tensors
-        return None, None, *_Gradients.apply(ctx.solver, ctx.pullback, len(inputs), *inputs, *pulls)
+        return (
+            None,
+            None,
+            *_Gradients.apply(ctx.solver, ctx.pullback, len(inputs), *inputs, *cotangents),
+        )
 
 
 class _Gradients(torch.autograd.Function):
@@ -68,7 +72,7 @@ class _Gradients(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *directions: Tensor) -> tuple[Tensor | None, ...]:
         solver, tensors = ctx.solver, ctx.saved_tensors
-        inputs, pulls = tensors[: ctx.count], tensors[ctx.count :]
+        inputs, cotangents = tensors[: ctx.count], tensors[ctx.count :]
         with torch.no_grad():
             pairs = list(zip(directions, solver.nudges(*inputs), strict=True))
             size = max(float((direction / nudge).abs().max()) for direction, nudge in pairs)
@@ -76,7 +80,7 @@ class _Gradients(torch.autograd.Function):
 
         def at(offset: float) -> tuple[Tensor, ...]:
             moved = [one + offset * way for one, way in zip(inputs, directions, strict=True)]
-            return *_Gradients.apply(solver, None, ctx.count, *moved, *pulls), *solver(*moved)
+            return *_Gradients.apply(solver, None, ctx.count, *moved, *cotangents), *solver(*moved)
 
         sides = zip(at(step), at(-step), strict=True)
         return None, None, None, *((ahead - behind) / (2 * step) for ahead, behind in sides)

@@ -4,13 +4,13 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+
+from pyro_excursions.compat.numba import NO_REFERENCE_COUNTS, cache_on_disk
 
 # Sums may be reordered and fused, while NaN and inf keep their meaning.
 _RELAXED = ("contract", "reassoc", "arcp", "nsz")
@@ -44,12 +44,7 @@ def _digest(path: Path) -> bytes:
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     compiled = _compiled(function, nogil=True, **options)
-    # Without the source, or a folder that can be written, each run compiles anew.
-    with suppress(RuntimeError, OSError):
-        store: Any = FunctionCache(function)
-        # Numba's own stamp misses the functions and constants that come from other files.
-        store._cache_file._source_stamp = _digest(Path(inspect.getfile(function)))
-        compiled._cache = store
+    cache_on_disk(compiled, lambda: _digest(Path(inspect.getfile(function))))
     return compiled
 
 
@@ -60,7 +55,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` that counts no references, so it must allocate nothing."""
-    return _cached(function, _nrt=False)
+    return _cached(function, **NO_REFERENCE_COUNTS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -73,11 +68,11 @@ def fast_kernel(function: Callable[..., Any]) -> Any:
     return _cached(function, fastmath=set(_RELAXED))
 
 
-def pasted(function: Callable[..., Any]) -> Any:
-    """A large part of its one caller. Compiled apart, it and all below it are optimised twice."""
+def inlined_early(function: Callable[..., Any]) -> Any:
+    """Inline a large step before its one caller is compiled, so that it is optimised only once."""
     return _compiled(function, inline="always")
 
 
 def fast_inlined(function: Callable[..., Any]) -> Any:
     """A step of a `fast_kernel`. It counts no references, so it must allocate nothing."""
-    return _compiled(function, fastmath=set(_RELAXED), forceinline=True, _nrt=False)
+    return _compiled(function, fastmath=set(_RELAXED), forceinline=True, **NO_REFERENCE_COUNTS)

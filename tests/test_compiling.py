@@ -2,8 +2,10 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import numba
+import pytest
 
 from pyro_excursions import compiling
 from pyro_excursions.compiling import kernel
@@ -27,10 +29,26 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     assert compiled.stats.cache_path is None
 
 
+@pytest.mark.parametrize("name", ["FunctionCache", "_cache_file", "_source_stamp"])
+def test_a_renamed_part_of_numbas_cache_costs_only_the_cache(monkeypatch, name):
+    class Renamed(numba.core.caching.FunctionCache):
+        def __init__(self, function):
+            super().__init__(function)
+            delattr(self if name == "_cache_file" else self._cache_file, name)
+
+    monkeypatch.setattr(numba.core.caching, "FunctionCache", Renamed)
+    if name == "FunctionCache":
+        monkeypatch.delattr(numba.core.caching, name)
+    compiled = kernel(double)
+    assert compiled(3) == 6
+    assert compiled.stats.cache_path is None
+
+
 def test_an_edit_of_another_file_reaches_a_cached_kernel(tmp_path):
     package = tmp_path / "pyro_excursions"
     (package / "inner").mkdir(parents=True)
     shutil.copy(compiling.__file__, package)
+    shutil.copytree(Path(compiling.__file__).with_name("compat"), package / "compat")
     files = {
         "__init__": "",
         "inner/__init__": "",

@@ -7,9 +7,9 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
+from pyro_excursions.compat.pyro import active_handlers
 from pyro_excursions.events import Events
 
 
@@ -27,7 +27,7 @@ def standard(name: str, size: int) -> Tensor:
 def report(name: str, value: Tensor) -> Tensor:
     """Put `value` in the posterior."""
     # A fit's own handler needs no Pyro site, which would take a sixth of a light likelihood's time.
-    if _PYRO_STACK and (keep := getattr(_PYRO_STACK[-1], "keep_reported", None)):
+    if (handlers := active_handlers()) and (keep := getattr(handlers[-1], "keep_reported", None)):
         return keep(name, value)
     return pyro.deterministic(name, value)
 

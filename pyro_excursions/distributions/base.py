@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from pyro_excursions.borrowing import untraced
+from pyro_excursions.compat.pyro import active_handlers
+from pyro_excursions.compat.torch import untraced
 from pyro_excursions.distributions.curvature import with_curvature_of
 from pyro_excursions.distributions.numerics import Numerics, Tuning
 from pyro_excursions.distributions.reading import tensors_read
@@ -68,21 +68,21 @@ class IntervalLaw(TorchDistribution):
                 raise InputError("start must be finite.")
             shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape, self.start.shape)
             # Pyro scores a traced site later, when the drift may have become another.
-            later = any(isinstance(handler, TraceMessenger) for handler in _PYRO_STACK)
-            self._as_made = self._witness() if later and not tracing else None
+            later = any(isinstance(handler, TraceMessenger) for handler in active_handlers())
+            self._as_made = self._trial_value() if later and not tracing else None
         event_shape = torch.Size([2] if geometry.two_sided else [])
         super().__init__(shape, event_shape, validate_args=False)
         self._validate_args = type(self)._validate_args if validate_args is None else validate_args
 
     @torch.no_grad()
-    def _witness(self) -> Tensor:
+    def _trial_value(self) -> Tensor:
         """A few numbers that depend on every tensor of this law."""
         return self.drift._trial_value() + 0 * (self.delta.sum() + self.start.sum())
 
     def _warn_if_changed(self) -> None:
         if self._as_made is None or not self.drift._black_box:
             return
-        if not self._witness().allclose(self._as_made, equal_nan=True):
+        if not self._trial_value().allclose(self._as_made, equal_nan=True):
             warn(
                 "The drift has changed since its distribution was made, so Pyro scores another "
                 "law. Do not change what it reads in place; bind it, as in `lambda x, t, r=r:`."
@@ -140,7 +140,7 @@ class IntervalLaw(TorchDistribution):
         if self.geometry.bounded and result.requires_grad and self.method != "grid":
             grid = copy.copy(self)
             grid._tuning, grid._numerics = None, replace(self._numerics, method="grid")
-            read = tensors_read(self._witness, arguments[1])
+            read = tensors_read(self._trial_value, arguments[1])
             result = with_curvature_of(lambda: grid._estimate(*arguments), result, read)
         return result
 

@@ -19,14 +19,14 @@ class _Curved(torch.autograd.Function):
         return estimate.clone()
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         if not torch.is_grad_enabled():
-            return None, pull, *[None] * len(ctx.read)
+            return None, cotangent, *[None] * len(ctx.read)
         # Views, since one of the tensors may have been computed from another.
         views = [one.view_as(one) for one in ctx.read]
         with Swapped(ctx.read, views):
             value = ctx.smooth()
-        grads = torch.autograd.grad(value, views, pull, create_graph=True, allow_unused=True)
+        grads = torch.autograd.grad(value, views, cotangent, create_graph=True, allow_unused=True)
         return None, None, *grads
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from pyro_excursions.borrowing import untraced
+from pyro_excursions.compat.torch import tree_leaves, tree_map_only, untraced
 
 
 class _Reads(TorchFunctionMode):

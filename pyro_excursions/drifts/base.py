@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_excursions.borrowing import under_vmap, untraced
+from pyro_excursions.compat.torch import under_vmap, untraced
 from pyro_excursions.drifts.functions.binding import Binding
 from pyro_excursions.drifts.functions.declared import EVERYTHING, check_uses, checked_forward
 from pyro_excursions.drifts.past import Now, Past, pick

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from pyro_excursions.compiling import inlined, kernel
@@ -56,7 +55,7 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, pack: Pack) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     offset = builder.mul(row, row.type(pack.width))
-    return builder.bitcast(cgutils.gep(builder, data, offset), _vector(pack).as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), _vector(pack).as_pointer())
 
 
 @intrinsic
@@ -101,7 +100,7 @@ def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_vector(left), [_vector(left)] * 3)
         name = f"llvm.fmuladd.v{left.width}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return builder.call(builder.module.declare_intrinsic(name, fnty=kind), values)
 
     return left(left, right, addend), generate
 

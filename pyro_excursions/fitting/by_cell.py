@@ -12,7 +12,6 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyro_excursions.borrowing import torch_threads
 from pyro_excursions.errors import holding_warnings, warn
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
@@ -21,6 +20,7 @@ from pyro_excursions.fitting.plan import Options
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
+from pyro_excursions.global_state import torch_threads
 from pyro_excursions.processes.members import site_name
 from pyro_excursions.processes.population.cells import by_cell
 from pyro_excursions.processes.population.process import Population

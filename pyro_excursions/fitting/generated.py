@@ -7,7 +7,6 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
@@ -15,6 +14,7 @@ from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
 from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
+from pyro_excursions.global_state import torch_seed
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.program.batched import in_passes, scores_at
 

@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import torch
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from pyro_excursions.compat.xarray import LazyArray
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.processes.intervals import IntervalProcess, disturber
@@ -37,11 +36,11 @@ def predictive_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     if pointwise is None or fit._program is None or not isinstance(fit._central, IntervalProcess):
         return {}
     like = pointwise["length"]
-    table = indexing.LazilyIndexedArray(_DrawnOnFirstUse(fit, like.shape))
+    table = _DrawnOnFirstUse(fit, like.shape).as_data()
     return {"posterior_predictive": xr.Dataset({"length": (like.dims, table)}, like.coords)}
 
 
-class _DrawnOnFirstUse(BackendArray):
+class _DrawnOnFirstUse(LazyArray):
     """The draws can take half a minute, and most of ArviZ's calls never read them."""
 
     def __init__(self, fit: "Fit", shape: tuple[int, ...]) -> None:
@@ -57,12 +56,6 @@ class _DrawnOnFirstUse(BackendArray):
         with holding_warnings():
             lengths = one_step_ahead(processes, cast(TermLikelihood, fit._likelihood()), rng)
         return lengths.reshape(self.shape)
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, support, lambda basic: self.table[basic].copy()
-        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

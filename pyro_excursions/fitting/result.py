@@ -11,7 +11,6 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_excursions.borrowing import PYRO_LOCK
 from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
@@ -23,6 +22,7 @@ from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus
 from pyro_excursions.fitting.score import Score
+from pyro_excursions.global_state import PYRO_LOCK
 from pyro_excursions.infer.arviz_bridge import convergence, inference_data
 from pyro_excursions.processes.process import Likelihood
 from pyro_excursions.program.program import Model, Program, Run, resolve

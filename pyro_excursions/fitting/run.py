@@ -14,7 +14,6 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import pyro_excursions
-from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
 from pyro_excursions.errors import InputError, check_count, holding_warnings
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
@@ -28,6 +27,7 @@ from pyro_excursions.fitting.refining import refined_draws
 from pyro_excursions.fitting.result import Fit, FitInterrupted
 from pyro_excursions.fitting.sampling import Draws, Session, checked_options, draw
 from pyro_excursions.fitting.search import Searcher
+from pyro_excursions.global_state import PYRO_LOCK, torch_seed
 from pyro_excursions.program.program import Model, Program, resolve
 
 _PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")

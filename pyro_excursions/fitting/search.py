@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting.control_variate import with_control_variate
 from pyro_excursions.fitting.plan import (
@@ -19,6 +18,7 @@ from pyro_excursions.fitting.plan import (
     plan_search,
 )
 from pyro_excursions.fitting.target import Target
+from pyro_excursions.global_state import without_validation
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mode import (
     NOISY_STEPS,

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.borrowing import without_validation
 from pyro_excursions.errors import refuses_values
 from pyro_excursions.fitting.plan import Facts
+from pyro_excursions.global_state import without_validation
 from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
 from pyro_excursions.processes.process import Likelihood
 from pyro_excursions.program.batched import in_passes, scores_at

@@ -17,8 +17,8 @@ from pyro.infer import NUTS
 from pyro.ops.integrator import potential_grad
 from torch import Tensor
 
-from pyro_excursions.borrowing import torch_seed, torch_threads
 from pyro_excursions.errors import holding_warnings
+from pyro_excursions.global_state import torch_seed, torch_threads
 from pyro_excursions.infer.density import LogDensity, heights_at
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.transport import Pulled, Transport

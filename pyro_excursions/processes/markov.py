@@ -34,7 +34,7 @@ def _filter(log_emissions: Any, moves: Any, initial: Any, opening: Any) -> Any:
 
 
 @kernel
-def _filter_back(after: Any, ratios: Any, moves: Any, opening: Any, pulls: Any) -> Any:
+def _filter_back(after: Any, ratios: Any, moves: Any, opening: Any, cotangents: Any) -> Any:
     by_emissions, by_moves = np.zeros(after.shape), np.zeros(moves.shape)
     states = after.shape[1]
     by_initial, by_after, by_before = np.zeros((3, states))
@@ -44,7 +44,7 @@ def _filter_back(after: Any, ratios: Any, moves: Any, opening: Any, pulls: Any) 
             mean += by_after[k] * after[n, k]
         for k in range(states):
             by_emissions[n, k] = after[n, k] * (by_after[k] - mean)
-            by_before[k] = pulls[n, k] + ratios[n, k] * (by_after[k] - mean)
+            by_before[k] = cotangents[n, k] + ratios[n, k] * (by_after[k] - mean)
         by_after[:] = 0
         if opening[n]:
             by_initial += by_before
@@ -73,7 +73,9 @@ def predicted_states(
 
     def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
         before, after, ratios = _filter(*arrays, opening)
-        return [before], lambda pulls: _filter_back(after, ratios, arrays[1], opening, pulls)
+        return [before], lambda cotangents: _filter_back(
+            after, ratios, arrays[1], opening, cotangents
+        )
 
     return Solver(run, _nudges)(log_emissions, moves, initial)[0]
 

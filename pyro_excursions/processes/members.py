@@ -8,6 +8,8 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from pyro_excursions.compat.pyro import is_deterministic
+
 T = TypeVar("T")
 Sites = dict[str, Tensor]
 
@@ -17,7 +19,7 @@ def site_name(member: object, name: str) -> str:
     return f"_{member}/{name}"
 
 
-class _Apart(Messenger):
+class _Renaming(Messenger):
     """Renames a member's sites, and keeps those that it would report."""
 
     def __init__(self, member: object) -> None:
@@ -26,18 +28,18 @@ class _Apart(Messenger):
 
     def _pyro_sample(self, site: Any) -> None:
         site["name"] = site_name(self.member, site["name"])
-        site["stop"] = site["stop"] or bool(site["infer"].get("_deterministic"))
+        site["stop"] = site["stop"] or is_deterministic(site)
 
     def _pyro_post_sample(self, site: Any) -> None:
         name = site["name"].partition(site_name(self.member, ""))[2]
-        unobserved = site["infer"].get("_deterministic") or not site["is_observed"]
+        unobserved = is_deterministic(site) or not site["is_observed"]
         if unobserved and not name.startswith("_"):
             self.reported[name] = site["value"]
 
 
 def apart(member: object, make: Callable[[], T]) -> tuple[T, Sites]:
     """What `make` returns when its sites are the member's own, and those that it reports."""
-    with _Apart(member) as handler:
+    with _Renaming(member) as handler:
         return make(), handler.reported
 
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_excursions.borrowing import without_validation
 from pyro_excursions.drifts.base import Composite, Drift, check_positive, leaves
+from pyro_excursions.global_state import without_validation
 from pyro_excursions.processes.excursions import ExcursionProcess
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Likelihood

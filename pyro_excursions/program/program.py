@@ -15,11 +15,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
 from pyro_excursions.builtin import MODELS
+from pyro_excursions.compat.pyro import is_deterministic, mask_of
 from pyro_excursions.distributions import ExcursionLength
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.global_state import PYRO_LOCK, torch_seed
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.coordinates import middle_and_spread, onto_support, underlying_normal
@@ -96,7 +97,7 @@ class _Runner(Messenger):
             return
         name, prior, run = site["name"], site["fn"], self.run
         site["stop"] = site["done"] = True
-        if site["infer"].get("_deterministic"):
+        if is_deterministic(site):
             run.derived[name] = site["value"]
             return
         if site["is_observed"] and isinstance(prior, ExcursionLength):
@@ -137,7 +138,7 @@ def _free_log_density(site: Any, free: Tensor) -> Tensor:
 def _log_density(law: Any, value: Tensor, mask: Any, scale: Any) -> Tensor:
     if isinstance(law, MaskedDistribution):
         return _log_density(
-            law.base_dist, value, law._mask & (True if mask is None else mask), scale
+            law.base_dist, value, mask_of(law) & (True if mask is None else mask), scale
         )
     if mask is None:
         density = law.log_prob(value)

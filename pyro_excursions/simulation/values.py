@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch.distributions import Distribution
 
-from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.drifts.past import MARK
 from pyro_excursions.errors import InputError
+from pyro_excursions.global_state import torch_seed
 
 Laws = Mapping[str, Any]
 

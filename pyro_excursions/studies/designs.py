@@ -214,7 +214,7 @@ def _recording_run(
 
 
 def _simulated(simulate: Any, size: Any, seed: int, truth: Mapping[str, Any]) -> Any:
-    from pyro_excursions.borrowing import torch_seed
+    from pyro_excursions.global_state import torch_seed
     from pyro_excursions.simulation.simulate import Simulation
 
     # A distribution's `sample` takes no seed.

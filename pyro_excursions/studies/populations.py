@@ -48,13 +48,13 @@ def fit_population(
         >>> pair.summary().index.tolist()
         ['delta[0]', 'delta[1]']
     """
-    from pyro_excursions.borrowing import PYRO_LOCK, torch_seed
     from pyro_excursions.errors import holding_warnings
     from pyro_excursions.fitting import fit
     from pyro_excursions.fitting.by_cell import CellFits, factorises
     from pyro_excursions.fitting.plan import Options
     from pyro_excursions.fitting.preparation import prepare
     from pyro_excursions.fitting.progress import Reporter
+    from pyro_excursions.global_state import PYRO_LOCK, torch_seed
     from pyro_excursions.program.program import Program, resolve
 
     check_count("seed", seed, 0)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial, read_events, read_stimulus
+from pyro_excursions.global_state import torch_seed
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.program.program import Model, Program, resolve
 

@@ -16,9 +16,9 @@ from pyro import poutine
 from scipy import stats
 
 from pyro_excursions import ExcursionLength, SignedExcursion, drifts
-from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.engines import choice
 from pyro_excursions.engines.leaky import LeakyEngine
+from pyro_excursions.global_state import torch_seed
 from tests.reference import tensor
 
 LENGTHS = [0.4, 1.0, 2.5]

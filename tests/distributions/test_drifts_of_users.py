@@ -12,7 +12,7 @@ from pyro.nn import PyroModule, PyroSample
 from scipy import stats
 
 from pyro_excursions import ExcursionLength, ExcursionWarning, InputError, SignedExcursion, drifts
-from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.global_state import torch_seed
 from tests.reference import tensor
 
 ONE = tensor(1.0)

@@ -14,7 +14,7 @@ from pyro import infer, poutine
 from pyro.infer import autoguide, reparam
 
 from pyro_excursions import ExcursionLength, InputError, SignedExcursion, drifts
-from pyro_excursions.borrowing import torch_seed
+from pyro_excursions.global_state import torch_seed
 from tests.reference import tensor
 
 DATA = torch.linspace(0.2, 1.0, 20, dtype=torch.float64)

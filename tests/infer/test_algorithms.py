@@ -6,8 +6,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_excursions.borrowing import torch_seed
 from pyro_excursions.errors import InputError
+from pyro_excursions.global_state import torch_seed
 from pyro_excursions.infer.approximation import compare
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, learn_mixture

@@ -5,7 +5,7 @@ from scipy import stats
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.borrowing import torch_threads
+from pyro_excursions.global_state import torch_threads
 from tests.reference import tensor
 
 LEAK = drifts.OrnsteinUhlenbeck()

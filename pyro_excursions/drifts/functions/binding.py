@@ -5,28 +5,25 @@ Pyro scores a site after the model has returned. By then a loop's variable has m
 """
 
 import copy
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any, Self
 
-from pyro.nn.module import PyroModule, pyro_method
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
-from pyro.poutine.runtime import _PYRO_STACK, am_i_wrapped
+from pyro.poutine.runtime import am_i_wrapped
 from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 
+from pyro_excursions.compat.pyro import (
+    PARTICLE_PLATES,
+    active_handlers,
+    module_caches,
+    with_module_caches,
+)
 from pyro_excursions.drifts.functions.variables import Variable, restored, variables_of
 from pyro_excursions.errors import InputError
-
-# The plates with which Pyro's algorithms run a whole model many times at once.
-_PARTICLE_PLATES = frozenset(
-    {"num_particles_vectorized", "_num_predictive_samples", "_num_posterior_samples", "particles"}
-)
-_MODULE_CALLS = (PyroModule.__call__.__code__, pyro_method(lambda self: None).__code__)
 
 
 class _Replay(Messenger):
@@ -43,14 +40,14 @@ class _Replay(Messenger):
         name = site["name"]
         if self.drawing and site["type"] == "sample" and name not in self.values:
             # Two laws may share one net.
-            for handler in _PYRO_STACK:
+            for handler in active_handlers():
                 if isinstance(handler, TraceMessenger) and name in handler.trace.nodes:
                     self.values[name] = handler.trace.nodes[name]["value"]
         if name in self.values:
             site["value"], site["stop"], site["done"] = self.values[name], True, True
         elif self.drawing:
             # Outside a model a parameter stays live, so that an optimiser can move it.
-            if site["type"] == "sample" or len(_PYRO_STACK) > 1:
+            if site["type"] == "sample" or len(active_handlers()) > 1:
                 self.pending[id(site)] = name
         elif site["type"] == "sample":
             raise InputError(
@@ -65,23 +62,11 @@ class _Replay(Messenger):
 def _handlers_of_the_data() -> list[Messenger]:
     """The model's own plates, and the masks and scales within them."""
     found: list[Messenger] = []
-    for handler in _PYRO_STACK:
-        plate = isinstance(handler, IndepMessenger) and handler.name not in _PARTICLE_PLATES
+    for handler in active_handlers():
+        plate = isinstance(handler, IndepMessenger) and handler.name not in PARTICLE_PLATES
         if plate or (found and isinstance(handler, MaskMessenger | ScaleMessenger)):
             found.append(handler)
     return found
-
-
-def _running_modules() -> list[Any]:
-    """The contexts of the `PyroModule`s that are being called. Pyro keeps no list of them."""
-    contexts = {}
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_code is _MODULE_CALLS[0] or frame.f_code is _MODULE_CALLS[1]:
-            context = frame.f_locals["self"]._pyro_context
-            contexts[id(context)] = context
-        frame = frame.f_back
-    return list(contexts.values())
 
 
 class Binding:
@@ -100,19 +85,12 @@ class Binding:
             rehearse()
         # What the function itself changes, such as a counter, is its own affair.
         self.variables: list[Variable] = [one for one in variables if not one.changed]
-        self.caches = [(context, dict(context.cache)) for context in _running_modules()]
+        self.caches = module_caches()
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        before = [context.cache for context, _ in self.caches]
-        for context, cache in self.caches:
-            context.cache, context.active = dict(cache), context.active + 1
-        try:
-            with restored(self.variables), _Replay(self.sites, False):
-                yield
-        finally:
-            for (context, _), cache in zip(self.caches, before, strict=True):
-                context.cache, context.active = cache, context.active - 1
+        with with_module_caches(self.caches), restored(self.variables), _Replay(self.sites, False):
+            yield
 
     def _values(self) -> list[int]:
         cached = (value for _, cache in self.caches for value in cache.values())

@@ -51,14 +51,14 @@ class _RunningLogSum(torch.autograd.Function):
         return sums
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
         (values, sums), dim = ctx.saved_tensors, ctx.dim
 
         def spread(logs: Tensor) -> Tensor:
             return (values + running_log_sum((logs - sums).flip(dim), dim).flip(dim)).exp()
 
-        lift = 2 * pull.detach().abs().amax(dim, keepdim=True) + 1e-100
-        return spread((pull + lift).log()) - spread(lift.log()), None
+        lift = 2 * cotangent.detach().abs().amax(dim, keepdim=True) + 1e-100
+        return spread((cotangent + lift).log()) - spread(lift.log()), None
 
 
 def running_log_sum(values: Tensor, dim: int) -> Tensor:

@@ -45,22 +45,22 @@ def _means(samples: Any, places: Any, widths: Any) -> Any:
 
 @kernel
 def _means_back(
-    samples: Any, places: Any, widths: Any, means: Any, pulls: Any, moving: bool
+    samples: Any, places: Any, widths: Any, means: Any, cotangents: Any, moving: bool
 ) -> Any:
     by_samples, by_windows = np.zeros(len(samples)), np.zeros((2, len(places)))
     for i in range(len(places)):
         half = max(widths[i], _NARROWEST) / 2
         low, high = places[i] - half, places[i] + half
-        pull = pulls[i] / max(high - low, _NARROWEST / 2)
+        cotangent = cotangents[i] / max(high - low, _NARROWEST / 2)
         for side in range(2 * moving):
             row, share = _cell(len(samples), high if side else low)
             edge = samples[row] + share * (samples[row + 1] - samples[row])
-            by_windows[0, i] += pull * edge * (2 * side - 1)
-            by_windows[1, i] += pull * (edge - means[i]) / 2
+            by_windows[0, i] += cotangent * edge * (2 * side - 1)
+            by_windows[1, i] += cotangent * (edge - means[i]) / 2
         while low < high:
             end, row, share = _piece(len(samples), low, high)
-            by_samples[row] += pull * (end - low) * (1 - share)
-            by_samples[row + 1] += pull * (end - low) * share
+            by_samples[row] += cotangent * (end - low) * (1 - share)
+            by_samples[row + 1] += cotangent * (end - low) * share
             low = end
     return by_samples, by_windows[0], by_windows[1]
 
@@ -76,7 +76,7 @@ def window_means(samples: Tensor, places: Tensor, widths: Tensor) -> Tensor:
 
     def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
         means = _means(*arrays)
-        return [means.copy()], lambda pulls: _means_back(*arrays, means, pulls, moving)
+        return [means.copy()], lambda cotangents: _means_back(*arrays, means, cotangents, moving)
 
     return Solver(run, _nudges)(samples, places.reshape(-1), widths.reshape(-1))[0].view(
         places.shape

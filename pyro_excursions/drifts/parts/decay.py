@@ -29,12 +29,12 @@ def _accumulate(jumps: Any, decays: Any) -> Any:
 
 
 @fast_kernel
-def _accumulate_back(decays: Any, sums: Any, pulls: Any, moving: bool) -> Any:
+def _accumulate_back(decays: Any, sums: Any, cotangents: Any, moving: bool) -> Any:
     by_jumps, later = np.zeros(len(decays)), np.zeros(decays.shape[1])
     by_decays = np.zeros(decays.shape)
     for n in range(len(decays) - 1, -1, -1):
         for k in range(decays.shape[1]):
-            later[k] += pulls[n, k]
+            later[k] += cotangents[n, k]
             by_jumps[n] += later[k]
         for k in range(decays.shape[1] if moving and n else 0):
             by_decays[n, k] = later[k] * sums[n - 1, k]
@@ -53,7 +53,9 @@ def accumulated(jumps: Tensor, decays: Tensor) -> Tensor:
 
     def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
         sums = _accumulate(*arrays)
-        return [sums.view()], lambda pulls: _accumulate_back(arrays[1], sums, pulls, moving)
+        return [sums.view()], lambda cotangents: _accumulate_back(
+            arrays[1], sums, cotangents, moving
+        )
 
     return Solver(run, _nudges)(jumps, decays)[0]
 

@@ -190,8 +190,15 @@ def read_back(
             for n in range(last - 1, -1, -1):
                 later += grads[_INTEGRAL, n + 1]
                 _, _, area, by_rise, by_early, by_late = _within(curve, n, 1.0)
-                pull = later * (ages[n + 1] - ages[n])
-                _add(grads, n, pull * area, pull * by_rise, pull * by_early, pull * by_late)
+                cotangent = later * (ages[n + 1] - ages[n])
+                _add(
+                    grads,
+                    n,
+                    cotangent * area,
+                    cotangent * by_rise,
+                    cotangent * by_early,
+                    cotangent * by_late,
+                )
             _through_bends(ages, restarts[own], curve, grads, last)
             by_log = grads[_LOG]
             by_log[1] += by_log[0]

@@ -60,9 +60,13 @@ class Level:
         march(self.mesh, tables, block, steps, masses, totals, hazards, self.lanes)
         return masses, totals, hazards
 
-    def march_back(self, tables: Tables, block: int, solve: Any, pull: Any, grads: Tables) -> None:
-        """Add to `grads`, from the `pull` on the log-hazards of a `solve` that kept its masses."""
-        march_back(self.mesh, tables, block, len(pull) - 1, *solve, pull, grads, self.lanes)
+    def march_back(
+        self, tables: Tables, block: int, solve: Any, cotangent: Any, grads: Tables
+    ) -> None:
+        """Add to `grads`, from the log-hazards' `cotangent`. The `solve` must keep its masses."""
+        march_back(
+            self.mesh, tables, block, len(cotangent) - 1, *solve, cotangent, grads, self.lanes
+        )
 
 
 class _Batch:
@@ -136,7 +140,7 @@ class _Batch:
         self._spread(job)
         return [one for pair in pairs for one in pair]
 
-    def backward(self, *pulls: np.ndarray) -> Arrays:
+    def backward(self, *cotangents: np.ndarray) -> Arrays:
         totals = [np.zeros(one.shape) for one in self.inputs]
 
         def job(blocks: range) -> list[Tables]:
@@ -144,7 +148,7 @@ class _Batch:
             for block in blocks:
                 solves = self.kept.get(block) or self._march(block, True, 2)
                 by_logs = [np.zeros(solve[2].shape) for solve in solves]
-                read_back(*self._readable(0, block, solves), *pulls[:2], totals[3], *by_logs)
+                read_back(*self._readable(0, block, solves), *cotangents[:2], totals[3], *by_logs)
                 for rank, own in enumerate(zip(solves, by_logs, grads, strict=True)):
                     self.levels[rank].march_back(self.tables[rank], block, *own)
             return grads

@@ -127,9 +127,9 @@ def march_back(
     times, layers, gaps, _, _, _ = mesh
     depth, nodes, outputs = LANES // len(lanes), masses.shape[1], hazards.shape[1]
     rows, zero = nodes // depth, splat(0.0, lanes)
-    pulls, dual, own = aligned((3, rows, LANES)), aligned((rows, LANES)), aligned((4, LANES))
+    cotangents, dual, own = aligned((3, rows, LANES)), aligned((rows, LANES)), aligned((4, LANES))
     tile = aligned((MASS + 1, len(gaps), LANES))
-    pulls.fill(0.0)
+    cotangents.fill(0.0)
     tile.fill(0.0)
     factors, gains, kept = (tile[DOWN], tile[UP], tile[INVERSE]), tile[GAIN], tile[MASS]
     for n in range(steps - 1, -1, -1):
@@ -142,7 +142,7 @@ def march_back(
         for j in range((n + 1) * outputs, (n + 2) * outputs):
             by_total = by_total + load(hazards_grad, j, lanes)
         for j in range(rows):
-            store(dual, j, load(pulls, after + j, FULL) - tiled(by_total, FULL))
+            store(dual, j, load(cotangents, after + j, FULL) - tiled(by_total, FULL))
         for layer in range(len(layers) - 1, -1, -1):
             first, stop = layers[layer, 0], layers[layer, 1]
             near, far = zero, zero
@@ -172,6 +172,6 @@ def march_back(
             mass = load(masses, n * rows + j, FULL)
             loss = lagged * load(masses, max(n - 1, 0) * rows + j, FULL) - betas * mass
             _, by_mass, by_loss = _right_side(mass, loss)
-            pull = load(dual, j, FULL) * inverse
-            add(pulls, now + j, (by_mass - betas * by_loss) * pull)
-            store(pulls, before + j, lagged * by_loss * pull)
+            cotangent = load(dual, j, FULL) * inverse
+            add(cotangents, now + j, (by_mass - betas * by_loss) * cotangent)
+            store(cotangents, before + j, lagged * by_loss * cotangent)

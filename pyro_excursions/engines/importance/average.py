@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyro_excursions.compiling import fast_kernel, pasted
+from pyro_excursions.compiling import fast_kernel, inlined_early
 from pyro_excursions.engines.importance.guide import (
     Leg,
     bessel_band,
@@ -32,7 +32,7 @@ HOPELESS = -1e30
 _MARGIN = 3.0
 
 
-@pasted
+@inlined_early
 def _average(
     rise: Leg, last: Leg, turns: bool, band: np.ndarray, count: int, noise: Noise,
     gradient: np.ndarray, differentiate: bool,

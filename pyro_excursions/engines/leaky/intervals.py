@@ -136,9 +136,9 @@ def _scatter(i: int, lane: int, given: Any, found: Any, by_own: Any, by_table: A
             if last:
                 grad *= (1.0, 0.5, 0.25, 0.25)[k]
                 for power in range(3):
-                    pull = by_constants[LAST + power, lane] * weights[k, power]
-                    grad += pull * own[_BEND_BY_RISE, i]
-                    by_own[_BEND_BY_RISE, i] += pull * _cell(table, column, cell)
+                    cotangent = by_constants[LAST + power, lane] * weights[k, power]
+                    grad += cotangent * own[_BEND_BY_RISE, i]
+                    by_own[_BEND_BY_RISE, i] += cotangent * _cell(table, column, cell)
             by_table[cell % ROWS, column + cell // ROWS] = grad
 
 
@@ -155,7 +155,7 @@ def solve_intervals(
     steps, columns, own, table, weights = given
     values, doubts = np.zeros(len(steps)), np.full(len(steps), np.inf)
     by_own, by_table = np.zeros_like(own), np.zeros_like(table)
-    scratch, pulls = aligned((5, MOST_NODES, WIDTH)), aligned((2, 2, MOST_NODES, WIDTH))
+    scratch, cotangents = aligned((5, MOST_NODES, WIDTH)), aligned((2, 2, MOST_NODES, WIDTH))
     reached, tape = aligned((3, MOST_NODES, WIDTH)), aligned((2 * MOST_NODES, WIDTH))
     first = 0
     while first < len(order):
@@ -174,7 +174,9 @@ def solve_intervals(
             if doubt[0] == np.inf:
                 break
             swept = log, tape, rescaling
-            sums, by_constants, by_drives = backwards(pack, drives, swept, wanted, (scratch, pulls))
+            sums, by_constants, by_drives = backwards(
+                pack, drives, swept, wanted, (scratch, cotangents)
+            )
             deeper, needed = np.zeros(len(members), np.bool_), depth
             for lane, i in enumerate(members):
                 value = steps[i] / 2 * math.log(own[PRECISION, i] / (2 * math.pi))

@@ -87,9 +87,13 @@ def _run(
     order = np.lexsort((-steps, tops))
     values, doubts, by_own, by_table = solve_intervals(order, tops, given, passage, floor, wanted)
 
-    def pullback(pulls: np.ndarray, _: np.ndarray) -> Arrays:
+    def pullback(cotangents: np.ndarray, _: np.ndarray) -> Arrays:
         by_own[-1] = 1
-        return (slopes * by_own).sum(1) * pulls, by_table * pulls[cells.owners.numpy()], 0 * held
+        return (
+            (slopes * by_own).sum(1) * cotangents,
+            by_table * cotangents[cells.owners.numpy()],
+            0 * held,
+        )
 
     return (values + own[-1], np.fmin(doubts, 1e30)), pullback
 

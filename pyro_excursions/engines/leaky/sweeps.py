@@ -157,7 +157,7 @@ def forwards(pack: Any, drives: Any, depth: float, passage: bool, space: Any) ->
 
 
 @fast_inlined
-def _pull(later: Any, entries: Any, leg: int, y: int) -> Any:
+def _cotangent(later: Any, entries: Any, leg: int, y: int) -> Any:
     if entries[leg, _LOW] <= y < entries[leg, _HIGH]:
         return load(later, leg * MOST_NODES + y - entries[leg, _LOW], LANES)
     return splat(0.0, LANES)
@@ -165,11 +165,11 @@ def _pull(later: Any, entries: Any, leg: int, y: int) -> Any:
 
 @bare_kernel
 def _step_back(
-    log: Any, tape: Any, pack: Any, drive: Any, scratch: Any, pulls: Any, grads: Any
+    log: Any, tape: Any, pack: Any, drive: Any, scratch: Any, cotangents: Any, grads: Any
 ) -> None:
-    """From the pulls on the next step's masses to those on this one's, which is `log[0]`."""
+    """From the cotangents of the next step's masses to those of this one's, which is `log[0]`."""
     top, constants, (runs, values, bounds), _ = pack
-    (now, later), (by_constants, by_drive), following = pulls, grads, log[1]
+    (now, later), (by_constants, by_drive), following = cotangents, grads, log[1]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
     for leg in range(2):
         entry, moved, after = log[0, leg], scratch[MOVED], scratch[AFTER]
@@ -178,8 +178,8 @@ def _step_back(
             continue
         prepare(scratch, tape[entry[_ROW] :], window, frame, constants, drive)
         for y in range(frame[3], frame[4]):
-            pull = _pull(later, following, leg if y < top else FALLING, y)
-            store(moved, y - frame[3], pull * load(after, y - frame[3], LANES))
+            cotangent = _cotangent(later, following, leg if y < top else FALLING, y)
+            store(moved, y - frame[3], cotangent * load(after, y - frame[3], LANES))
         spread_back(scratch, window, frame, constants, drive, now[leg], by_constants, by_drive)
         bend, held = bend_from(leg, constants, drive)
         # Sums over the crossings, which stay in registers.
@@ -189,16 +189,16 @@ def _step_back(
             low, high, tap = sources_of(y, (runs[run, 2], runs[run, 3]), window, frame)
             if high <= low:
                 continue
-            gain = _pull(later, following, FALLING, y)
-            gain = gain - _pull(later, following, RISING, y) if kind == TURNS else 0.0 - gain
+            gain = _cotangent(later, following, FALLING, y)
+            gain = gain - _cotangent(later, following, RISING, y) if kind == TURNS else 0.0 - gain
             gain, lead = gain * load(after, y - frame[3], LANES), y - shift
             for x in range(low, high):
                 partial, root = chance_of(values, row + x, held)
-                pull = gain * load(scratch, TAPS * MOST_NODES + tap - x, LANES) * partial
+                cotangent = gain * load(scratch, TAPS * MOST_NODES + tap - x, LANES) * partial
                 at, own = x - window[0], 4 * (row + x)
                 before = load(scratch, BEFORE * MOST_NODES + at, LANES)
-                add(now, leg * MOST_NODES + at, pull * root * before)
-                by_root = pull * load(scratch, SCALED * MOST_NODES + at, LANES)
+                add(now, leg * MOST_NODES + at, cotangent * root * before)
+                by_root = cotangent * load(scratch, SCALED * MOST_NODES + at, LANES)
                 by_log, miss = by_root * root, lead - decay * x
                 first = by_log * miss
                 misses, by_place = misses + first, by_place + first * x
@@ -226,7 +226,7 @@ def _end(
     grads: Any,
     sums: Any,
 ) -> None:
-    """For the lanes whose last step is n: add the density and its doubt to `sums`, and pull."""
+    """For lanes that end at step n: add the density and its doubt to `sums`, and seed `now`."""
     top, constants, _, steps = pack
     density = bent = splat(0.0, LANES)
     for leg in range(2):
@@ -241,19 +241,19 @@ def _end(
     add(sums, 1, bent * inverse)
     for leg in range(2):
         for at in range(entries[leg, _HIGH] - entries[leg, _LOW]):
-            pull = load(scratch, leg * MOST_NODES + at, LANES) * inverse
-            add(now, leg * MOST_NODES + at, pull)
-            weight = pull * load(tape, entries[leg, _ROW] + at, LANES)
+            cotangent = load(scratch, leg * MOST_NODES + at, LANES) * inverse
+            add(now, leg * MOST_NODES + at, cotangent)
+            weight = cotangent * load(tape, entries[leg, _ROW] + at, LANES)
             ending_back(leg, entries[leg, _LOW] + at, top, constants, drive, weight, *grads)
 
 
 @kernel
 def backwards(pack: Any, drives: Any, swept: Any, wanted: bool, space: Any) -> Any:
     """Each lane's density on the last scale and its doubt; and the gradients, if `wanted`."""
-    (log, tape, rescaling), (scratch, pulls), steps = swept, space, pack[3]
+    (log, tape, rescaling), (scratch, cotangents), steps = swept, space, pack[3]
     sums, by_constants, by_drives = np.zeros((2, WIDTH)), np.zeros_like(pack[1]), 0 * drives
     for n in range(len(drives) - 1, -1, -1):
-        now, later, ends = pulls[n % 2], pulls[1 - n % 2], False
+        now, later, ends = cotangents[n % 2], cotangents[1 - n % 2], False
         for lane in range(WIDTH):
             ends |= steps[lane] == n + 1
         if not (wanted or ends):

@@ -130,11 +130,11 @@ def spread_back(
     frame: Any,
     constants: Any,
     drive: Any,
-    pulls: Any,
+    cotangents: Any,
     grads: Any,
     drive_grads: Any,
 ) -> None:
-    """The adjoint of `spread`. The row `MOVED` holds the pulls on its result times `AFTER`."""
+    """The adjoint of `spread`. The row `MOVED` holds the cotangents of its result times `AFTER`."""
     (low, high), (_, move, taps, first, stop) = window, frame
     scaled, weights, before, later = scratch[SCALED], scratch[TAPS], scratch[BEFORE], scratch[MOVED]
     decay, shift = load(constants, DECAY, LANES), load(drive, SHIFT, LANES)
@@ -144,12 +144,15 @@ def spread_back(
         tap, own, following = taps + 1 - pair - move, (zero, zero, zero), (zero, zero, zero)
         previous = load(weights, min(begin + tap - 1, 2 * taps + 2), LANES)
         for y in range(begin, end):
-            pull, weight = load(later, y - first, LANES), load(weights, y + tap, LANES)
-            own, following = _running(own, pull * weight), _running(following, pull * previous)
+            cotangent, weight = load(later, y - first, LANES), load(weights, y + tap, LANES)
+            own, following = (
+                _running(own, cotangent * weight),
+                _running(following, cotangent * previous),
+            )
             previous = weight
         for x in range(pair, min(pair + 2, high)):
             total, once, twice = own if x == pair else following
-            add(pulls, x - low, total * load(before, x - low, LANES))
+            add(cotangents, x - low, total * load(before, x - low, LANES))
             mass, miss = load(scaled, x - low, LANES), end - (decay * x + shift)
             first_moment = mass * (miss * total - once)
             misses, by_place = misses + first_moment, by_place + first_moment * x

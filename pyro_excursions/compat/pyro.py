@@ -1,0 +1,85 @@
+"""Pyro's private names."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from types import FrameType
+from typing import Any
+
+from pyro.distributions import MaskedDistribution
+from pyro.nn.module import PyroModule, _Context, pyro_method
+from pyro.poutine.messenger import Messenger, _bound_partial, _context_wrap
+from pyro.poutine.runtime import _PYRO_STACK
+from torch import Tensor
+
+# The plates with which Pyro's algorithms run a whole model many times at once.
+PARTICLE_PLATES = frozenset(
+    {"num_particles_vectorized", "_num_predictive_samples", "_num_posterior_samples", "particles"}
+)
+_MODULE_CALLS = (PyroModule.__call__.__code__, pyro_method(lambda self: None).__code__)
+
+# For each `PyroModule` that is being called, its context and the values that it has drawn.
+ModuleCaches = list[tuple[_Context, dict[str, Tensor]]]
+
+
+def active_handlers() -> tuple[Messenger, ...]:
+    """The outermost comes first."""
+    return tuple(_PYRO_STACK)
+
+
+@contextmanager
+def also_active(handlers: list[Messenger]) -> Iterator[None]:
+    """Put back handlers that have exited, without the resets that entering them would make."""
+    depth = len(_PYRO_STACK)
+    _PYRO_STACK.extend(handlers)
+    try:
+        yield
+    finally:
+        del _PYRO_STACK[depth:]
+
+
+def undecorated(model: Callable[..., Any]) -> tuple[Callable[..., Any], list[Messenger]]:
+    """The function inside `pyro.condition(model, ...)` and its like, and their handlers."""
+    handlers = []
+    while isinstance(model, _bound_partial):
+        call = model.func
+        if not (isinstance(call, partial) and call.func is _context_wrap):
+            break
+        handler, model = call.args
+        handlers.append(handler)
+    return model, handlers
+
+
+def is_deterministic(site: Mapping[str, Any]) -> bool:
+    """Whether `pyro.deterministic` made this site."""
+    return bool(site["infer"].get("_deterministic"))
+
+
+def mask_of(law: MaskedDistribution) -> Tensor | bool:
+    return law._mask
+
+
+def module_caches() -> ModuleCaches:
+    """Pyro keeps no list of the modules that are being called, so they are found on the stack."""
+    contexts = {}
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_code is _MODULE_CALLS[0] or frame.f_code is _MODULE_CALLS[1]:
+            context = frame.f_locals["self"]._pyro_context
+            contexts[id(context)] = context
+        frame = frame.f_back
+    return [(context, dict(context.cache)) for context in contexts.values()]
+
+
+@contextmanager
+def with_module_caches(caches: ModuleCaches) -> Iterator[None]:
+    """Let modules whose calls have ended answer with the values that they drew then."""
+    before = [context.cache for context, _ in caches]
+    for context, cache in caches:
+        context.cache, context.active = dict(cache), context.active + 1
+    try:
+        yield
+    finally:
+        for (context, _), cache in zip(caches, before, strict=True):
+            context.cache, context.active = cache, context.active - 1
