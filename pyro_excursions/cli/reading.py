@@ -9,12 +9,12 @@ from typing import Any
 import pyro_excursions as px
 from pyro_excursions.cli.options import READER, AsJson, File, grouped
 from pyro_excursions.cli.terminal import say, tell
+from pyro_excursions.errors import counted
 
 
 def account(events: "px.Events") -> list[str]:
     """What was read and assumed."""
     from pyro_excursions.events import describe
-    from pyro_excursions.events.reading.wording import counted
 
     facts = describe(events)
     unit = f" {events.unit}" if events.unit else ""
@@ -39,8 +39,6 @@ def account(events: "px.Events") -> list[str]:
 
 def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
     """The stimulus that the options name, on the clock of `events`, or None."""
-    from pyro_excursions.events.reading.wording import counted
-
     if "stimulus" not in given:
         if given:
             raise px.InputError("A stimulus column or cell was named, but no --stimulus file.")
@@ -81,8 +79,6 @@ def _read_input(events: "px.Events", name: str, source: str) -> Any:
 
 def inputs_for(events: "px.Events", given: list[str] | None) -> dict[str, Any] | None:
     """The inputs that the options name, on the clock of `events`, or None."""
-    from pyro_excursions.events.reading.wording import counted
-
     found: dict[str, Any] = {}
     for text in given or ():
         name, _, source = text.partition("=")

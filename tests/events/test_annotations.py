@@ -67,3 +67,8 @@ def test_the_rate_comes_from_the_file_or_its_header(annotate, tmp_path):
     assert read_events(path).unit == "samples"
     (tmp_path / "r.hea").write_text("r 1 50 1000\nr.dat 16\n")
     assert trains(path) == [[2, 4]]
+
+
+def test_the_undocumented_name_that_we_use_is_still_in_wfdb():
+    """If this fails, mend `_check_definitions` in events/reading/formats/annotations.py."""
+    assert hasattr(wfdb.io.annotation, "proc_ann_bytes")

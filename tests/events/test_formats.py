@@ -16,7 +16,7 @@ from scipy.io import savemat
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import read_events
-from pyro_excursions.events.reading.limits import LIMITS
+from pyro_excursions.events.reading.options import LIMITS
 
 TRAINS = [[0.25, 0.5, 2.0], [], [0.125, 1.0]]
 

@@ -8,7 +8,7 @@ import pytest
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import read_events, read_stimulus
-from pyro_excursions.events.reading.limits import LIMITS
+from pyro_excursions.events.reading.options import LIMITS
 
 pytestmark = pytest.mark.filterwarnings("error")
 RANDOM = np.random.default_rng(5)

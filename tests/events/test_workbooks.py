@@ -1,6 +1,7 @@
 """What xlsx cells hold, and what they only seem to hold."""
 
 import zipfile
+from contextlib import closing
 from datetime import datetime, time, timedelta
 
 import openpyxl
@@ -98,3 +99,12 @@ def test_merged_trial_cells_and_a_hidden_sheet(book, save):
     book.active.merge_cells("A4:A5")
     assert trains(save()) == [[1, 2], [1, 3]]
     assert "not 'Lookup'" in " ".join(read_events(save()).notes)
+
+
+def test_the_private_names_that_we_use_are_still_in_openpyxl(save):
+    """If this fails, mend events/reading/formats/openpyxl_sheet.py, which alone uses them."""
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    with closing(openpyxl.load_workbook(save([1]), read_only=True)) as book:
+        assert hasattr(book.active, "_shared_strings") and hasattr(book.active, "_get_source")
+    assert FORMULA_TAG.endswith("}f") and hasattr(WorkSheetParser, "parse_cell")

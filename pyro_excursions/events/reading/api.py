@@ -2,24 +2,24 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from pyro_excursions.errors import InputError, option
-from pyro_excursions.events.reading.assembly import events_of
-from pyro_excursions.events.reading.files import table_of_file
-from pyro_excursions.events.reading.grouping import with_one_cell
+from pyro_excursions.events.reading.assembly.events import events_of
+from pyro_excursions.events.reading.assembly.stimuli import signals_of, stimuli_in, table_of_samples
+from pyro_excursions.events.reading.columns.roles import with_one_cell
+from pyro_excursions.events.reading.columns.wide import arranged
+from pyro_excursions.events.reading.formats.files import table_of_file
 from pyro_excursions.events.reading.names import pick_cell
-from pyro_excursions.events.reading.objects import table_of_object
+from pyro_excursions.events.reading.objects.arrays import table_of_object
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.stimuli import signals_of, stimuli_in, table_of_samples
 from pyro_excursions.events.reading.table import Table
-from pyro_excursions.events.reading.ticks import detect_tick
-from pyro_excursions.events.reading.units import unit_named
-from pyro_excursions.events.reading.wide import arranged
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.signal import Signal
+from pyro_excursions.events.ticks import detect_tick
+from pyro_excursions.events.units import unit_named
 
 
 def read_events(
@@ -78,20 +78,7 @@ def read_events(
         >>> px.read_events([812, 790, 805], kind="intervals", unit="ms").trials[0].times.tolist()
         [0.0, 812.0, 1602.0, 2407.0]
     """
-    options = Options(
-        column=column,
-        kind=kind,
-        unit=unit,
-        trial_column=trial_column,
-        mark_column=mark_column,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        layout=layout,
-        cell=None if cell is None else str(cell),
-        bin_width=_number(bin_width, "bin_width"),
-    )
+    options = _options(locals(), bin_width=_number(bin_width, "bin_width"))
     start, end = _number(start, "start"), _number(end, "end")
     if isinstance(source, Trial):
         source = [source]
@@ -147,20 +134,7 @@ def read_stimulus(
         >>> signal.values.tolist()
         [0.0, 1.5, 0.5]
     """
-    options = Options(
-        column=time_column,
-        kind=kind,
-        unit=unit,
-        trial_column=trial_column,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        layout=layout,
-        cell=None if cell is None else str(cell),
-        values=column,
-        stimulus=True,
-    )
+    options = _options(locals(), column=time_column, values=column, stimulus=True)
     signals: list[Signal] = []
     for part, own in stimuli_in(source, options):
         if isinstance(part, Signal):
@@ -181,14 +155,15 @@ def _table_of(source: Any, options: Options) -> tuple[Table, Options]:
             raise InputError("The file holds no events.")
     else:
         table = table_of_object(source, options)
-    table = arranged(table, _unsettled(options, table))
-    options = _unsettled(options, table)
+    table = arranged(table, options.without(*table.settled))
+    options = options.without(*table.settled)
     return with_one_cell(table, options), options
 
 
-def _unsettled(options: Options, table: Table) -> Options:
-    cleared: dict[str, Any] = dict.fromkeys(table.settled)
-    return replace(options, **cleared)
+def _options(arguments: dict[str, Any], **changes: Any) -> Options:
+    """The options among an entry point's arguments."""
+    given = {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
+    return Options(**given | changes)
 
 
 def _with_cell(events: Events, options: Options) -> Events:

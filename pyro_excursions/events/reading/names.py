@@ -1,13 +1,13 @@
-"""What a column's name says about its content."""
+"""What a column's name says about its content, and which name an option asks for."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
-from pyro_excursions.errors import InputError, option
+from pyro_excursions.errors import InputError, listed, option, quoted
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.units import unit_named
-from pyro_excursions.events.reading.wording import listed, quoted
+from pyro_excursions.events.units import unit_named
 
 _TIME_WORDS = frozenset(
     {"time", "times", "timestamp", "timestamps", "datetime", "date", "spiketime", "spiketimes"}
@@ -18,13 +18,24 @@ _INTERVAL_WORDS = frozenset(
     {"interval", "intervals", "rr", "rri", "ibi", "isi", "isis", "iei", "interarrival", "waiting"}
 )
 # These have other meanings too: a catalogue's "gap" is an angle.
-_VAGUE_NAMES = frozenset({"nn", "dt", "gap", "gaps"})
-_INTERVAL_NAMES = _INTERVAL_WORDS | _VAGUE_NAMES | {"nni", "r r", "inter arrival time"}
+VAGUE_NAMES = frozenset({"nn", "dt", "gap", "gaps"})
+_INTERVAL_NAMES = _INTERVAL_WORDS | VAGUE_NAMES | {"nni", "r r", "inter arrival time"}
 _SINCE_LAST = re.compile(r"\bsince (last|prev|previous)\b")
-_RESPONSE_TIME = re.compile(r"(.* )?(rts?|latency|(reaction|response) ?times?)")
+
 _LENGTH_WORDS = frozenset({"duration", "dur", "elapsed", "length", "dauer", "durée", "duración"})
 _NUMBER = r"( ?(id|ids|no|nr|num|number|index|idx|label|name))?"
-_TRIAL = re.compile(r"(trial|sweep)s?( ?(id|no|nr|num|number|index|idx))?")
+
+Meaning = Literal["trials", "marks", "event types", "response times", "dates", "counts", "samples"]
+_MEANINGS: dict[Meaning, str] = {
+    "trials": r"(trial|sweep)s?( ?(id|no|nr|num|number|index|idx))?",
+    "marks": r"marks?",
+    "event types": r"type event",  # EasyTPP's name for the marks.
+    "response times": r"(.* )?(rts?|latency|(reaction|response) ?times?)",
+    "dates": r"(.* )?(date|datum|fecha)( .*)?",
+    "counts": r"(spike |event )?counts?|((n|num) ?)?spikes|(n|num) ?events|spike",
+    "samples": r"samples?|frame",
+}
+
 # From the finest to the coarsest.
 _CELLS = (
     re.compile(rf"(spike )?(unit|cell|neuron|cluster|clust|clu)s?{_NUMBER}"),
@@ -73,6 +84,16 @@ def stem(name: str) -> str:
     return " ".join(words[:-1] if len(words) > 1 and unit_in(name) else words)
 
 
+def means(name: str, *meanings: Meaning) -> bool:
+    """Whether a name is a usual one for any of these."""
+    return any(re.fullmatch(_MEANINGS[meaning], stem(name)) for meaning in meanings)
+
+
+def named(names: Iterable[str], *meanings: Meaning) -> list[str]:
+    """The names that are usual for any of these."""
+    return [name for name in names if means(name, *meanings)]
+
+
 def kind_of(name: str) -> str | None:
     """Whether a name speaks of "times" or of "intervals"."""
     bare = stem(name)
@@ -95,66 +116,27 @@ def best_named(names: Iterable[str], kind: str) -> list[str]:
     return [name for name, rank in ranks.items() if rank == best]
 
 
-def names_trials(name: str) -> bool:
-    """Whether a name is a usual one for the trial column."""
-    return bool(_TRIAL.fullmatch(stem(name)))
-
-
-def names_marks(name: str) -> bool:
-    """Whether a name is a usual one for the mark column."""
-    return stem(name) in ("mark", "marks")
-
-
-def names_event_types(name: str) -> bool:
-    """Whether a name is EasyTPP's for the marks."""
-    return stem(name) == "type event"
-
-
-def is_vague(name: str) -> bool:
-    """Whether a name for intervals is also used for other things."""
-    return stem(name) in _VAGUE_NAMES
-
-
-def names_response_times(name: str) -> bool:
-    """Whether a name is one for the time from a cue to the response."""
-    return bool(_RESPONSE_TIME.fullmatch(stem(name)))
-
-
-def names_lengths(name: str) -> bool:
+def means_lengths(name: str) -> bool:
     """Whether a name says how long something took, rather than when it happened."""
     lengths = bool(_LENGTH_WORDS.intersection(_words(name)))
-    return lengths or names_response_times(name) or kind_of(name) == "intervals"
+    return lengths or means(name, "response times") or kind_of(name) == "intervals"
 
 
-def names_dates(name: str) -> bool:
-    """Whether a name speaks of dates."""
-    return bool({"date", "datum", "fecha"}.intersection(_words(name)))
-
-
-def names_counts(name: str) -> bool:
-    """Whether a name is one for numbers of events."""
-    return bool(
-        re.fullmatch(
-            r"(spike |event )?counts?|((n|num) ?)?spikes|(n|num) ?events|spike", stem(name)
-        )
-    )
-
-
-def names_a_unit(name: str) -> bool:
+def means_a_unit(name: str) -> bool:
     """Whether a name is just a unit in which times are counted."""
-    return bool(unit_named(name) and unit_in(name)) or stem(name) in ("sample", "samples", "frame")
+    return bool(unit_named(name) and unit_in(name)) or means(name, "samples")
 
 
-def names_ids(name: str) -> bool:
+def means_ids(name: str) -> bool:
     """Whether a name is one for ids or row numbers. A "peak index" is a time in samples."""
     samples = {"sample", "frame", "peak", "peaks", "spike"}.intersection(_words(name))
     numbered = samples and _words(name)[-1] not in ("id", "ids")
     return bool(_IDS.fullmatch(" ".join(_words(name)))) and not numbered and not kind_of(name)
 
 
-def names_other_things(name: str) -> bool:
+def means_no_time(name: str) -> bool:
     """Whether a name is one for ids, or for a quantity that is no time."""
-    return names_ids(name) or (not kind_of(name) and bool(_MEASURES.intersection(_words(name)[:1])))
+    return means_ids(name) or (not kind_of(name) and bool(_MEASURES.intersection(_words(name)[:1])))
 
 
 def cell_rank(name: str) -> int:
@@ -166,14 +148,6 @@ def cell_rank(name: str) -> int:
 def piece_named(name: str) -> str | None:
     """The piece of a timestamp that a name stands for, such as "month"."""
     return _PIECES.get(" ".join(word for word in _words(name) if word not in ("utc", "gmt")))
-
-
-def only_usual(names: list[str], usual: Callable[[str], bool], setting: str) -> str | None:
-    """The one of several columns that has a `usual` name."""
-    found = [name for name in names if usual(name)] if len(names) > 1 else []
-    if len(found) > 1:
-        raise InputError(f"Choose one of the columns {listed(found)} with {option(setting)}.")
-    return found[0] if found else None
 
 
 def matching(names: list[str], wanted: str) -> list[str]:
@@ -195,6 +169,13 @@ def pick(names: list[str], wanted: str, setting: str) -> str:
             f"{option(setting)} is {quoted(wanted)}, but must be one of {listed(names, 12)}."
         )
     return found[0]
+
+
+def only(found: Sequence[str], what: str, setting: str) -> str | None:
+    """The one name that was found, if any. Among several `what`, the user must choose."""
+    if len(found) > 1:
+        raise InputError(f"Choose one of the {what} {listed(found)} with {option(setting)}.")
+    return found[0] if found else None
 
 
 def pick_several(names: list[str], wanted: str, setting: str) -> list[str]:

@@ -1,6 +1,9 @@
-"""The reader's options, and how messages name them."""
+"""What the user says about a source, and how much of one the reader accepts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 from pyro_excursions.errors import InputError, option
 
@@ -9,6 +12,19 @@ _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "layout": ("table", "rows", "columns"),
+}
+
+LIMITS = {
+    "bytes": 2**31,
+    "bytes of spreadsheet": 2**29,
+    "bytes of JSON": 2**29,
+    "rows": 50_000_000,
+    "spreadsheet rows": 2**20,
+    "cells": 250_000_000,
+    "spreadsheet cells": 20_000_000,
+    "columns": 1_000,
+    "trials": 200_000,
+    "bytes of marks": 2**31,
 }
 
 
@@ -39,7 +55,7 @@ class Options:
     def __post_init__(self) -> None:
         for field in fields(self):
             value, choices = getattr(self, field.name), _CHOICES.get(field.name)
-            if value is None or field.name in ("bin_width", "stimulus"):
+            if value is None or field.type != (str | None):
                 continue
             value = str(value).strip().lower() if choices else str(value).strip()
             if choices and value not in choices:
@@ -50,3 +66,26 @@ class Options:
             if not 0 < self.bin_width < 1e50:
                 raise InputError(f"{option('bin_width')} must be positive, not {self.bin_width:g}.")
             object.__setattr__(self, "kind", self.kind or "counts")
+
+    def without(self, *settings: str) -> "Options":
+        """These options, less those that have been applied."""
+        cleared: dict[str, Any] = dict.fromkeys(settings)
+        return replace(self, **cleared)
+
+
+def check_size(count: int, what: str) -> None:
+    """Refuse `count` of `what`, a key of `LIMITS`, if that is too many."""
+    if count > LIMITS[what]:
+        raise InputError(
+            f"The data hold more than the limit of {LIMITS[what]:,} {what}; read a part of them."
+        )
+
+
+def import_extra(module: str, extra: str, form: str) -> ModuleType:
+    """A library that only one format needs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{form} need an extra: pip install 'pyro-excursions[{extra}]'."
+        ) from error

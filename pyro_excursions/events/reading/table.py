@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pyro_excursions.events.reading.limits import check_size
 from pyro_excursions.events.reading.names import unit_in
-from pyro_excursions.events.reading.units import unit_named
+from pyro_excursions.events.reading.options import check_size
 from pyro_excursions.events.recording import Trial
+from pyro_excursions.events.units import unit_named
 
 TEXT = pd.StringDtype("pyarrow")
 
@@ -93,8 +93,10 @@ class Table:
         return replace(self, frame=frame, trials=trials, sizes=sizes)
 
 
-def table_of_trains(trains: Sequence[Any], trials: Sequence[Trial] = (), **facts: Any) -> Table:
-    """A table of one unnamed column, from an array for each trial."""
+def table_of_trains(
+    trains: Sequence[Any], trials: Sequence[Trial | str] = (), **facts: Any
+) -> Table:
+    """A table of one unnamed column, from an array for each of `trials`, which may be labels."""
     check_size(len(trains), "trials")
     sizes = [len(train) for train in trains]
     check_size(sum(sizes), "rows")
@@ -108,9 +110,27 @@ def table_of_trains(trains: Sequence[Any], trials: Sequence[Trial] = (), **facts
         frame.index = pd.RangeIndex(1, len(frame) + 1)
     else:
         frame.index = np.arange(1, len(frame) + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    labels = [""] if len(trains) == 1 else map(str, range(1, len(trains) + 1))
-    trials = trials or [empty_trial(label=label) for label in labels]
-    return Table(frame, place="number", named=False, trials=trials, sizes=sizes, **facts)
+    trials = trials or ([""] if len(trains) == 1 else [str(n + 1) for n in range(len(trains))])
+    headers = [empty_trial(label=one) if isinstance(one, str) else one for one in trials]
+    return Table(frame, place="number", named=False, trials=headers, sizes=sizes, **facts)
+
+
+def numbered(columns: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """A frame of a matrix or of named vectors, whose rows count from 1."""
+    frame = pd.DataFrame(columns, columns=names, copy=False)
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def table_of_channels(times: Any, values: NDArray[Any], unit: str) -> Table:
+    """The samples of a signal, with a column for each channel."""
+    values = values.reshape(len(values), -1)
+    frame = numbered(values, [f"channel {n}" for n in range(1, values.shape[1] + 1)])
+    return Table(frame.assign(time=np.asarray(times)), "sample", unit=unit, time="time")
+
+
+def is_flat(shape: tuple[int, ...]) -> bool:
+    """Whether an array of this shape is a vector, be it a row or a column."""
+    return sum(size > 1 for size in shape) <= 1
 
 
 def empty_trial(**facts: Any) -> Trial:
@@ -129,6 +149,11 @@ def text_of(column: pd.Series) -> pa.Array:
 def mask_of(flags: pa.Array) -> NDArray[np.bool_]:
     """Arrow's booleans as NumPy's."""
     return np.asarray(flags.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def integers_of(digits: pa.Array) -> NDArray[np.int64]:
+    """Text of digits as integers. An empty cell is 0."""
+    return pc.cast(pc.utf8_lpad(digits, 1, "0"), pa.int64()).to_numpy()
 
 
 def spread(column: Any, count: int = 500) -> Any:

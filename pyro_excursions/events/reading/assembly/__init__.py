@@ -1,0 +1,1 @@
+"""Rows become trials and signals."""

@@ -1,0 +1,1 @@
+"""A table's columns get their roles."""
