@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError
-from pyro_excursions.events.signal import Signal, checked_times
+from pyro_excursions.errors import InputError, counted
+from pyro_excursions.events.signal import Signal, check_clock, checked_times, covers, overlaps
+from pyro_excursions.events.windows import NO_WINDOWS, Windows, checked_windows, clipped, union
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Trial:
         stimulus: The trial's exogenous input.
         given: How many leading events only serve as history, and are not scored.
         inputs: More inputs, sampled signals and trains alike, by name.
+        gaps: When the train was not observed, as pairs of a start and an end. The interval that
+            a gap cuts is censored there, and scoring resumes at the first event after it.
 
     Raises:
         InputError: If the times are unsorted or outside the trial, or a column has another length.
@@ -47,6 +50,7 @@ class Trial:
     stimulus: Signal | None = None
     given: int = 0
     inputs: Mapping[str, Signal] = field(default_factory=dict)
+    gaps: Windows = field(default_factory=lambda: NO_WINDOWS)
 
     def __post_init__(self) -> None:
         what = f"The event times of trial {self.label}" if self.label else "Event times"
@@ -64,17 +68,15 @@ class Trial:
             if column is not None and column.shape != times.shape:
                 raise InputError(f"There are {times.size} event times but {column.size} {name}.")
         if self.stimulus is not None:
-            self.stimulus.check_spans(times)
+            check_clock(self.stimulus, times, "The stimulus")
         for name, signal in self.inputs.items():
             if not (isinstance(name, str) and isinstance(signal, Signal)):
                 raise InputError(f"inputs must map names to Signals, which {name!r} does not.")
-            if signal.values is not None and times.size:
-                slack = 2 * np.ptp(signal.times) / (signal.times.size - 1)
-                if not signal.times[0] - slack <= times[0] <= times[-1] <= signal.times[-1] + slack:
-                    signal.check_spans(times, f"The input {name!r}")
-        object.__setattr__(self, "times", times)
-        object.__setattr__(self, "marks", marks)
-        object.__setattr__(self, "values", values)
+            if not covers(signal, times):
+                check_clock(signal, times, f"The input {name!r}")
+        gaps = self.gaps if self.gaps is NO_WINDOWS else union(checked_windows(self.gaps, "Gaps"))
+        # The instance is frozen.
+        vars(self).update(times=times, marks=marks, values=values, gaps=gaps)
 
     def select(self, keep: Any, **changes: Any) -> Self:
         """A part of this trial.
@@ -106,10 +108,66 @@ class Trial:
         """The `inputs`, and the stimulus under the name "stimulus"."""
         return ({} if self.stimulus is None else {"stimulus": self.stimulus}) | dict(self.inputs)
 
+    def unobserved(self) -> Windows:
+        """When the train, or any of its inputs, was not observed.
+
+        Returns:
+            A row of start and end for each such stretch, in order. They lie between the trial's
+            start, or 0, and its end, or its last event.
+
+        Example:
+            >>> px.Trial([1.0, 2.0, 7.0, 8.0], end=9.0, gaps=[(3, 6), (8.5, 20)]).unobserved()
+            array([[3. , 6. ],
+                   [8.5, 9. ]])
+        """
+        return self._unobserved
+
+    @cached_property
+    def _unobserved(self) -> Windows:
+        if not (self.gaps.size or self.signals):
+            return NO_WINDOWS
+        start = self.start or 0.0
+        end = self.times.max(initial=start) if self.end is None else self.end
+        parts = [clipped(self.gaps, start, end)]
+        for signal in self.signals.values():
+            stretches = [(start, end)]
+            if self.times.size > 1 and covers(signal, self.times):
+                # Events just beyond an input's first or last sample keep their intervals.
+                stretches = [(start, self.times[0]), (self.times[-1], end)]
+                parts.append(clipped(signal.gaps, start, end))
+            parts += [signal.unobserved(*stretch) for stretch in stretches]
+        return union(*parts)
+
+    def observed_until(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each of some times, when the next unobserved stretch begins.
+
+        Args:
+            times: Moments within the trial.
+
+        Returns:
+            Infinity where none follows, and minus infinity for a time inside one.
+
+        Example:
+            >>> px.Trial([1.0, 8.0], gaps=[(3, 6)]).observed_until(np.array([1.0, 4.0, 6.0]))
+            array([  3., -inf,  inf])
+        """
+        hidden = self.unobserved()
+        following = np.append(hidden[:, 0], np.inf)[np.searchsorted(hidden[:, 1], times, "right")]
+        return np.where(following < times, -np.inf, following)
+
+    @property
+    def scored(self) -> NDArray[np.intp]:
+        """The positions of the events that end `intervals`."""
+        places = np.arange(max(self.given, 1), self.times.size)
+        if not self.unobserved().size:
+            return places
+        return places[self.times[places] <= self.observed_until(self.times[places - 1])]
+
     @property
     def intervals(self) -> NDArray[np.float64]:
-        """The gaps that end in a scored event."""
-        return np.diff(self.times[max(self.given - 1, 0) :])
+        """The times between events, except those that are `given` or not wholly observed."""
+        places = self.scored
+        return self.times[places] - self.times[places - 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +216,12 @@ class Events:
 
     @cached_property
     def intervals(self) -> NDArray[np.float64]:
-        """The scored gaps between events, trial after trial."""
+        """The scored times between events, trial after trial."""
         return np.concatenate([trial.intervals for trial in self.trials])
 
     @cached_property
     def mean_interval(self) -> float:
-        """The mean gap, or NaN if there is none."""
+        """The mean interval, or NaN if there is none."""
         return float(self.intervals.mean()) if self.intervals.size else float("nan")
 
     @cached_property
@@ -183,7 +241,7 @@ class Events:
             A new recording.
 
         Raises:
-            InputError: If a stimulus does not span its trial's events.
+            InputError: If the stimulus is on another clock than the events.
 
         Example:
             >>> events.with_stimulus(px.Signal([0.0, 1.0], [0.0, 5.0])).trials[0].stimulus.values
@@ -193,7 +251,9 @@ class Events:
         if len(stimuli) != len(self.trials):
             raise InputError(f"There are {len(self.trials)} trials but {len(stimuli)} stimuli.")
         pairs = zip(self.trials, stimuli, strict=True)
-        return replace(self, trials=[replace(trial, stimulus=one) for trial, one in pairs])
+        trials = [replace(trial, stimulus=one) for trial, one in pairs]
+        notes = _checked_attachment(trials, stimuli, "The stimulus")
+        return replace(self, trials=trials, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def with_inputs(self, inputs: Mapping[str, Signal | Sequence[Signal]]) -> Self:
         """Attach named inputs, besides any that the trials have.
@@ -205,14 +265,14 @@ class Events:
             A new recording.
 
         Raises:
-            InputError: If an input does not span its trial's events.
+            InputError: If an input is on another clock than the events.
 
         Example:
             >>> light, cue = px.Signal([0.0, 1.0], [0.0, 5.0]), px.Signal([0.2, 0.7])
             >>> list(events.with_inputs({"light": light, "cue": cue}).trials[0].inputs)
             ['light', 'cue']
         """
-        trials = list(self.trials)
+        trials, notes = list(self.trials), list(self.notes)
         for name, given in inputs.items():
             signals = given if isinstance(given, Sequence) else [given] * len(trials)
             if not all(isinstance(signal, Signal) for signal in signals):
@@ -221,10 +281,10 @@ class Events:
                 raise InputError(
                     f"There are {len(trials)} trials, but {len(signals)} of the input {name!r}."
                 )
-            for place, (trial, signal) in enumerate(zip(trials, signals, strict=True)):
-                signal.check_spans(trial.times, f"The input {name!r}")
-                trials[place] = replace(trial, inputs={**trial.inputs, name: signal})
-        return replace(self, trials=trials)
+            notes += _checked_attachment(trials, signals, f"The input {name!r}")
+            pairs = zip(trials, signals, strict=True)
+            trials = [replace(trial, inputs={**trial.inputs, name: one}) for trial, one in pairs]
+        return replace(self, trials=trials, notes=tuple(dict.fromkeys(notes)))
 
     def without_ties(self, *, by_mark: bool = True) -> Self:
         """Count simultaneous events as one.
@@ -287,7 +347,7 @@ class Events:
                 train.append(trial)
                 test.append(replace(trial, given=trial.times.size + 1))
             elif left > 0:
-                cut = trial.times.size - count + left
+                cut = int(trial.scored[left - 1]) + 1
                 train.append(trial.select(slice(cut), end=None))
                 test.append(replace(trial, given=cut))
             else:
@@ -296,3 +356,16 @@ class Events:
                 test.append(trial)
             left -= count
         return replace(self, trials=train), replace(self, trials=test)
+
+
+def _checked_attachment(trials: Sequence[Trial], signals: Sequence[Signal], what: str) -> list[str]:
+    """Refuse an input that is on another clock, and note any samples that were bridged."""
+    pairs = [(t.times, one) for t, one in zip(trials, signals, strict=True) if one is not None]
+    for times, signal in pairs:
+        check_clock(signal, times, what)
+    pairs = [(times, signal) for times, signal in pairs if times.size > 1]
+    if pairs and not any(overlaps(signal, times) for times, signal in pairs):
+        pairs[0][1].check_spans(pairs[0][0], what)
+    bridged = sum(signal.bridged for signal in set(signals) if signal is not None)
+    note = f"{what} lacks a few samples in {counted(bridged, 'place')}, where a line bridges them."
+    return [note] * bool(bridged)

@@ -1,6 +1,12 @@
-"""Units of time: their spellings and lengths."""
+"""Units of time: their spellings and lengths, and recordings in another one."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 from pyro_excursions.errors import InputError, option, quoted
+from pyro_excursions.events.recording import Events, Trial
+from pyro_excursions.events.signal import Signal
 
 _UNITS = {
     "ns": (1, "nsec nanos nanosecond nanoseconds"),
@@ -43,3 +49,28 @@ def unit_ratio(declared: str, wanted: str) -> tuple[float, float]:
         )
     old, new = _UNITS[declared][0], _UNITS[wanted][0]
     return (old / new, 1.0) if old >= new else (1.0, new / old)
+
+
+def in_unit(events: Events, unit: str) -> Events:
+    """A recording with its windows, gaps, inputs and tick in `unit`. Without one, it gets that."""
+    unit, declared = unit_named(unit) or unit, unit_named(events.unit or "") or events.unit
+    if declared in (None, unit):
+        return events if events.unit == unit else replace(events, unit=unit)
+    factor, divisor = unit_ratio(str(declared), unit)
+
+    def scaled(times: Any) -> Any:
+        return None if times is None else times * factor / divisor
+
+    @cache
+    def signal(one: Signal) -> Signal:
+        return Signal(scaled(one.times), one.values, gaps=scaled(one.gaps), channels=one.channels)
+
+    def trial(one: Trial) -> Trial:
+        moments = {name: scaled(getattr(one, name)) for name in ("times", "start", "end", "gaps")}
+        inputs = {name: signal(each) for name, each in one.inputs.items()}
+        stimulus = one.stimulus and signal(one.stimulus)
+        return replace(one, **moments, stimulus=stimulus, inputs=inputs)
+
+    notes = (*events.notes, f"Times were converted from {declared} to {unit}.")
+    trials = [trial(one) for one in events.trials]
+    return replace(events, trials=trials, tick=scaled(events.tick), unit=unit, notes=notes)

@@ -34,8 +34,8 @@ def _packed(events: Events) -> xr.Dataset:
     def put(values: np.ndarray | None) -> list[int] | None:
         if values is None:
             return None
-        pieces.append(values)
-        offsets.append(offsets[-1] + len(values))
+        pieces.append(values.ravel())
+        offsets.append(offsets[-1] + values.size)
         return offsets[-2:]
 
     signals = {one: None for t in events.trials for one in (t.stimulus, *t.inputs.values()) if one}
@@ -43,12 +43,14 @@ def _packed(events: Events) -> xr.Dataset:
     layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes", "silent_marks")}
     layout["marks"] = marks
     layout["stimuli"] = [(put(s.times), put(s.values)) for s in stimuli]
+    layout["signal_details"] = [(put(s.gaps), s.channels) for s in stimuli]
     layout["trials"] = [
         {name: getattr(trial, name) for name in _TRIAL_FIELDS}
         | {
             "times": put(trial.times),
             "marks": put(None if trial.marks is None else np.searchsorted(marks, trial.marks)),
             "values": {name: put(column) for name, column in trial.values.items()},
+            "gaps": put(trial.gaps),
             "covariates": dict(trial.covariates),
             "stimulus": None if trial.stimulus is None else stimuli[trial.stimulus],
             "inputs": {name: stimuli[signal] for name, signal in trial.inputs.items()},
@@ -66,7 +68,15 @@ def _unpacked(dataset: xr.Dataset) -> Events:
     def get(place: list[int] | None) -> Any:
         return None if place is None else numbers[slice(*place)]
 
-    stimuli = [Signal(*map(get, pair)) for pair in layout["stimuli"]]
+    def gaps(place: list[int] | None) -> np.ndarray:
+        """Fits of the first two releases have none."""
+        return get(place or [0, 0]).reshape(-1, 2)
+
+    stimuli = []
+    details = layout.get("signal_details") or [(None, ())] * len(layout["stimuli"])
+    for (times, values), (place, channels) in zip(layout["stimuli"], details, strict=True):
+        samples = get(values).reshape(-1, len(channels)) if channels else get(values)
+        stimuli.append(Signal(get(times), samples, gaps=gaps(place), channels=channels))
     marks = np.array(layout["marks"])
     trials = [
         Trial(
@@ -74,6 +84,7 @@ def _unpacked(dataset: xr.Dataset) -> Events:
             None if one["marks"] is None else marks[get(one["marks"]).astype(int)],
             {name: get(place) for name, place in one["values"].items()},
             covariates=one["covariates"],
+            gaps=gaps(one.get("gaps")),
             stimulus=None if one["stimulus"] is None else stimuli[one["stimulus"]],
             inputs={name: stimuli[place] for name, place in one.get("inputs", {}).items()},
             **{name: one[name] for name in _TRIAL_FIELDS},

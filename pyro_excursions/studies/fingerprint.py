@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from rich.console import Console
 
-from pyro_excursions.events.recording import Events, Trial
+from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.studies.source import names_read, source_of
 
 _INSTALLED = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
@@ -30,7 +30,7 @@ _DEEPEST = 200
 _CACHES = ("cached_property", "lazy_property")
 _CACHED_NAMES = ("_inv", "_cached_x_y")
 # Recordings gained these after the first release. Where they are empty, its digests still match.
-_LATER_FIELDS = ("inputs", "silent_marks")
+_LATER_FIELDS = ("inputs", "silent_marks", "gaps", "channels", "bridged")
 
 
 def fingerprint(value: Any) -> str:
@@ -127,8 +127,9 @@ def _object_parts(value: Any) -> list[Any]:
         return [value.bit_generator.state]
     if dataclasses.is_dataclass(value):
         held = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
-        if isinstance(value, Events | Trial):
-            held = {name: one for name, one in held.items() if name not in _LATER_FIELDS or one}
+        if isinstance(value, Events | Trial | Signal):
+            empty = [name for name in _LATER_FIELDS if _is_empty(held.get(name))]
+            held = {name: one for name, one in held.items() if name not in empty}
         return [type(value), held]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
@@ -142,6 +143,10 @@ def _object_parts(value: Any) -> list[Any]:
         and name not in _CACHED_NAMES
     }
     return [type(value), state]
+
+
+def _is_empty(value: Any) -> bool:
+    return not (value.size if isinstance(value, np.ndarray) else value)
 
 
 def _is_users(file: str) -> bool:

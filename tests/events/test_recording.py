@@ -42,7 +42,7 @@ def test_a_split_parts_the_intervals(held):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (np.arange(5), "does not span"),
+        (20 + np.arange(5), "does not span"),
         (np.arange(11) * 1000, "unit"),
         (np.arange(11) / 1e3, "unit"),
     ],

@@ -239,7 +239,7 @@ def test_ties_and_coarse_clocks_are_handled_and_noted(times):
         (None, {"chains": 0}, "chains"),
         (None, {"model": px.ExcursionProcess(0.0, 1.0)}, "nothing to fit"),
         (None, {"model": px.ExcursionProcess(lambda x, t: x.log(), dist.HalfNormal(1.0))}, "NaN"),
-        (None, {"stimulus": px.Signal(np.arange(20.0), np.arange(20.0))}, "does not span"),
+        (None, {"stimulus": px.Signal(np.arange(900, 920), np.arange(20))}, "does not span"),
         (
             None,
             {"stimulus": px.Signal(np.arange(0, 2e5, 100), np.arange(2000.0))},

@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import h5py
 import numpy as np
@@ -25,7 +25,8 @@ def own_model(centre=0.0):
 @pytest.fixture(scope="module")
 def events():
     made = px.simulate(drifts.OrnsteinUhlenbeck(), 0.5, 60.0, num_paths=2, seed=0).events
-    signal = px.Signal(np.arange(61.0), np.arange(61.0) % 3)
+    channels = np.arange(61.0)[:, None] % [3, 4]
+    signal = px.Signal(np.arange(61.0), channels, gaps=[(9, 12)], channels=["low", "high"])
     trials = [
         replace(
             trial,
@@ -34,6 +35,7 @@ def events():
             values={"a/b": trial.times * 2},
             covariates={"cell": "x", "dose": i},
             stimulus=signal,
+            gaps=[(20.0, 21.0 + i)],
         )
         for i, trial in enumerate(made.trials)
     ]
@@ -59,9 +61,7 @@ def test_everything_comes_back(fit, saved):
         assert (before.tick, before.unit, before.notes) == (after.tick, after.unit, after.notes)
         assert after.trials[0].stimulus is after.trials[1].stimulus
         for a, b in zip(before.trials, after.trials, strict=True):
-            np.testing.assert_equal(
-                vars(a) | {"stimulus": vars(a.stimulus)}, vars(b) | {"stimulus": vars(b.stimulus)}
-            )
+            np.testing.assert_equal(asdict(a), asdict(b))
     assert loaded.score(loaded.heldout).mean == pytest.approx(fit.heldout_score.mean)
     assert "theta" in arviz().from_netcdf(saved).posterior
 
