@@ -36,6 +36,7 @@ def option(name: str) -> str:
     """An option in both of its spellings."""
     return f"--{name.replace('_', '-')} ({name}= in Python)"
 
+
 def quoted(text: object, width: int = 40) -> str:
     """Text in quotes, shortened, with control characters escaped."""
     text = str(text)
