@@ -6,12 +6,17 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
+from pyro_excursions.errors import InputError
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
@@ -31,7 +36,7 @@ def _prepare(parent: int) -> None:
 
 
 @contextmanager
-def worker_pool(size: int) -> Iterator[Any]:
+def worker_pool(size: int) -> Iterator[ProcessPoolExecutor]:
     """An executor that takes lambdas and closures, and raises if a worker dies."""
     pool = ProcessPoolExecutor(size, initializer=_prepare, initargs=(os.getpid(),), env=ONE_THREAD)
     try:
@@ -40,3 +45,42 @@ def worker_pool(size: int) -> Iterator[Any]:
         pool.shutdown(kill_workers=True)
         raise
     pool.shutdown()
+
+
+def _give_up(key: object) -> None:
+    raise InputError("A worker died twice: it crashed, or ran out of memory. Use fewer processes.")
+
+
+def in_workers(
+    calls: Iterable[tuple[K, Callable[[], T]]],
+    workers: int,
+    finish: Callable[[K, T], None],
+    died: Callable[[K], None] = _give_up,
+) -> None:
+    """Hand each call's result to `finish` as it comes. One whose worker dies gets a second try.
+
+    A death breaks a whole pool, so each worker is a pool of its own and harms no other call.
+    """
+    fresh, again, tried = iter(calls), list[tuple[K, Callable[[], T]]](), set[K]()
+    idle: list[ProcessPoolExecutor] = []
+    running: dict[Future[T], tuple[K, Callable[[], T], ProcessPoolExecutor]] = {}
+    with ExitStack() as pools:
+        while True:
+            while len(running) < workers and (one := again.pop() if again else next(fresh, None)):
+                pool = idle.pop() if idle else pools.enter_context(worker_pool(1))
+                try:
+                    running[pool.submit(one[1])] = *one, pool
+                except BrokenProcessPool:
+                    again.append(one)
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, call, pool = running.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    finish(key, future.result())
+                    idle.append(pool)
+                elif key in tried:
+                    died(key)
+                else:
+                    tried.add(key)
+                    again.append((key, call))

@@ -1,8 +1,11 @@
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 from shutil import copy, copytree, ignore_patterns
+
+import grimp
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,6 +26,14 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         assert expected <= set(wheel.namelist())
     assert "pyro_excursions/py.typed" in expected
+
+
+def test_no_files_import_one_another_in_a_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    graph = grimp.build_graph("pyro_excursions", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index("pyro_excursions.errors") < order.index("pyro_excursions.fitting.run")
 
 
 def test_drifts_add_before_anything_else_is_loaded():

@@ -1,7 +1,5 @@
 """The cells of a population: each one's own fit, and the coupling between them."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 import xarray as xr
@@ -12,7 +10,7 @@ from pyro_excursions.drifts.base import leaves
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.by_cell import factorises
-from pyro_excursions.fitting.datasets import of_runs
+from pyro_excursions.fitting.datasets import of_latent
 from pyro_excursions.processes.members import site_name
 from pyro_excursions.processes.population.cells import by_cell
 from pyro_excursions.processes.population.process import Population
@@ -101,9 +99,7 @@ def cell(fit: Fit, name: str | int) -> Fit:
     events = by_cell(fit.events, population.names)[name]
     program = Program(population.models[name], events, fit._own_program.tolerance)
     latent = {site: fit._latent[site_name(name, site)] for site in program.sites}
-    runs = (program.replay({k: v[n] for k, v in latent.items()}) for n in range(fit._size))
-    chains = fit.posterior.sizes["chain"]
-    posterior, kept = of_runs([replace(run, process=None) for run in runs], chains)
+    posterior, kept = of_latent(program, latent, fit.posterior.sizes["chain"])
     groups = {key: group for key, group in fit._groups.items() if key in ("elbo", "sample_stats")}
     model = {"name": f"cell {name} of {fit.info['model']['name']}", "builtin": False}
     heldout = fit.heldout and by_cell(fit.heldout, population.names)[name]

@@ -13,7 +13,7 @@ import pandas as pd
 from pyro_excursions.errors import InputError, check_count, holding_warnings, warn
 from pyro_excursions.events import Events, detect_tick, read_events
 from pyro_excursions.fitting.paired import serial_standard_error
-from pyro_excursions.fitting.preparation import attach_inputs, attach_stimulus, is_coarse
+from pyro_excursions.fitting.preparation import is_coarse, with_sources
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.run import fit
 from pyro_excursions.fitting.sampling import checked_options
@@ -72,7 +72,8 @@ def compare(
         (4, 'poisson', 0.0)
     """
     options = _checked(options | {"sampler": sampler})
-    events = _prepared(events, stimulus, inputs, options.pop("rounding", "auto"))
+    events = with_sources(read_events(events), stimulus, inputs)
+    events = _prepared(events, options.pop("rounding", "auto"))
     blocks, reporter = list(forward_splits(events, holdout, splits)), Reporter(progress)
     chosen = _named(suitable_models(blocks[0][0]) if models is None else models)
     scores, marked, warnings = dict[str, np.ndarray](), set[str](), dict[str, str]()
@@ -106,10 +107,7 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _prepared(source: Any, stimulus: Any, inputs: Any, rounding: str) -> Events:
-    events = read_events(source)
-    events = events if stimulus is None else attach_stimulus(events, stimulus)
-    events = events if inputs is None else attach_inputs(events, inputs)
+def _prepared(events: Events, rounding: str) -> Events:
     events = replace(events.without_ties(by_mark=False), silent_marks=events.mark_names)
     tick = detect_tick(events) if rounding == "auto" and events.tick is None else None
     if tick and (is_coarse(tick, events) or tick > _FINE_TICK * np.median(events.intervals)):

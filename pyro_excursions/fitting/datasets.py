@@ -1,7 +1,7 @@
 """Draws as xarray datasets."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,10 +22,14 @@ def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = No
     return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
 
 
+def observed(lengths: np.ndarray) -> xr.Dataset:
+    return xr.Dataset({"length": ("interval", lengths)}, {"interval": np.arange(len(lengths))})
+
+
 def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The sites to report, and the latent sites from which a run can be replayed."""
 
-    def stacked(sites: Sequence[Mapping[str, Any]]) -> Sites:
+    def stacked(sites: Sequence[Sites]) -> Sites:
         return {name: torch.stack([one[name] for one in sites]) for name in sites[0]}
 
     return _of_sites(stacked([r.latent for r in runs]), stacked([r.derived for r in runs]), chains)
@@ -45,6 +49,14 @@ def of_vectors(program: Program, vectors: Tensor, chains: int) -> tuple[xr.Datas
     if sites := sites_at(program, vectors):
         return _of_sites(*sites, chains)
     return of_runs([program.at(vector, scoring=False) for vector in vectors], chains)
+
+
+@torch.no_grad()
+def of_latent(program: Program, latent: Sites, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+    """As `of_runs`, from each latent site's values stacked over the draws."""
+    draws = (dict(zip(latent, one, strict=True)) for one in zip(*latent.values(), strict=True))
+    # Each run's process is dropped at once, since a population's is large.
+    return of_runs([replace(program.replay(one), process=None) for one in draws], chains)
 
 
 def respelled(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:

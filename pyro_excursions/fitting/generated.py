@@ -10,12 +10,13 @@ from torch import Tensor
 from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
+from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
-from pyro_excursions.fitting.result import Fit
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.global_state import torch_seed
 from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.process import Process
 from pyro_excursions.program.batched import in_passes, scores_at
 
 # Each budget is a number of draws times intervals.
@@ -37,7 +38,7 @@ def _affordable(budget: float, terms: float, least: int, most: int) -> int:
     return min(max(int(budget // terms), least), most)
 
 
-def pointwise(fit: Fit, target: Target, vectors: Tensor | None = None) -> xr.Dataset:
+def pointwise(fit: Fitted, target: Target, vectors: Tensor | None = None) -> xr.Dataset:
     """With the draws' `vectors`, many may be scored in one pass."""
     likelihood = fit._likelihood() if fit.method == "importance" else target.likelihood
     chains, draws = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
@@ -58,7 +59,7 @@ def pointwise(fit: Fit, target: Target, vectors: Tensor | None = None) -> xr.Dat
     return by_draw({"length": table}, chains, "interval").assign_coords(draw=kept)
 
 
-def audit(fit: Fit, target: Target) -> Audit:
+def audit(fit: Fitted, target: Target) -> Audit:
     # A formula has no error, and a grid would only measure its own.
     finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
     count = min(fit._size, _NOISY_DRAWS if not finer.smooth else 25 if finer.costly else 100)
@@ -70,7 +71,7 @@ def audit(fit: Fit, target: Target) -> Audit:
 
 
 def predictive(
-    fit: Fit, target: Target, rng: np.random.Generator
+    fit: Fitted, target: Target, rng: np.random.Generator
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """The prior and predictive groups. One that cannot be made leaves a note, not a loss."""
     made, notes = dict[str, xr.Dataset](), list[str]()
@@ -84,16 +85,19 @@ def predictive(
     count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
     in_turn = isinstance(fit._central, IntervalProcess) and not fit._central.renewal
     count = min(count, _DRAWS_IN_TURN) if in_turn else count
-    groups: dict[str, tuple] = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}
+    groups: dict[str, tuple[list[Process], int, int | None]]
+    groups = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}
     if runs:
         made["prior"] = of_runs(runs, 1)[0]
         processes = [run.process for run in runs[: max(count // 4, 4)]]
         groups["prior_predictive"] = processes, 10**8, _PRIOR_EVENTS_IN_TURN if in_turn else None
     complete = target.likelihood.complete
-    for name, (processes, *limits) in groups.items():
+    for name, (processes, steps, each) in groups.items():
         try:
             with holding_warnings() as held:
-                lengths = replicate_intervals(processes, fit.events, complete.sum(), rng, *limits)
+                lengths = replicate_intervals(
+                    processes, fit.events, complete.sum(), rng, steps, each
+                )
         except InputError as error:
             notes.append(f"There is no {name.replace('_', ' ')} sample. {error}")
             continue
@@ -106,12 +110,7 @@ def predictive(
     return made, notes
 
 
-def observed(target: Target) -> xr.Dataset:
-    lengths = target.likelihood.observed
-    return xr.Dataset({"length": ("interval", lengths)}, {"interval": np.arange(len(lengths))})
-
-
-def warn_of_trouble(fit: Fit) -> None:
+def warn_of_trouble(fit: Fitted) -> None:
     """One warning for all that makes the numbers themselves doubtful."""
     troubles = []
     if fit.audit is not None and not fit.audit.passed:

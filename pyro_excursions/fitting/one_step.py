@@ -6,7 +6,7 @@ the log-likelihood. A fit's stored replicas will not do: they are fewer, and eac
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -15,14 +15,12 @@ import xarray as xr
 from pyro_excursions.compat.xarray import LazyArray
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import holding_warnings
+from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.processes.intervals import IntervalProcess, disturber
 from pyro_excursions.processes.likelihood import TermLikelihood
 from pyro_excursions.processes.markov import predicted_states
 from pyro_excursions.processes.regime_likelihood import RegimeLikelihood
 from pyro_excursions.simulation.trains import Trains
-
-if TYPE_CHECKING:
-    from pyro_excursions.fitting.result import Fit
 
 # So many intervals are drawn at once, which bounds the memory.
 _AT_ONCE = 20_000
@@ -30,7 +28,7 @@ _AT_ONCE = 20_000
 _CANDIDATES = 64
 
 
-def predictive_groups(fit: "Fit") -> dict[str, xr.Dataset]:
+def predictive_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """`posterior_predictive` in the shape of `log_likelihood`; nothing if it cannot be made."""
     pointwise = fit._groups.get("log_likelihood")
     if pointwise is None or fit._program is None or not isinstance(fit._central, IntervalProcess):
@@ -43,7 +41,7 @@ def predictive_groups(fit: "Fit") -> dict[str, xr.Dataset]:
 class _DrawnOnFirstUse(LazyArray):
     """The draws can take half a minute, and most of ArviZ's calls never read them."""
 
-    def __init__(self, fit: "Fit", shape: tuple[int, ...]) -> None:
+    def __init__(self, fit: Fitted, shape: tuple[int, ...]) -> None:
         self.fit, self.shape, self.dtype = fit, shape, np.dtype(np.float64)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from pyro_excursions.events import Events, Trial
 from pyro_excursions.processes.excursions import ExcursionProcess
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.modulated import ModulatedProcess
+from pyro_excursions.processes.process import Process
 from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.
@@ -51,7 +52,7 @@ def emptied(events: Events, duration: float | None) -> Events:
     return replace(events, trials=trials)
 
 
-def steps_to_replicate(process: Any, events: Events) -> float:
+def steps_to_replicate(process: Process, events: Events) -> float:
     """About how many steps the simulator takes for one replica, which a stiff drift makes many."""
     if not isinstance(process, ExcursionProcess) or isinstance(process, ModulatedProcess):
         return 1.0
@@ -65,7 +66,7 @@ def steps_to_replicate(process: Any, events: Events) -> float:
 
 
 def replicate_intervals(
-    processes: Sequence[Any],
+    processes: Sequence[Process],
     events: Events,
     size: int,
     rng: np.random.Generator,
@@ -86,7 +87,8 @@ def replicate_intervals(
             trials.append(trial.select(slice(1), end=end))
         wanted = np.array([trial.times.size for trial in events.trials]).clip(0, most_each)
         template = replace(events, trials=trials)
-        made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
+        draws = cast(Sequence[IntervalProcess], processes)
+        made = first.continue_each(draws, template, rng, wanted=wanted, most_steps=most_steps)
     else:
         made = first.simulate_each(processes, emptied(events, None), rng)
     table = np.full((len(made), size), np.nan)

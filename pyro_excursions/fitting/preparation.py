@@ -1,14 +1,15 @@
 """From what a user brings to the events that are fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 from pyro_excursions.errors import InputError, option, warn
 from pyro_excursions.events import Events, Trial, detect_tick, read_events, read_stimulus
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.population.cells import CellEvents
 from pyro_excursions.processes.population.process import Population
+from pyro_excursions.processes.process import Process
 from pyro_excursions.processes.regimes import RegimeProcess
 from pyro_excursions.program.program import Program
 
@@ -17,43 +18,38 @@ _LEAST_INTERVALS = 5
 _COARSE = 10
 
 
-def attach_stimulus(events: Events, source: Any) -> Events:
-    """`events` with a stimulus read on their clock."""
-    return events.with_stimulus(read_stimulus(source, unit=events.unit, origin=events.origin))
-
-
-def attach_inputs(events: Events, sources: Mapping[str, Any]) -> Events:
-    """`events` with named inputs, read on their clock."""
-    if not isinstance(sources, Mapping):
+def with_sources(events: Events, stimulus: object, inputs: object = None) -> Events:
+    """`events` with any stimulus and named inputs, read on their clock."""
+    read = partial(read_stimulus, unit=events.unit, origin=events.origin)
+    if stimulus is not None:
+        events = events.with_stimulus(read(stimulus))
+    if inputs is None:
+        return events
+    if not isinstance(inputs, Mapping):
         raise InputError("inputs must be a dict from each name to a signal or a train.")
-    if "stimulus" in sources:
+    if "stimulus" in inputs:
         raise InputError(f"No input can be named 'stimulus': give that as {option('stimulus')}.")
-    clock: dict[str, Any] = {"unit": events.unit, "origin": events.origin}
-    return events.with_inputs({k: read_stimulus(one, **clock) for k, one in sources.items()})
+    return events.with_inputs({name: read(source) for name, source in inputs.items()})
 
 
-def default_model(stimulus: Any, inputs: Any) -> str:
+def default_model(stimulus: object, inputs: object) -> str:
     return "inputs" if inputs else "history" if stimulus is None else "stimulus"
 
 
 def prepare(
-    source: Any,
-    stimulus: Any,
-    model: Any,
+    source: object,
+    stimulus: object,
+    model: Process | Callable[..., object],
     ties: str,
     rounding: str,
     holdout: float | None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, object] | None = None,
 ) -> tuple[Events, Events | None]:
     """The events to fit, and those held out."""
     if isinstance(source, CellEvents):
         # Its population was prepared, and even a cell that never fires has a likelihood.
         return source, None
-    events = read_events(source)
-    if stimulus is not None:
-        events = attach_stimulus(events, stimulus)
-    if inputs is not None:
-        events = attach_inputs(events, inputs)
+    events = with_sources(read_events(source), stimulus, inputs)
     _require_enough(events)
     process = Program(model, events).at_medians()
     if ties == "merge":
@@ -65,7 +61,8 @@ def prepare(
     # A hidden state could shrink onto a length that repeats, however fine the clock.
     exposed = tick is not None and (isinstance(process, RegimeProcess) or is_coarse(tick, events))
     if tick is not None and exposed and isinstance(process, IntervalProcess):
-        events = on_clock(events, tick)
+        note = f"The times lie on a clock of step {tick:g}, so each interval is scored by its tick."
+        events = replace(events, tick=tick, notes=(*events.notes, note))
     if not holdout:
         return events, None
     events, heldout = events.split(holdout)
@@ -75,11 +72,6 @@ def prepare(
 
 def is_coarse(tick: float, events: Events) -> bool:
     return bool(events.intervals.min() < _COARSE * tick)
-
-
-def on_clock(events: Events, tick: float) -> Events:
-    note = f"The times lie on a clock of step {tick:g}, so each interval is scored by its tick."
-    return replace(events, tick=tick, notes=(*events.notes, note))
 
 
 def warn_of_ignored_inputs(program: Program) -> None:

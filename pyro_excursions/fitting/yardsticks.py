@@ -1,14 +1,12 @@
 """Simple laws of independent intervals, for a model to beat."""
 
-from typing import Any
-
 import numpy as np
 from scipy import optimize, stats
 
 YARDSTICKS = ("poisson", "gamma", "lognormal")
 
 
-def _law(name: str, free: np.ndarray) -> Any:
+def _law(name: str, free: np.ndarray) -> stats.distributions.rv_frozen:
     """From the logs of the scale and, if the law has one, of the shape."""
     scale, shape = np.exp(free[[0, -1]].clip(-40, 40))
     if name == "poisson":
@@ -18,7 +16,9 @@ def _law(name: str, free: np.ndarray) -> Any:
     return stats.lognorm(shape, scale=scale)
 
 
-def _log_densities(law: Any, lengths: np.ndarray, tick: float | None) -> np.ndarray:
+def _log_densities(
+    law: stats.distributions.rv_frozen, lengths: np.ndarray, tick: float | None
+) -> np.ndarray:
     """With a tick, its probability over its width, given that the interval is no tie."""
     if tick is None:
         return law.logpdf(lengths)

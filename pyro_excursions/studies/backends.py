@@ -1,18 +1,16 @@
 """Where runs happen. Each backend hands every task's outcome to `finish` as soon as it has it."""
 
 import pickle
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
-from joblib.externals.loky import BrokenProcessPool
 from joblib.externals.loky.backend.reduction import dumps
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.studies.tasks import Outcome, Task, attempt
-from pyro_excursions.workers import worker_pool
+from pyro_excursions.workers import in_workers
 
 Finish = Callable[[Task, Outcome], None]
 _DIED = Outcome(failure="The run killed its worker twice: it crashed, or ran out of memory.")
@@ -45,32 +43,10 @@ def in_this_process(tasks: Sequence[Task], finish: Finish) -> None:
 
 
 def on_processes(tasks: Sequence[Task], finish: Finish, workers: int) -> None:
-    """A death breaks a whole pool, so each worker is a pool of its own and harms no other run."""
-    waiting, deaths = deque(tasks), Counter[str]()
-    idle: list[Any] = []
-    running: dict[Any, tuple[Task, Any]] = {}
-    with ExitStack() as pools:
-        while waiting or running:
-            while waiting and len(running) < workers:
-                pool = idle.pop() if idle else pools.enter_context(worker_pool(1))
-                try:
-                    future = pool.submit(_attempt_packed, _packed(waiting[0]))
-                except BrokenProcessPool:
-                    continue
-                running[future] = waiting.popleft(), pool
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                task, pool = running.pop(future)
-                if not isinstance(future.exception(), BrokenProcessPool):
-                    finish(task, future.result())
-                    idle.append(pool)
-                    continue
-                pool.shutdown()
-                # The first death may have come from outside.
-                deaths[task.key] += 1
-                if deaths[task.key] < 2:
-                    waiting.append(task)
-                else:
-                    finish(task, _DIED)
+    calls = ((i, partial(_attempt_packed, _packed(task))) for i, task in enumerate(tasks))
+    in_workers(
+        calls, workers, lambda i, got: finish(tasks[i], got), lambda i: finish(tasks[i], _DIED)
+    )
 
 
 def on_dask(tasks: Sequence[Task], finish: Finish, client: Any) -> None:

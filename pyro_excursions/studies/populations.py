@@ -1,10 +1,9 @@
 """A population's cells, as the runs of a study."""
 
-import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from pyro_excursions.errors import InputError, check_count
+from pyro_excursions.errors import InputError, check_count, holding_warnings
 from pyro_excursions.studies.designs import _checked, _identity
 from pyro_excursions.studies.fingerprint import fingerprint
 from pyro_excursions.studies.runner import Execution, execute
@@ -48,31 +47,24 @@ def fit_population(
         >>> pair.summary().index.tolist()
         ['delta[0]', 'delta[1]']
     """
-    from pyro_excursions.errors import holding_warnings
-    from pyro_excursions.fitting import fit
-    from pyro_excursions.fitting.by_cell import CellFits, factorises
+    from pyro_excursions.fitting import by_cell, pipeline
     from pyro_excursions.fitting.plan import Options
-    from pyro_excursions.fitting.preparation import prepare
-    from pyro_excursions.fitting.progress import Reporter
-    from pyro_excursions.global_state import PYRO_LOCK, torch_seed
-    from pyro_excursions.program.program import Program, resolve
+    from pyro_excursions.fitting.result import delivered
 
     check_count("seed", seed, 0)
-    given, began = _checked(model, fit_options), time.perf_counter()
-    options, (function, description) = Options.among(given | {"seed": seed}), resolve(model)
+    given = _checked(model, fit_options)
+    options, control = Options.among(given | {"seed": seed}), pipeline.Control(1, given["checks"])
     stimulus, inputs = given.pop("stimulus", None), given.pop("inputs", None)
-    events, heldout = prepare(
-        events, stimulus, function, options.ties, options.rounding, options.holdout, inputs
-    )
-    program = Program(function, events, options.tolerance)
-    if not factorises(program):
-        raise InputError("fit_population needs a Population whose cells share no parameter.")
-    cells = CellFits(program, description, heldout, options, given["checks"], Reporter(False))
-    data = fingerprint(events)
-    tasks = [Task(job, {"cell": name, "seed": seed}, data) for name, job in cells.jobs(fit).items()]
+    with pipeline.running(seed):
+        job = pipeline.prepared(events, model, options, control, stimulus, inputs)
+        if not by_cell.factorises(job.program):
+            raise InputError("fit_population needs a Population whose cells share no parameter.")
+        calls, data = by_cell.cell_fits(job), fingerprint(job.program.events)
+    tasks = [Task(call, {"cell": name, "seed": seed}, data) for name, call in calls.items()]
     with holding_warnings():
         table = execute(tasks, _identity("fit_population", model, given), execution)
     for name, failure in table[["cell", "failure"]].dropna().to_numpy():
         raise InputError(f"The fit of cell {name} failed. {failure}")
-    with PYRO_LOCK, torch_seed(seed):
-        return cells.joined({row["cell"]: row for row in table.to_dict("records")}, began)
+    parts = {row["cell"]: row for row in table.to_dict("records")}
+    with pipeline.running(seed):
+        return delivered(lambda: by_cell.from_cells(job, parts))
