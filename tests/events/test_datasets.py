@@ -1,5 +1,6 @@
 from importlib.resources import files
 
+import numpy as np
 import pytest
 
 import pyro_excursions as px
@@ -13,13 +14,17 @@ def test_the_shipped_recordings():
     assert px.datasets.grasshopper(stimulus=True).trials[0].stimulus.values.size == 20_000
 
 
-def test_the_position_spans_the_place_cells():
-    [trial] = px.datasets.place_cells().trials
-    assert trial.inputs["position"].times[[0, -1]].tolist() == [trial.start, trial.end]
+def test_the_place_cells_are_simulated_and_have_fields():
+    events = px.datasets.place_cells()
+    [trial], [again] = events.trials, px.datasets.place_cells().trials
+    position = trial.inputs["position"]
+    assert "Simulated" in events.notes[0] and trial.times.tolist() == again.times.tolist()
+    assert position.times[[0, -1]].tolist() == [trial.start, trial.end]
+    places = np.interp(trial.times[trial.marks == "14"], position.times, position.values)
+    assert np.median(places) == pytest.approx(240, abs=10)
 
 
 def test_their_licences_ship_with_them():
     notice = (files(px.datasets) / "NOTICE.txt").read_text()
     assert "NIPY Developers" in notice
     assert "Pedro Gomes" in notice
-    assert "2017 nelpy" in notice

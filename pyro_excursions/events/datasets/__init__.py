@@ -1,10 +1,11 @@
-"""Real recordings to try things on. NOTICE.txt, beside them, has their credit and licences."""
+"""Two real recordings to try things on, whose credit is in NOTICE.txt, and a simulated one."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.resources import as_file, files
 from typing import Any
 
+from pyro_excursions.events.datasets.simulated import place_cells
 from pyro_excursions.events.reading import read_events, read_stimulus
 from pyro_excursions.events.recording import Events
 
@@ -48,19 +49,3 @@ def heartbeats() -> Events:
     """
     credit = "Heartbeats: MIT-BIH Normal Sinus Rhythm Database, from pyhrv (BSD licence)."
     return replace(_read(read_events, "heartbeats.csv"), notes=(credit,))
-
-
-def place_cells() -> Events:
-    """Eight hippocampal units of an animal that runs to and fro on a track, in seconds.
-
-    Returns:
-        One trial of 400 s. Each spike's mark is its unit, and the input "position" is in pixels.
-
-    Example:
-        >>> px.datasets.place_cells().mark_names
-        ('11', '13', '14', '19', '20', '21', '22', '28')
-    """
-    credit = "Hippocampal units on a linear track, from nelpy's example data (MIT licence)."
-    events = _read(read_events, "place_cells_spikes.csv", start=0.0, end=400.0)
-    position = _read(read_stimulus, "place_cells_position.csv")
-    return replace(events, notes=(credit,)).with_inputs({"position": position})
