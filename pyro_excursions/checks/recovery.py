@@ -38,7 +38,7 @@ def free_paths(
     """Times, paths [processes, each, times] and events, simulated in the setting of one trial."""
     subject.on_own_clock("simulated paths")
     check_count("points", points, 2)
-    blank = emptied(subject.events, None).trials[index]
+    blank = emptied(subject.events, None, subject.central).trials[index]
     start, end = blank.start or 0.0, blank.end or 0.0
     end = end if duration is None else min(end, start + duration)
     if not end > start:

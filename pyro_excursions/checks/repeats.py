@@ -70,7 +70,7 @@ def watched(
     """
     trials, windows, trains = [], [], []
     whole = subject.fit.heldout if subject.fit and subject.events is subject.fit.events else None
-    for index, blank in enumerate(emptied(subject.events, None).trials):
+    for index, blank in enumerate(emptied(subject.events, None, subject.central).trials):
         trial = subject.events.trials[index]
         size = subject.events.trials[index].times.size
         start = trial.times[trial.given - 1] if 0 < trial.given <= size else blank.start

@@ -5,17 +5,13 @@ the log-likelihood. A fit's stored replicas will not do: they are fewer, and eac
 """
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 
-from pyro_excursions.compat.xarray import LazyArray
 from pyro_excursions.drifts.past import Past
-from pyro_excursions.errors import holding_warnings
-from pyro_excursions.fitting.fitted import Fitted
+from pyro_excursions.events import detect_tick
 from pyro_excursions.processes.intervals import IntervalProcess, disturber
 from pyro_excursions.processes.likelihood import TermLikelihood
 from pyro_excursions.processes.markov import predicted_states
@@ -26,54 +22,40 @@ from pyro_excursions.simulation.trains import Trains
 _AT_ONCE = 20_000
 # A stationary train begins within an interval, which is picked by its length among so many.
 _CANDIDATES = 64
-
-
-def predictive_groups(fit: Fitted) -> dict[str, xr.Dataset]:
-    """`posterior_predictive` in the shape of `log_likelihood`; nothing if it cannot be made."""
-    pointwise = fit._groups.get("log_likelihood")
-    if pointwise is None or fit._program is None or not isinstance(fit._central, IntervalProcess):
-        return {}
-    like = pointwise["length"]
-    table = _DrawnOnFirstUse(fit, like.shape).as_data()
-    return {"posterior_predictive": xr.Dataset({"length": (like.dims, table)}, like.coords)}
-
-
-class _DrawnOnFirstUse(LazyArray):
-    """The draws can take half a minute, and most of ArviZ's calls never read them."""
-
-    def __init__(self, fit: Fitted, shape: tuple[int, ...]) -> None:
-        self.fit, self.shape, self.dtype = fit, shape, np.dtype(np.float64)
-
-    @cached_property
-    def table(self) -> np.ndarray:
-        fit, pointwise = self.fit, self.fit._groups["log_likelihood"]
-        places = pointwise["chain"] * fit.posterior.sizes["draw"] + pointwise["draw"]
-        processes = [fit._run(int(place)).process for place in places.to_numpy().ravel()]
-        rng = np.random.default_rng(fit.info["settings"]["seed"])
-        # The fit has already reported what was wrong with its grid or its simulations.
-        with holding_warnings():
-            lengths = one_step_ahead(processes, cast(TermLikelihood, fit._likelihood()), rng)
-        return lengths.reshape(self.shape)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the draws, since it may not be able to hold the user's model."""
-        return {"shape": self.shape, "dtype": self.dtype, "table": self.table}
+# The share of a length by which a tie is broken: above rounding, and below any clock.
+_NUDGE = 1e-12
 
 
 @torch.no_grad()
 def one_step_ahead(
     processes: Sequence[IntervalProcess], likelihood: TermLikelihood, rng: np.random.Generator
 ) -> np.ndarray:
-    """[processes, terms]: each term's whole length, on the events' clock; inf if it never ends."""
+    """[processes, terms]: each term's length as it would be recorded; inf if it never ends."""
     size = max(_AT_ONCE // len(likelihood.observed), 1)
     draw = _across_states if isinstance(likelihood, RegimeLikelihood) else _of_one_state
     batches = (processes[at : at + size] for at in range(0, len(processes), size))
     lengths = np.concatenate([draw(batch, likelihood, rng) for batch in batches])
-    tick = likelihood.events.tick
-    return lengths if tick is None else np.round(lengths / tick) * tick
+    return _as_recorded(lengths, likelihood, rng)
+
+
+def _as_recorded(
+    lengths: np.ndarray, likelihood: TermLikelihood, rng: np.random.Generator
+) -> np.ndarray:
+    """On the events' clock, and cut off where their trial ends.
+
+    ArviZ counts a tie with the observation as below it. So a random share of each observation's
+    ties is put just above it, which makes the PIT uniform (Czado, Gneiting and Held 2009).
+    """
+    events, terms, seen = likelihood.events, likelihood.terms, likelihood.observed
+    tied = ~terms.complete & (lengths >= seen)
+    if tick := events.tick or detect_tick(events):
+        origin = seen * terms.complete
+        steps = np.round((lengths - origin) / tick)
+        lengths, tied = origin + steps * tick, tied | (terms.complete & (steps == 0))
+    ends = np.array([np.inf if trial.end is None else trial.end for trial in events.trials])
+    lengths = lengths.clip(0, np.where(terms.complete, ends[terms.trial] - terms.start, seen))
+    above = rng.random(lengths.shape) > rng.random(len(seen))
+    return np.where(tied, seen + _NUDGE * (seen + seen.mean()) * above, lengths)
 
 
 def _lengths(

@@ -17,6 +17,8 @@ from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.
 _PATIENCE = 20
+# A first event that comes after more than this many of the longest intervals is not timed from 0.
+_LONGEST_WAIT = 5
 
 
 def _end_of(trial: Trial) -> float:
@@ -31,16 +33,54 @@ def end_of_inputs(trial: Trial) -> float:
     return min(ends, default=np.inf)
 
 
-def emptied(events: Events, duration: float | None) -> Events:
-    """The trials without their events, each as long as it was or `duration` long."""
+def _start_of_inputs(trial: Trial) -> float:
+    """When the last of its sampled signals begins, if that is more than two samples after 0."""
+    sampled = (one.times for one in trial.signals.values() if one.values is not None)
+    return max((float(t[0]) for t in sampled if t[0] > 2 * (t[1] - t[0])), default=0.0)
+
+
+def _starts(events: Events, from_zero: bool) -> list[float]:
+    """Without a `start`, a trial begins at 0 or with its inputs if it plausibly did.
+
+    That is if its first event comes soon after, or while another trial from there still has events.
+    """
+    wait = _LONGEST_WAIT * events.intervals.max(initial=0)
+    starts, reached = dict[int, float](), dict[float, float]()
+    for place, trial in sorted(enumerate(events.trials), key=lambda one: one[1].times[:1].sum()):
+        origin = _start_of_inputs(trial)
+        if trial.start is not None or from_zero:
+            starts[place] = trial.start or 0.0
+        elif trial.times.size:
+            soon = trial.times[0] <= max(origin + wait, reached.get(origin, 0))
+            starts[place] = origin if soon else float(trial.times[0])
+        if trial.times.size and starts[place] == origin:
+            reached[origin] = max(reached.get(origin, 0), _end_of(trial))
+    # A trial that has no events, as one that was held out, is like the earliest.
+    earliest = min(starts.values(), default=0.0)
+    return [
+        starts.get(place, _start_of_inputs(trial) or (earliest if trial.end is None else 0.0))
+        for place, trial in enumerate(events.trials)
+    ]
+
+
+def emptied(events: Events, duration: float | None, process: Process | None = None) -> Events:
+    """The trials without their events, each as long as it was or `duration` long.
+
+    Trials that begin together and have no `end` are as long as the longest of them. They begin at
+    0 if the `process` scores the wait from there.
+    """
     if duration is not None and not 0 < duration < np.inf:
         raise InputError(f"duration must be positive and finite, not {duration}.")
-    longest, trials = max(map(_end_of, events.trials)), []
-    for trial in events.trials:
-        start = trial.start or 0.0
-        end = min(longest if trial.end is None else trial.end, end_of_inputs(trial))
-        if duration is not None:
-            end = start + duration
+    starts = _starts(events, isinstance(process, IntervalProcess) and process.first != "condition")
+    ends, trials = dict[float, float](), []
+    for trial, start in zip(events.trials, starts, strict=True):
+        ends[start] = max(ends.get(start, start), _end_of(trial))
+    for trial, start in zip(events.trials, starts, strict=True):
+        end = ends[start] if trial.end is None else trial.end
+        if start > end_of_inputs(trial):
+            # These inputs replaced the recording's, and have a clock of their own.
+            start, end = _start_of_inputs(trial), _start_of_inputs(trial) + end - start
+        end = min(end, end_of_inputs(trial)) if duration is None else start + duration
         for name, signal in trial.signals.items():
             if signal.values is not None and end > signal.times[-1] + 2 * np.ptp(signal.times[-2:]):
                 what = "stimulus" if name == "stimulus" else f"input {name!r}"
@@ -90,7 +130,7 @@ def replicate_intervals(
         draws = cast(Sequence[IntervalProcess], processes)
         made = first.continue_each(draws, template, rng, wanted=wanted, most_steps=most_steps)
     else:
-        made = first.simulate_each(processes, emptied(events, None), rng)
+        made = first.simulate_each(processes, emptied(events, None, first), rng)
     table = np.full((len(made), size), np.nan)
     for row, replica in zip(table, made, strict=True):
         row[: replica.intervals.size] = replica.intervals[:size]

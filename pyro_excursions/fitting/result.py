@@ -11,19 +11,16 @@ import numpy as np
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.fitting import storage
-from pyro_excursions.fitting.datasets import respelled, spread_out
+from pyro_excursions.fitting.datasets import spread_out
 from pyro_excursions.fitting.fitted import Fitted
-from pyro_excursions.fitting.one_step import predictive_groups
+from pyro_excursions.fitting.idata import idata_of
 from pyro_excursions.fitting.pipeline import Control, Unfinished
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.fitting.preparation import with_sources
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined
 from pyro_excursions.fitting.score import Score, score_of
-from pyro_excursions.infer.arviz_bridge import inference_data
 from pyro_excursions.program.program import Model, Program, resolve
-
-_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
 
 
 class Fit(Fitted):
@@ -50,11 +47,10 @@ class Fit(Fitted):
         """Everything for ArviZ: an InferenceData on 0.x, and a DataTree on 1.x.
 
         A slash in a site's name becomes a dot. In `posterior_predictive`, each interval is drawn
-        given the recorded events before it. That is done when the group is first read.
+        given the recorded events before it. That is done when the group is first read, and a
+        thinned `log_likelihood` of several chains is completed then too.
         """
-        groups = self._groups | predictive_groups(self)
-        public = (item for item in groups.items() if item[0] not in _PRIVATE_GROUPS)
-        return inference_data({name: respelled(group, "/", ".") for name, group in public})
+        return idata_of(self)
 
     def _prepared(self, events: Any, stimulus: Any = None) -> Events:
         """New events, treated as the fitted ones were."""
@@ -118,7 +114,7 @@ class Fit(Fitted):
         """New recordings from the posterior. Simulated events feed back into the history.
 
         Args:
-            duration: Of each trial. By default each is as long as it was.
+            duration: Of each trial. By default each covers the time that it did.
             draws: How many recordings, each from another posterior draw.
             like: The recording whose trials, inputs and covariates to copy. By default the fitted.
             stimulus, inputs: Others, in place of that recording's.
@@ -135,8 +131,8 @@ class Fit(Fitted):
             [0.5, 0.5]
         """
         rng = np.random.default_rng(seed)
-        template = emptied(self.events if like is None else self._prepared(like), None)
-        template = with_sources(template, stimulus, inputs)
+        recording = self.events if like is None else self._prepared(like)
+        template = with_sources(emptied(recording, None, self._central), stimulus, inputs)
         check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         processes = [self._run(int(draw)).process for draw in chosen]

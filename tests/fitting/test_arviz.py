@@ -58,8 +58,39 @@ def test_loo_pit_after_svi_with_a_thinned_log_likelihood(monkeypatch):
     assert stats.kstest(loo_pit(idata), "uniform").pvalue > 0.01
 
 
+@pytest.mark.parametrize("rounding", ["auto", "ignore"])
+def test_loo_pit_is_uniform_on_a_coarse_clock(rounding):
+    lengths = np.round(np.random.default_rng(1).wald(0.5, 4.0, 1000) / 0.125) * 0.125
+    options = {"sampler": "svi", "draws": 200, "rounding": rounding, "progress": False}
+    fit = px.fit(np.append(0, lengths.cumsum()), MODEL, **options)
+    assert stats.kstest(loo_pit(fit.idata), "uniform").pvalue > 0.01
+
+
+def test_the_pit_of_censored_intervals_is_uniform():
+    process, rng = steady(2.0, first="reset"), np.random.default_rng(0)
+    blank = px.Events([px.Trial([], start=0.0, end=1.2)] * 400)
+    likelihood = process.likelihood(
+        process.simulate_each([process], blank, rng)[0], method="auto", seed=0
+    )
+    replicas = one_step_ahead([process] * 100, likelihood, rng)
+    assert replicas.max() == pytest.approx(1.2) and likelihood.complete.mean() < 0.5
+    assert stats.kstest((replicas <= likelihood.observed).mean(0), "uniform").pvalue > 0.01
+
+
+def test_loo_is_the_same_however_the_stored_log_likelihood_was_thinned(fit, tmp_path):
+    thinned = fit._with({"log_likelihood": fit._groups["log_likelihood"].thin(draw=13)})
+    whole, again = (az.loo(one.idata, pointwise=True) for one in (fit, thinned))
+    np.testing.assert_allclose(again.pareto_k, whole.pareto_k, atol=1e-4)
+    assert loo_pit(thinned.idata) == pytest.approx(loo_pit(fit.idata))
+    thinned.save(tmp_path / "fit.nc")
+    bare = px.load_fit(tmp_path).idata
+    assert bare["posterior"].sizes["draw"] == 200
+    with pytest.warns(px.ExcursionWarning, match="reff=1"):
+        bare["log_likelihood"]["length"].to_numpy()
+
+
 def test_loo_and_compare_do_not_wait_for_the_predictive_draws(fit, monkeypatch):
-    monkeypatch.setattr("pyro_excursions.fitting.one_step.one_step_ahead", None)
+    monkeypatch.setattr("pyro_excursions.fitting.idata.one_step_ahead", None)
     idata = fit._with({}).idata
     loo = az.loo(idata)
     best = stats.invgauss.logpdf(LENGTHS, *stats.invgauss.fit(LENGTHS, floc=0)).sum()
