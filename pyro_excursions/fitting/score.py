@@ -1,17 +1,25 @@
 """How well a fit predicts some intervals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from pyro_excursions.engines.interface import leeway
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.global_state import PYRO_LOCK
+from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.process import Likelihood, Process
 
 _SCORE_ERROR = 0.05
+# A term is checked at so many draws. Its grid may be doubled so often, each time at four times the
+# work, while that is at most so many times the work of the first pass.
+_DOMINANT, _FINEST, _MOST_WORK = 3, 4, 8
 _SCORE_DRAWS = {False: 200, True: 40}
 
 
@@ -49,11 +57,51 @@ def score_of(
     processes = fit.processes(min(draws or enough, fit._size))
     if finer:
         likelihood = likelihood.finer(fit._central)
-    if likelihood.typical_error(fit._central) > _SCORE_ERROR:
+    with PYRO_LOCK:
+        if likelihood.costly and isinstance(likelihood, TermLikelihood):
+            tolerance = fit.info["settings"].get("tolerance") or _SCORE_ERROR
+            total, trusted = _term_by_term(likelihood, processes, fit._central, tolerance)
+        else:
+            total = reduce(torch.logaddexp, map(likelihood.pointwise, processes))
+            trusted = not likelihood.typical_error(fit._central) > _SCORE_ERROR
+    if not trusted:
         warn(
             "This score cannot be trusted: the grid is too coarse for the drift. Fit with a "
             "lower tolerance."
         )
-    with PYRO_LOCK:
-        total = reduce(torch.logaddexp, map(likelihood.pointwise, processes))
     return Score.of(total.numpy()[likelihood.complete | censored] - np.log(len(processes)))
+
+
+def _term_by_term(
+    likelihood: Likelihood, processes: Sequence[Process], central: Process, tolerance: float
+) -> tuple[Tensor, bool]:
+    """The log of each term's summed densities, and whether all are within the tolerance.
+
+    A grid is tuned to the typical term, so a rare one may err by nats, and by how much depends on
+    the others. Each is checked on a finer grid at the draws that dominate its sum, and those that
+    move are computed again there.
+    """
+    table = torch.stack([likelihood.pointwise(process) for process in processes])
+    allowed = tolerance * leeway(table.amax(0), torch.from_numpy(likelihood.observed))
+    rows, errors = np.arange(table.shape[1]), torch.zeros_like(allowed)
+    for level in range(1, _FINEST + 1):
+        likelihood = likelihood.finer(central)
+        errors[rows] = _moves(likelihood, processes, table[:, rows], rows) / allowed[rows]
+        # A finer grid has an error of its own, so a move understates the coarse one's.
+        rows = rows[errors[rows].numpy() > 0.5]
+        if level == _FINEST or not 0 < len(rows) * 4**level <= _MOST_WORK * len(errors):
+            break
+        table[:, rows] = torch.stack([likelihood(process, rows) for process in processes])
+    return table.logsumexp(0), not (errors > 1).any()
+
+
+def _moves(
+    finer: Likelihood, processes: Sequence[Process], table: Tensor, rows: np.ndarray
+) -> Tensor:
+    """How far each of these terms moves on a `finer` grid, averaged over its dominant draws."""
+    values, dominant = table.topk(min(_DOMINANT, len(table)), 0)
+    moves = torch.zeros_like(values)
+    for draw in dominant.unique().tolist():
+        rank, term = (dominant == draw).nonzero(as_tuple=True)
+        moves[rank, term] = finer(processes[draw], rows[term.numpy()]) - values[rank, term]
+    return (moves.abs() * values.softmax(0)).sum(0)
