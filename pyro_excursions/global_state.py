@@ -31,11 +31,11 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def without_validation() -> Iterator[None]:
-    """Skip the distributions' argument checks, which cost as much as a small solve."""
+def with_validation() -> Iterator[None]:
+    """Switch on the distributions' checks, without which some have a density off their support."""
     kind = torch.distributions.Distribution
     before = validates_by_default()
-    kind.set_default_validate_args(False)
+    kind.set_default_validate_args(True)
     try:
         yield
     finally:

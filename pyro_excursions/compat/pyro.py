@@ -43,8 +43,9 @@ def undecorated(model: Callable[..., Any]) -> tuple[Callable[..., Any], list[Mes
     """The function inside `pyro.condition(model, ...)` and its like, and their handlers."""
     handlers = []
     while isinstance(model, _bound_partial):
-        call = model.func
-        if not (isinstance(call, partial) and call.func is _context_wrap):
+        # Unpickling merges the two partials into one.
+        call = model.func if isinstance(model.func, partial) else model
+        if call.func is not _context_wrap:
             break
         handler, model = call.args
         handlers.append(handler)

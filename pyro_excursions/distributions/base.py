@@ -17,6 +17,15 @@ from pyro_excursions.compat.pyro import active_handlers
 from pyro_excursions.compat.torch import untraced
 from pyro_excursions.distributions.curvature import with_curvature_of
 from pyro_excursions.distributions.numerics import Numerics, Tuning
+from pyro_excursions.distributions.past import (
+    Marks,
+    Recording,
+    advising_past,
+    as_events,
+    past_of,
+    subsample_of,
+    warn_if_past_is_needed,
+)
 from pyro_excursions.distributions.reading import tensors_read
 from pyro_excursions.distributions.tracing import traceable
 from pyro_excursions.drifts.base import broadcast_shapes, check_positive
@@ -37,12 +46,19 @@ _VERY_LOW = -1e30
 
 class IntervalLaw(TorchDistribution):
     arg_constraints = {"delta": constraints.positive, "start": constraints.real}
+    marks: Marks | None = None
+    # With a recording: each interval's past, the rows that a plate chose, and whether the
+    # parameters are still those of all the rows.
+    _past: Past | None = None
+    _rows: Tensor | None = None
+    _for_all_rows = True
 
     def __init__(
         self,
         drift: Any,
         delta: Any,
         start: Any,
+        past: Recording | None,
         geometry: Geometry,
         numerics: Numerics | Tuning,
         breakpoints: Any,
@@ -67,6 +83,8 @@ class IntervalLaw(TorchDistribution):
             if not self.start.isfinite().all():
                 raise InputError("start must be finite.")
             shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape, self.start.shape)
+            if past is not None:
+                shape = self._see(past, shape)
             # Pyro scores a traced site later, when the drift may have become another.
             later = any(isinstance(handler, TraceMessenger) for handler in active_handlers())
             self._as_made = self._trial_value() if later and not tracing else None
@@ -74,10 +92,41 @@ class IntervalLaw(TorchDistribution):
         super().__init__(shape, event_shape, validate_args=False)
         self._validate_args = type(self)._validate_args if validate_args is None else validate_args
 
+    def _see(self, past: Recording, shape: torch.Size) -> torch.Size:
+        """Take in a recording. Returns the batch's shape, from that of the parameters."""
+        if self.start.any():
+            raise InputError("Give start or past, not both: past says when each interval begins.")
+        self._past = past_of(as_events(past), self.marks)
+        self._rows = subsample_of(size := len(self._past.start))
+        count = size if self._rows is None else len(self._rows)
+        # As anywhere in Pyro, parameters that are made inside a plate are those of its rows.
+        self._for_all_rows = self._rows is None or (count != size and shape[-1:] == (size,))
+        whole = broadcast_shapes(shape, torch.Size([size if self._for_all_rows else count]))
+        return torch.Size([*whole[:-1], count])
+
+    def _chosen_rows(self) -> Tensor | None:
+        """The recording's intervals that the batch stands for; None for all, in order."""
+        if self._past is None or self._rows is not None:
+            return self._rows
+        return subsample_of(len(self._past.start))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """A law of a whole recording takes the size of a plate that subsamples it."""
+        if (rows := self._chosen_rows()) is None:
+            return self._batch_shape
+        with untraced():
+            return torch.Size([*self._batch_shape[:-1], len(rows)])
+
     @torch.no_grad()
     def _trial_value(self) -> Tensor:
         """A few numbers that depend on every tensor of this law."""
-        return self.drift._trial_value() + 0 * (self.delta.sum() + self.start.sum())
+        total, rows = self.delta.sum() + self.start.sum(), self._chosen_rows()
+        if self._past is None:
+            with advising_past(self.drift):
+                return self.drift._trial_value() + 0 * total
+        first = self._past.take(self._past.start.shape, torch.tensor(0))
+        return self.drift._trial_value(first) + 0 * (total if rows is None else total + rows.sum())
 
     def _warn_if_changed(self) -> None:
         if self._as_made is None or not self.drift._black_box:
@@ -97,12 +146,23 @@ class IntervalLaw(TorchDistribution):
             )
         # Parameters keep their own shapes, so that intervals of one law still share one solve.
         expanded = copy.copy(self)
-        expanded._batch_shape = shape
+        expanded._batch_shape, expanded._rows = shape, self._chosen_rows()
         return expanded
 
     def _law(self) -> tuple[Law, Tensor]:
-        delta = self.delta.double().nan_to_num(1.0).clamp(1e-30, 1e30)
-        return Law.flatten(self.drift, delta, Past.alone(self.start.double()), self.geometry)
+        """The distinct laws, and a tensor that broadcasts to the batch and indexes them."""
+        drift, delta = self.drift, self.delta.double().nan_to_num(1.0).clamp(1e-30, 1e30)
+        if (past := self._past) is None:
+            warn_if_past_is_needed(drift)
+            return Law.flatten(drift, delta, Past.alone(self.start.double()), self.geometry)
+        rows = self._chosen_rows()
+        if rows is not None and not self._for_all_rows:
+            past, rows = past.take(past.start.shape, rows), None
+        law, which = Law.flatten(drift, delta, past, self.geometry)
+        if rows is not None and which.shape[-1:] == past.start.shape:
+            used, which = which[..., rows].unique(return_inverse=True)
+            return law.take(used), which
+        return law, which
 
     def _engine(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None

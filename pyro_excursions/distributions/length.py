@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_excursions.distributions.base import IntervalLaw
 from pyro_excursions.distributions.numerics import numerics_of
+from pyro_excursions.distributions.past import Marks, Recording
 from pyro_excursions.distributions.tracing import traceable
 from pyro_excursions.drifts.geometry import SIGNED, geometry_named
 from pyro_excursions.engines.summaries import length_moments, mean_sign
@@ -24,7 +25,10 @@ class ExcursionLength(IntervalLaw):
         drift: A torch function `drift(x, t)` of the state and absolute time, or a `Drift`. Its
             parameters may have batch dimensions, which line up with the last ones of `x`.
         delta: The height that the path must reach before its return counts.
-        start: The time at which the interval begins.
+        start: The time at which the interval begins. The drift then knows of no earlier event.
+        past: In place of `start`, a recording, or one trial's event times. There is then a law for
+            each of its `intervals`, which knows the events, marks, values, inputs and covariates
+            before it. In a plate over them that subsamples, the laws are those of the chosen rows.
         method: "importance" for importance sampling, "grid" for the Fokker-Planck solver, or
             "auto". A drift with a jump or a narrow feature always goes to the grid.
         num_paths, num_steps, seed: For importance sampling. One seed gives one smooth function.
@@ -46,6 +50,13 @@ class ExcursionLength(IntervalLaw):
         torch.Size([2])
         >>> round(float(law.cdf(law.icdf(0.5))), 2)
         0.5
+
+        A kernel over all earlier events needs to be told of them.
+
+        >>> drift = px.drifts.OrnsteinUhlenbeck(2.0) + px.drifts.History(1.0, 2.0, last=None)
+        >>> law = px.ExcursionLength(drift, 0.5, past=[0.0, 1.0, 1.5, 3.0], method="grid")
+        >>> law.log_prob(torch.tensor([1.0, 0.5, 1.5])).round(decimals=2)
+        tensor([-0.7300, -0.5800, -1.1300])
     """
 
     support = constraints.positive
@@ -56,6 +67,7 @@ class ExcursionLength(IntervalLaw):
         delta: Any,
         start: Any = 0.0,
         *,
+        past: Recording | None = None,
         method: str = "importance",
         num_paths: int | None = None,
         num_steps: int | None = None,
@@ -70,7 +82,7 @@ class ExcursionLength(IntervalLaw):
         if (geometry := geometry_named(geometry)).two_sided:
             raise InputError("geometry must be one without signs; for those, use SignedExcursion.")
         numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
-        super().__init__(drift, delta, start, geometry, numerics, breakpoints, validate_args)
+        super().__init__(drift, delta, start, past, geometry, numerics, breakpoints, validate_args)
 
     @property
     @traceable
@@ -117,7 +129,8 @@ class SignedExcursion(IntervalLaw):
     """The time from 0 out to `+delta` or `-delta` and back, with the side as a mark.
 
     `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival`, `cdf` and
-    `icdf` are of lengths alone. The arguments are those of `ExcursionLength`.
+    `icdf` are of lengths alone. The arguments are those of `ExcursionLength`, and `marks`, which
+    names the marks of `past` that stand for +1 and for -1.
 
     Raises:
         InputError: If `delta` is not positive, an option is unknown, or the drift is random.
@@ -139,6 +152,7 @@ class SignedExcursion(IntervalLaw):
         delta: Any,
         start: Any = 0.0,
         *,
+        past: Recording | None = None,
         method: str = "importance",
         num_paths: int | None = None,
         num_steps: int | None = None,
@@ -146,11 +160,13 @@ class SignedExcursion(IntervalLaw):
         estimator: str = "weighted",
         tolerance: float = 0.005,
         tuning: Any = None,
+        marks: Marks = ("+", "-"),
         breakpoints: Any = None,
         validate_args: bool | None = None,
     ) -> None:
         numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
-        super().__init__(drift, delta, start, SIGNED, numerics, breakpoints, validate_args)
+        self.marks = str(marks[0]), str(marks[1])
+        super().__init__(drift, delta, start, past, SIGNED, numerics, breakpoints, validate_args)
 
     @property
     @traceable

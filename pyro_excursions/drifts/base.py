@@ -18,6 +18,7 @@ from torch.distributions import Distribution
 from pyro_excursions.compat.torch import under_vmap, untraced
 from pyro_excursions.drifts.functions.binding import Binding
 from pyro_excursions.drifts.functions.declared import EVERYTHING, check_uses, checked_forward
+from pyro_excursions.drifts.handlers import under_handlers_of, with_handlers_noted
 from pyro_excursions.drifts.past import Now, Past, pick
 from pyro_excursions.errors import InputError
 
@@ -29,7 +30,7 @@ Breaks = tuple[np.ndarray, np.ndarray]
 def as_parameter(name: str, value: Any) -> Tensor | Distribution:
     """A prior as it is, or a float64 tensor."""
     if isinstance(value, Distribution):
-        return value
+        return with_handlers_noted(value)
     if isinstance(value, Tensor):
         # Unlike `as_tensor`, this keeps the marks by which Pyro traces a value's parents.
         return value.double()
@@ -44,7 +45,10 @@ def draw_parameter(name: str, value: Any, event_dim: int = 0) -> Tensor:
     if not isinstance(value, Distribution):
         return value
     prior: Any = value
-    return pyro.sample(name, prior.to_event(max(event_dim - prior.event_dim, 0))).double()
+    with under_handlers_of(prior):
+        drawn = pyro.sample(name, prior.to_event(max(event_dim - prior.event_dim, 0)))
+    # A handler may give a plain number.
+    return drawn.double() if isinstance(drawn, Tensor) else torch.tensor(drawn, dtype=torch.float64)
 
 
 def check_positive(name: str, value: Tensor | Distribution) -> None:
@@ -198,11 +202,11 @@ class Drift(ABC):
         check_repeatable(bound._trial_value)
         return bound
 
-    def _trial_value(self) -> Tensor:
-        """The drift at a few states and ages, on both legs, after one event at time 0."""
+    def _trial_value(self, past: Past | None = None) -> Tensor:
+        """The drift at a few states and ages, on both legs; by default after one event at 0."""
         points = torch.tensor([0.3, 0.2, 0.1], dtype=torch.float64)
         points = points.reshape(-1, *(1,) * max(len(self.batch_shape), 1))
-        past = Past.alone(points.new_zeros(()))
+        past = past or Past.alone(points.new_zeros(()))
         return self.forward(points, Now(2 * points, True, past)) + 2 * self.forward(
             points, Now(2 * points, False, past)
         )

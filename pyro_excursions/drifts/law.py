@@ -47,7 +47,9 @@ class Law:
         index = torch.arange(shape.numel())
         delta = pick(delta.double(), shape, index).reshape(-1)
         if shape:
-            drift, past = drift.take(shape, index), past.take(shape, index)
+            drift = drift.take(shape, index)
+            # A past that is flat already keeps its tables.
+            past = past if past.start.shape == shape == index.shape else past.take(shape, index)
         return cls(drift, delta, past, len(index), geometry), index.reshape(shape)
 
     def take(self, index: Tensor, past: Past | None = None) -> Self:

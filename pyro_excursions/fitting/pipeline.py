@@ -18,7 +18,7 @@ from pyro_excursions.errors import check_count, holding_warnings
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
-from pyro_excursions.fitting.datasets import observed, of_vectors
+from pyro_excursions.fitting.datasets import observed, of_vectors, spread_out
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.plan import RIVAL_MODE, Options, gradients_to_compare
 from pyro_excursions.fitting.preparation import prepare, warn_of_ignored_inputs
@@ -28,9 +28,11 @@ from pyro_excursions.fitting.score import score_of
 from pyro_excursions.fitting.search import Searcher
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.global_state import PYRO_LOCK, torch_seed
+from pyro_excursions.program.cross_check import traced_run
 from pyro_excursions.program.program import Model, Program, resolve
 
 _PACKAGES = ("torch", "pyro-ppl", "arviz", "numba", "numpy", "scipy", "xarray")
+_TRACED_DRAWS = 4
 
 
 class Unfinished(KeyboardInterrupt):
@@ -95,6 +97,8 @@ def fit_jointly(
 ) -> Fitted:
     """All the parameters at once. The search for the mode begins `near` a vector, if given."""
     options, control = job.options, job.control
+    # A model that Pyro reads differently is refused before the wait, as well as after it.
+    traced_run(job.program, torch.zeros(job.program.size, dtype=torch.float64))
     with control.reporter.stage("Finding the mode"), holding_warnings():
         start = Searcher(job.program, options, near).start()
     rng = rng or np.random.default_rng(options.seed)
@@ -103,7 +107,9 @@ def fit_jointly(
 
 
 def from_draws(job: Job, session: Session, draws: Draws) -> Fitted:
-    plan = draws.plan
+    plan, some = draws.plan, draws.vectors[spread_out(len(draws.vectors), _TRACED_DRAWS)]
+    with holding_warnings():
+        session.start.target.cross_check(torch.cat([session.start.whitening.centre[None], some]))
     info = {"plan": asdict(plan), "sampler": plan.sampler, "method": plan.method}
     info |= {"method_reason": plan.reasons["method"]} | draws.info
     groups = draws.groups | {"observed_data": observed(session.start.target.likelihood.observed)}

@@ -83,7 +83,7 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
         gaussian, elbo, converged = run_svi(
             estimate, whitening, plan.guide, plan.steps, reporter.reach
         )
-    vectors = gaussian(torch.randn(plan.draws, target.program.size, dtype=torch.float64))
+    vectors = target.possible_draws(gaussian, plan.draws)
     info = {"converged": converged, "guide": plan.guide, "steps": len(elbo)}
     return Draws(plan, vectors, 1, {"elbo": xr.Dataset({"elbo": ("step", elbo)})}, info, gaussian)
 

@@ -18,7 +18,6 @@ from pyro_excursions.fitting.plan import (
     plan_search,
 )
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.global_state import without_validation
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mode import (
     NOISY_STEPS,
@@ -138,8 +137,7 @@ class Searcher:
         def log_prior(at: Tensor) -> Tensor:
             return self.program.at(at).log_prior
 
-        with without_validation():
-            return fisher(terms, target.terms / count, log_prior, vector, _LEAST_PRECISION)
+        return fisher(terms, target.terms / count, log_prior, vector, _LEAST_PRECISION)
 
     def _peak_from(self, start: Tensor) -> Peak:
         """In short climbs, since the numerics hold only near where they were tuned."""

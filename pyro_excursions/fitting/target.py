@@ -9,17 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.errors import refuses_values
+from pyro_excursions.errors import InputError, refuses_values, warn
 from pyro_excursions.fitting.plan import Facts
-from pyro_excursions.global_state import without_validation
-from pyro_excursions.infer.density import IMPOSSIBLE, value_and_gradient
+from pyro_excursions.infer.density import IMPOSSIBLE, Whitening, value_and_gradient
 from pyro_excursions.processes.process import Likelihood
 from pyro_excursions.program.batched import in_passes, scores_at
+from pyro_excursions.program.cross_check import check_same, check_sites, traced_run
 from pyro_excursions.program.program import Program
 
 T = TypeVar("T")
 # No prior reaches this many of its own spreads, and exponentials overflow not far beyond.
 _FARTHEST = 1e4
+# A Gaussian with more than this share beyond a bound is a poor likeness of the posterior.
+_FEW_OUTSIDE, _MOST_ROUNDS = 0.05, 20
+_OUTSIDE = "of SVI's Gaussian lies outside the support of a site: use the sampler nuts."
 
 
 def _unless_refused(work: Callable[[Tensor], T], vector: Tensor) -> T | None:
@@ -57,8 +60,7 @@ class Target:
         return value
 
     def _run(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
-        with without_validation():
-            run = self.program.at(vector)
+        run = self.program.at(vector)
         total = self.likelihood(run.process, rows).sum()
         return run.log_prior + (total if rows is None else total * (self.terms / len(rows)))
 
@@ -73,6 +75,32 @@ class Target:
             return np.array([float(self(vector)) for vector in vectors])
         values = scores.log_priors + scores.terms.sum(1)
         return values.nan_to_num(IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE).numpy()
+
+    @torch.no_grad()
+    def cross_check(self, vectors: Tensor) -> None:
+        """Raise unless Pyro's own trace scores these vectors as this target does."""
+        program = self.program
+        runs = [traced_run(program, vector) for vector in vectors]
+        if not (scores := scores_at(program, self.likelihood, vectors)):
+            return
+        sites = torch.vmap(lambda vector: program.at(vector).densities)(vectors)
+        for row, run in enumerate(runs):
+            check_sites({name: values[row] for name, values in sites.items()}, run.densities)
+            used = scores.log_priors[row] + scores.terms[row].sum()
+            traced = run.log_prior + self.likelihood(run.process).sum()
+            check_same("the events' site", float(used), float(traced))
+
+    def possible_draws(self, gaussian: Whitening, count: int) -> Tensor:
+        """Draws from a Gaussian that is cut off where the model's sites rule it out."""
+        found: list[Tensor] = []
+        while sum(map(len, found)) < count:
+            if len(found) == _MOST_ROUNDS:
+                raise InputError(f"Nearly all {_OUTSIDE}")
+            white = torch.randn(count, self.program.size, dtype=torch.float64)
+            found.append(self.program.allowed(gaussian(white)))
+        if len(found[0]) < (1 - _FEW_OUTSIDE) * count:
+            warn(f"Much {_OUTSIDE}")
+        return torch.cat(found)[:count]
 
     def tilt(self, vector: Tensor) -> float:
         """What this target adds to the log-prior and the likelihood's terms."""

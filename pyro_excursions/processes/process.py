@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift
+from pyro_excursions.drifts.handlers import note_handlers
 from pyro_excursions.events import Events
 
 
@@ -63,6 +64,11 @@ class Process(ABC):
 
     # Whether simultaneous events with different marks stay apart.
     marked: bool = False
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        process = super().__new__(cls)
+        note_handlers(process)
+        return process
 
     @property
     def scores_marks(self) -> bool:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Composite, Drift, check_positive, leaves
-from pyro_excursions.global_state import without_validation
 from pyro_excursions.processes.excursions import ExcursionProcess
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Likelihood
@@ -46,7 +45,7 @@ def scores_at(program: Program, likelihood: Likelihood, vectors: Tensor) -> Scor
     if type(likelihood) is not IntervalLikelihood or not likelihood.shared or program.random:
         return None
     try:
-        with without_validation(), warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             first = program.at(vectors[0])
             if not _suits(first.process):
                 return None
@@ -70,7 +69,7 @@ def sites_at(program: Program, vectors: Tensor) -> tuple[Sites, Sites] | None:
 
     if program.random or not _suits(program.at(vectors[0], scoring=False).process):
         return None
-    with suppress(Exception), without_validation(), warnings.catch_warnings(action="ignore"):
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
         return torch.vmap(sites)(vectors)
     return None
 

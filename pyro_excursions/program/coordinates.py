@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -22,17 +23,20 @@ _EXP = ExpTransform()
 _LEVELS = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)
 # A constrained prior whose spread exceeds this, on a scale like a log, says nothing of the size.
 _VAGUE, _SPREAD_IF_VAGUE = 5.0, 2.0
+# Priors go by their exact types, since a subclass may have another density or support.
+_NORMAL, _LOG_NORMAL = (Normal, dist.Normal), (LogNormal, dist.LogNormal)
+_INDEPENDENT = Independent, dist.Independent
 
 
 def _by_element(prior: Any) -> Any:
-    return _by_element(prior.base_dist) if isinstance(prior, Independent) else prior
+    return _by_element(prior.base_dist) if type(prior) in _INDEPENDENT else prior
 
 
 def underlying_normal(prior: Any) -> Any:
     """The prior on the real line, if it is normal there; else None."""
     base = _by_element(prior)
-    base = base.base_dist if isinstance(base, LogNormal) else base
-    return base if isinstance(base, Normal) else None
+    base = base.base_dist if type(base) in _LOG_NORMAL else base
+    return base if type(base) in _NORMAL else None
 
 
 def _hull(mixture: MixtureSameFamily) -> Any:
@@ -54,11 +58,12 @@ def _hull(mixture: MixtureSameFamily) -> Any:
 def onto_support(prior: Any) -> Transform:
     """Torch gives a transformed prior the support of its last map, which may be the whole line."""
     base = _by_element(prior)
-    if isinstance(base, Normal | LogNormal):
-        return identity_transform if isinstance(base, Normal) else _EXP
-    if isinstance(base, MixtureSameFamily):
+    if type(base) in _NORMAL + _LOG_NORMAL:
+        return identity_transform if type(base) in _NORMAL else _EXP
+    support_of_type = getattr(type(base), "support", None)
+    if support_of_type is MixtureSameFamily.support:
         return biject_to(_hull(base))
-    if getattr(type(base), "support", None) is TransformedDistribution.support:
+    if support_of_type is TransformedDistribution.support:
         inner = onto_support(base.base_dist)
         if inner is not identity_transform and all(one.bijective for one in base.transforms):
             return ComposeTransform([inner, *base.transforms])
@@ -83,7 +88,7 @@ def middle_and_spread(prior: Any, transform: Transform) -> tuple[Tensor, Tensor]
     # The draws of a very vague prior underflow, and their median is absurd anyway.
     vague = ~((spread > 0) & (spread < _VAGUE))
     if transform is identity_transform or base.event_shape or not vague.any():
-        return middle, spread
+        return middle.nan_to_num(0, 0, 0), spread.nan_to_num(1, 1, 1)
     free = torch.linspace(-30, 30, 241, dtype=torch.float64).reshape(-1, *(1,) * middle.dim())
     free = free.expand(-1, *middle.shape)
     elementwise = onto_support(base)

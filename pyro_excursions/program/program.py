@@ -1,32 +1,35 @@
 """Any kind of model, run as a function of one unconstrained vector."""
 
 import inspect
-import math
 import runpy
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from pyro.distributions import MaskedDistribution
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
+from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyro_excursions.builtin import MODELS
-from pyro_excursions.compat.pyro import is_deterministic, mask_of
-from pyro_excursions.distributions import ExcursionLength
-from pyro_excursions.errors import InputError
+from pyro_excursions.compat.pyro import active_handlers, undecorated
+from pyro_excursions.drifts.handlers import under_handlers_of
+from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.events import Events
-from pyro_excursions.global_state import PYRO_LOCK, torch_seed
+from pyro_excursions.global_state import PYRO_LOCK, torch_seed, with_validation
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.process import Process
-from pyro_excursions.program.coordinates import middle_and_spread, onto_support, underlying_normal
-from pyro_excursions.program.plain import process_of
+from pyro_excursions.program.bounds import Bounds
+from pyro_excursions.program.coordinates import middle_and_spread, onto_support
+from pyro_excursions.program.runner import Choose, Run, Runner, outside_support
 
-_ROOT_OF_2_PI = math.sqrt(2 * math.pi)
+# In the priors' spreads: how far from their medians each try looks for a point that is possible.
+_TRIES = np.geomspace(0.5, 16, 200)
 
 Model = str | PathLike[str] | Process | Callable[..., Any]
 
@@ -61,103 +64,13 @@ def resolve(model: Model) -> tuple[Process | Callable[..., Any], dict[str, Any]]
     return model, {"name": getattr(model, "__name__", type(model).__name__), "builtin": False}
 
 
-@dataclass
-class Run:
-    """One run of a model. `log_prior` includes its other observed sites and any Jacobian."""
-
-    process: Any = None
-    log_prior: Any = 0.0
-    latent: dict[str, Tensor] = field(default_factory=dict)
-    derived: dict[str, Tensor] = field(default_factory=dict)
-
-
-class _Runner(Messenger):
-    """Sets each latent site by `choose(name, prior)`, which for scoring also gives its place on the
-    real line. Much lighter than a Pyro trace.
-    """
-
-    def __init__(self, choose: Callable[[str, Any], Any], events: Events, scoring: bool) -> None:
-        super().__init__()
-        self.choose = choose
-        self.events = events
-        self.scoring = scoring
-        self.run = Run()
-
-    def keep_reported(self, name: str, value: Tensor) -> Tensor:
-        self.run.derived[name] = value
-        return value
-
-    def _pyro_param(self, site: Any) -> None:
-        raise InputError(
-            f"Give {site['name']} a prior with pyro.sample; fit does not train pyro.param."
-        )
-
-    def _pyro_sample(self, site: Any) -> None:
-        if site_is_subsample(site):
-            return
-        name, prior, run = site["name"], site["fn"], self.run
-        site["stop"] = site["done"] = True
-        if is_deterministic(site):
-            run.derived[name] = site["value"]
-            return
-        if site["is_observed"] and isinstance(prior, ExcursionLength):
-            if run.process is not None:
-                raise InputError("The model must observe its intervals at one site, in a plate.")
-            run.process = process_of(site, self.events)
-            return
-        if not site["is_observed"]:
-            if name in run.latent:
-                raise InputError(f"Two priors are named {name!r}: give one of the parts a name=.")
-            site["value"], free = self.choose(name, prior)
-            run.latent[name] = site["value"]
-            if self.scoring:
-                run.log_prior = run.log_prior + _free_log_density(site, free)
-            return
-        if self.scoring:
-            run.log_prior = run.log_prior + _log_density(
-                prior, site["value"], site["mask"], site["scale"]
-            )
-
-
-def _free_log_density(site: Any, free: Tensor) -> Tensor:
-    """Of a latent site, on the real line."""
-    prior, value, mask, scale = site["fn"], site["value"], site["mask"], site["scale"]
-    if (
-        mask is None
-        and isinstance(scale, float)
-        and scale == 1
-        and (normal := underlying_normal(prior))
-    ):
-        # The usual priors, in a quarter of the operations of `log_prob` and a Jacobian.
-        miss = (free - normal.loc) / normal.scale
-        return torch.addcmul(-(normal.scale * _ROOT_OF_2_PI).log(), miss, miss, value=-0.5).sum()
-    jacobian = onto_support(prior).log_abs_det_jacobian(free, value).sum()
-    return _log_density(prior, value, mask, scale) + jacobian
-
-
-def _log_density(law: Any, value: Tensor, mask: Any, scale: Any) -> Tensor:
-    if isinstance(law, MaskedDistribution):
-        return _log_density(
-            law.base_dist, value, mask_of(law) & (True if mask is None else mask), scale
-        )
-    if mask is None:
-        density = law.log_prob(value)
-        return (density if isinstance(scale, float) and scale == 1 else density * scale).sum()
-    mask = torch.as_tensor(mask)
-    if not mask.any():
-        return torch.zeros(())
-    # A hidden NaN would still spoil the gradient, so a value that counts stands in for it.
-    value, kept = torch.broadcast_tensors(value, mask.reshape(mask.shape + (1,) * law.event_dim))
-    stand_in = value[kept][: law.event_shape.numel()].reshape(law.event_shape)
-    return (law.log_prob(value.where(kept, stand_in)) * scale).where(mask, 0).sum()
-
-
 class Program:
     """A model bound to its training events.
 
     Its vector is unconstrained, 0 at the priors' medians, and in units of their spreads. So
-    optimisers and samplers see the same problem in any time unit. It is `random` if the model
-    draws numbers of its own, as a subsampled plate does.
+    optimisers and samplers see the same problem in any time unit. Where the model's other sites
+    rule out the medians, 0 is a point near them that they allow. It is `random` if the model
+    draws numbers of its own, as a subsampled plate of other data does.
     """
 
     def __init__(
@@ -167,28 +80,90 @@ class Program:
         self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
         self.size = 0
+        self._bounds: Bounds | None = None
+        self._held: set[str] = set()
         with PYRO_LOCK, torch_seed(0), torch.no_grad():
-            self._run(self._register, False)
+            if self._find_origin():
+                self._bounds = Bounds.around_zero(self.refuses, self.size)
             before = torch.get_rng_state()
             self.at_medians()
             self.random = not before.equal(torch.get_rng_state())
+        if self.random:
+            self._held = set()
+
+    def _find_origin(self) -> bool:
+        """Register the sites at a point that the model allows; failing that, at their medians."""
+        rng = np.random.default_rng(0)
+        for attempt, distance in enumerate([0.0, *_TRIES]):
+            try:
+                self._register(distance, rng, together=attempt % 2 == 1)
+            except ValueError as error:
+                if not outside_support(error):
+                    raise
+            else:
+                if not self.refuses(torch.zeros(self.size, dtype=torch.float64)):
+                    return True
+        self._register(0.0, rng, True)
+        return False
+
+    def _register(self, distance: float, rng: np.random.Generator, together: bool) -> None:
+        """The entries of a site may move `together`, as they must if each has a bound."""
+
+        def choose(name: str, prior: Any) -> tuple[Tensor, None]:
+            if prior.support.is_discrete:
+                raise InputError(f"The prior of {name} is discrete, and fit needs continuous ones.")
+            transform = onto_support(prior)
+            centre, spread = middle_and_spread(prior, transform)
+            steps = rng.standard_normal(() if together else centre.shape)
+            centre = centre + distance * spread * torch.from_numpy(steps)
+            self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
+            self.size += centre.numel()
+            return transform(centre), None
+
+        self.sites, self.size = {}, 0
+        self._run(runner := Runner(choose, self.events, False))
+        # The events are scored whole, so their own subsample makes nothing random.
+        self._held = runner.plates_of_events
         if not self.size:
             raise InputError("The model has nothing to fit: give at least one parameter a prior.")
 
-    def _register(self, name: str, prior: Any) -> tuple[Tensor, None]:
-        if prior.support.is_discrete:
-            raise InputError(f"The prior of {name} is discrete, and fit needs continuous ones.")
-        transform = onto_support(prior)
-        centre, spread = middle_and_spread(prior, transform)
-        self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
-        self.size += centre.numel()
-        return transform(centre), None
+    def call(self) -> Process | None:
+        """Run the model under the active handlers, and draw any process that it returns."""
+        if isinstance(self.model, Process):
+            return self.model.draw()
+        function, decorators = undecorated(self.model)
+        with ExitStack() as stack:
+            for handler in decorators:
+                stack.enter_context(handler)
+            if not isinstance(made := function(*self._arguments), Process):
+                return None
+            with under_handlers_of(made):
+                if any(isinstance(h, MaskMessenger | ScaleMessenger) for h in active_handlers()):
+                    warn("A scale or a mask around a process reaches its priors, not its events.")
+                return made.draw()
 
-    def _run(self, choose: Callable[[str, Any], Any], scoring: bool) -> Run:
-        with PYRO_LOCK, _Runner(choose, self.events, scoring) as runner:
-            made = self.model if isinstance(self.model, Process) else self.model(*self._arguments)
-            if isinstance(made, Process):
-                runner.run.process = made.draw()
+    @torch.no_grad()
+    def refuses(self, vector: Tensor) -> bool:
+        """Whether a site rules out this vector. Any other fault is left to show in a real run."""
+        try:
+            with warnings.catch_warnings(action="ignore"), holding_warnings():
+                return not self.at(vector).log_prior > -torch.inf
+        except Exception as error:
+            return outside_support(error)
+
+    @torch.no_grad()
+    def allowed(self, vectors: Tensor) -> Tensor:
+        """Those of `vectors` that no site rules out."""
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            return vectors[torch.vmap(lambda one: self.at(one).log_prior)(vectors) > -torch.inf]
+        return vectors[torch.tensor([not self.refuses(vector) for vector in vectors])]
+
+    def _runner(self, choose: Choose, scoring: bool = False) -> Runner:
+        return Runner(choose, self.events, scoring, self._held)
+
+    def _run(self, runner: Runner) -> Run:
+        with PYRO_LOCK, with_validation(), runner:
+            runner.run.process = self.call() or runner.run.process
         if runner.run.process is None:
             raise InputError(
                 "The model must return a process, such as ExcursionProcess(drift, delta), or "
@@ -199,12 +174,16 @@ class Program:
         return runner.run
 
     def at(self, vector: Tensor, *, scoring: bool = True) -> Run:
-        def choose(name: str, prior: Any) -> tuple[Tensor, Any]:
+        inside, log_jacobian = self._bounds.inside(vector) if self._bounds else (vector, None)
+
+        def choose(name: str, prior: Distribution) -> tuple[Tensor, Tensor]:
             place, centre, spread = self.sites[name]
-            free = torch.addcmul(centre, spread, vector[place].reshape(centre.shape))
+            free = torch.addcmul(centre, spread, inside[place].reshape(centre.shape))
             return onto_support(prior)(free), free
 
-        return self._run(choose, scoring)
+        run = self._run(self._runner(choose, scoring))
+        run.log_jacobian = log_jacobian
+        return run
 
     def vector_of(self, values: Mapping[str, Tensor]) -> Tensor:
         """The vector at which the latent sites have these values."""
@@ -215,8 +194,8 @@ class Program:
             vector[place] = ((onto_support(prior).inv(values[name]) - centre) / spread).flatten()
             return values[name], None
 
-        self._run(choose, False)
-        return vector
+        self._run(self._runner(choose))
+        return self._bounds.inverse(vector) if self._bounds else vector
 
     def at_medians(self) -> Any:
         """The process at the priors' medians."""
@@ -234,15 +213,16 @@ class Program:
                 )
             return values[name], None
 
-        return self._run(choose, False)
+        return self._run(self._runner(choose))
 
     def from_prior(self) -> Run:
         """A run at a draw from the priors, by torch's generator."""
-        return self._run(lambda name, prior: (prior.sample().double(), None), False)
+        return self._run(self._runner(lambda name, prior: (prior.sample().double(), None)))
 
 
 def _arguments_for(model: Callable[..., Any], events: Events) -> tuple[Any, ...]:
     """A parameter named `events` gets the recording; any other gets its intervals."""
+    model = undecorated(model)[0]
     names = list(inspect.signature(getattr(model, "forward", model)).parameters)
     if not names:
         return ()

@@ -65,7 +65,7 @@ class _GuardedPast(_Guarded, Past):
 
 def _guarded(kind: type, plain: Any, drift: Any, **changed: Any) -> Any:
     guarded: Any = object.__new__(kind)
-    own = {one.name: getattr(plain, one.name) for one in fields(plain)}
+    own = {one.name: vars(plain)[one.name] for one in fields(plain)}
     vars(guarded).update(own | changed, _plain=plain, _drift=drift)
     return guarded
 
