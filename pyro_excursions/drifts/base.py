@@ -4,7 +4,6 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import singledispatch, wraps
 from types import MethodType
 from typing import Any, ClassVar, Self
@@ -80,8 +79,10 @@ def check_repeatable(evaluate: Callable[[], Tensor]) -> Tensor:
 def _supervised(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
     @wraps(forward)
     def supervised(self: "Drift", x: Tensor, now: Now) -> Tensor:
-        with self._binding.active() if self._binding else nullcontext():
+        if (binding := self._binding) is None:
             return checked_forward(forward, self, x, now)
+        with binding.active():
+            return checked_forward(binding.restored(forward), binding.restored(self), x, now)
 
     return supervised
 

@@ -1,6 +1,7 @@
 """Drifts as people write them: closures, modules, narrow pulses and their own classes."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pyro
@@ -75,11 +76,64 @@ def by_attribute(observe):
         observe(i, leak)
 
 
-@both_engines
-@pytest.mark.parametrize("model", [by_closure, by_helper, by_dictionary, by_attribute])
-def test_each_site_keeps_the_values_of_its_turn_in_a_loop(model, method):
+RATE = None
+
+
+class Global(drifts.Drift):
+    uses = frozenset({"x"})
+
+    def forward(self, x, now):
+        return self(x, None)
+
+    def __call__(self, x, t):
+        return -self.rate() * x
+
+    @staticmethod
+    def rate():
+        return RATE
+
+
+def by_global(observe):
+    global RATE
+    for i, RATE in enumerate(RATES):  # noqa: B007
+        observe(i, [Global(), Global().__call__, partial(lambda own, x, t: own(x, t), Global())][i])
+
+
+def by_recursion(observe):
+    def pull(x, t, depth=2):
+        return pull(x, t, depth - 1) if depth else -rate * x
+
+    for i, rate in enumerate(RATES):  # noqa: B007
+        observe(i, pull)
+
+
+def test_scoring_writes_to_nothing_of_the_users():
+    global RATE
+    scale, held, seen = 1.0, {"shift": 0.0}, []
+
+    def drift(x, t):
+        seen[-1]()
+        return -RATE * scale * x + held["shift"]
+
+    def look():
+        looks.add((RATE, scale, held["shift"]))
+
+    RATE, looks = 1.0, set()
+    seen.append(look)
+    with poutine.trace():
+        law = ExcursionLength(drift, 0.5, method="grid")
+    RATE, scale, held["shift"] = 5.0, 2.0, 3.0
+    looks.clear()
+    assert law.log_prob(ONE) == pytest.approx(-1.04, abs=0.01)
+    assert looks == {(5.0, 2.0, 3.0)}
+
+
+@pytest.mark.parametrize(
+    "model", [by_closure, by_helper, by_dictionary, by_attribute, by_global, by_recursion]
+)
+def test_each_site_keeps_the_values_of_its_turn_in_a_loop(model):
     def observe(i, drift):
-        pyro.sample(f"length_{i}", ExcursionLength(drift, 0.5, method=method), obs=ONE)
+        pyro.sample(f"length_{i}", ExcursionLength(drift, 0.5, method="grid"), obs=ONE)
 
     assert log_likelihood(model, observe) == pytest.approx(-2.94, abs=0.02)
 

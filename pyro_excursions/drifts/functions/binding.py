@@ -7,7 +7,7 @@ Pyro scores a site after the model has returned. By then a loop's variable has m
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
@@ -22,8 +22,10 @@ from pyro_excursions.compat.pyro import (
     module_caches,
     with_module_caches,
 )
-from pyro_excursions.drifts.functions.variables import Variable, restored, variables_of
+from pyro_excursions.drifts.functions.variables import Snapshot
 from pyro_excursions.errors import InputError
+
+T = TypeVar("T")
 
 
 class _Replay(Messenger):
@@ -70,31 +72,35 @@ def _handlers_of_the_data() -> list[Messenger]:
 
 
 class Binding:
-    """What `function` reads from Python and from Pyro. Inside `active`, it reads the same again.
+    """What `function` reads from Python and from Pyro. Inside `active`, its `restored` copy
+    reads the same again.
 
     Tensors are not copied, so an optimiser's steps still show. `rehearse` must call the function.
     Any prior that it then reads is drawn once, outside the model's plates: it belongs to the drift,
     not to an interval.
     """
 
-    def __init__(self, function: Any, rehearse: Callable[[], Any]) -> None:
-        variables = variables_of(function, attributes=am_i_wrapped())
+    def __init__(self, function: object, rehearse: Callable[[], object]) -> None:
+        self.variables = Snapshot(function, attributes=am_i_wrapped())
         self.sites: dict[str, Any] = {}
         blocked = _handlers_of_the_data()
         with block_messengers(blocked.__contains__), _Replay(self.sites, True):
             rehearse()
         # What the function itself changes, such as a counter, is its own affair.
-        self.variables: list[Variable] = [one for one in variables if not one.changed]
+        self.variables.forget_changed()
         self.caches = module_caches()
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with with_module_caches(self.caches), restored(self.variables), _Replay(self.sites, False):
+        with with_module_caches(self.caches), _Replay(self.sites, False):
             yield
+
+    def restored(self, thing: T) -> T:
+        return self.variables.restored(thing)
 
     def _values(self) -> list[int]:
         cached = (value for _, cache in self.caches for value in cache.values())
-        return list(map(id, (*self.sites.values(), *cached, *(v.value for v in self.variables))))
+        return [*map(id, (*self.sites.values(), *cached)), *self.variables.ids]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Binding) and self._values() == other._values()
@@ -107,9 +113,9 @@ class Binding:
         return copied
 
     def __getstate__(self) -> dict[str, Any]:
-        if any(variable.changed for variable in self.variables):
+        if self.variables.changed():
             raise InputError(
                 "The drift cannot be pickled, since a variable that it reads has changed. Pass "
                 "the value as an argument, with functools.partial."
             )
-        return vars(self) | {"variables": []}
+        return vars(self) | {"variables": Snapshot(None, attributes=False)}

@@ -74,12 +74,15 @@ class Custom(Drift):
     def draw(self) -> Drift:
         return super().draw()._bound()
 
-    def _call(self, x: Tensor, now: Any) -> Any:
-        return self.function(x, now, **{key: self[key] for key in self.parameters})
+    def _call(self, function: Callable[..., Any], x: Tensor, now: Any) -> object:
+        return function(x, now, **{key: self[key] for key in self.parameters})
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        with self._binding.active() if self._binding else nullcontext():
-            value = self._call(x, now)
+        binding = self._binding
+        with binding.active() if binding else nullcontext():
+            value = self._call(
+                binding.restored(self.function) if binding else self.function, x, now
+            )
         if not isinstance(value, Tensor | int | float):
             raise InputError(f"The drift must return a torch tensor, not {type(value).__name__}.")
         return value.to(x.dtype) if isinstance(value, Tensor) else x.new_tensor(value)
@@ -159,21 +162,21 @@ class _OfTime(Custom):
 
     _legs = (True,)
 
-    def _call(self, x: Tensor, now: Any) -> Any:
+    def _call(self, function: Callable[..., Any], x: Tensor, now: Any) -> object:
         t = now.t
-        if isinstance(self.function, torch.nn.Module):
-            dtype = next((weight.dtype for weight in self.function.parameters()), x.dtype)
+        if isinstance(function, torch.nn.Module):
+            dtype = next((weight.dtype for weight in function.parameters()), x.dtype)
             x, t = torch.broadcast_tensors(x.to(dtype), t.to(dtype))
         try:
-            return self.function(x, t)
+            return function(x, t)
         except RuntimeError:
             # A function that stacks x and t needs them in one shape; one that closes over a
             # float32 network needs that type too.
             x, t = torch.broadcast_tensors(x, t)
             try:
-                return self.function(x, t)
+                return function(x, t)
             except RuntimeError:
-                return self.function(x.float(), t.float())
+                return function(x.float(), t.float())
 
     def _reads(self, asked: set[str], varies_with_age: bool) -> set[str]:
         # Such a function is always handed t, so only its result shows whether it uses it.

@@ -1,47 +1,28 @@
-"""The Python variables that a function reads, with the values that they have now."""
+"""The Python variables that a function reads, and copies of it that read their earlier values."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
+import inspect
+from collections import defaultdict
 from functools import cache, partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 from torch import Tensor
 
+T = TypeVar("T")
 # Their functions read no variable of a user's.
 _LIBRARIES = frozenset({"torch", "pyro", "numpy", "scipy", "pyro_excursions"})
 _UNSET = object()
 
 
-class Variable(NamedTuple):
-    """A closure's cell, or a key of a dictionary: the globals, an object's or the user's own."""
-
-    holder: CellType | dict[str, Any]
-    key: str
-    value: Any
-
-    def read(self) -> Any:
-        if isinstance(self.holder, dict):
-            return self.holder.get(self.key, _UNSET)
-        try:
-            return self.holder.cell_contents
-        except ValueError:
-            return _UNSET
-
-    def write(self, value: Any) -> None:
-        if isinstance(self.holder, dict):
-            if value is _UNSET:
-                self.holder.pop(self.key, None)
-            else:
-                self.holder[self.key] = value
-        elif value is _UNSET:
-            del self.holder.cell_contents
-        else:
-            self.holder.cell_contents = value
-
-    @property
-    def changed(self) -> bool:
-        return self.read() is not self.value
+def _read(holder: object, key: str) -> object:
+    """A closure's cell, an entry of a dictionary such as the globals, or an attribute."""
+    if not isinstance(holder, CellType):
+        return (holder if isinstance(holder, dict) else vars(holder)).get(key, _UNSET)
+    try:
+        return holder.cell_contents
+    except ValueError:
+        return _UNSET
 
 
 @cache
@@ -51,57 +32,116 @@ def _names(code: CodeType) -> frozenset[str]:
     return frozenset(code.co_names).union((k for k in code.co_consts if isinstance(k, str)), *inner)
 
 
-def variables_of(function: Any, *, attributes: bool) -> list[Variable]:
+class Snapshot:
     """The closures' and global variables that `function` reaches, through other functions too.
 
     With `attributes`, also the attributes and dictionary entries that their code names.
     """
-    found: list[Variable] = []
-    seen: dict[tuple[int, frozenset[str]], Any] = {}
 
-    def follow(holder: Any, key: str, names: frozenset[str], kept: bool) -> None:
-        value = Variable(holder, key, None).read()
-        if value is not _UNSET:
-            found.extend([Variable(holder, key, value)] * kept)
-            visit(value, names)
+    def __init__(self, function: object, *, attributes: bool) -> None:
+        self._attributes = attributes
+        # Everything goes by its id, and is held so that no other takes that.
+        self._seen: dict[tuple[int, frozenset[str]], object] = {}
+        self._holders: dict[int, object] = {}
+        self._values: dict[int, dict[str, object]] = defaultdict(dict)
+        self._methods: dict[int, dict[str, FunctionType]] = defaultdict(dict)
+        self._readers: dict[int, set[int]] = defaultdict(set)
+        self._visit(function, None, frozenset())
 
-    def visit(thing: Any, names: frozenset[str]) -> None:
-        if isinstance(thing, Tensor | ModuleType | type) or (id(thing), names) in seen:
+    def _follow(self, holder: object, key: str, names: frozenset[str], kept: bool) -> None:
+        if (value := _read(holder, key)) is not _UNSET:
+            if kept:
+                self._holders[id(holder)], self._values[id(holder)][key] = holder, value
+            self._visit(value, holder, names)
+
+    def _visit(self, thing: object, reader: object, names: frozenset[str]) -> None:
+        if isinstance(thing, Tensor | ModuleType | type):
             return
-        seen[id(thing), names] = thing
+        self._readers[id(thing)].add(id(reader))
+        if (id(thing), names) in self._seen:
+            return
+        self._seen[id(thing), names] = thing
         if isinstance(thing, FunctionType):
             if str(thing.__module__).partition(".")[0] not in _LIBRARIES:
                 names = _names(thing.__code__)
-                for cell in thing.__closure__ or ():
-                    follow(cell, "", names, True)
-                for name in names:
-                    follow(thing.__globals__, name, names, True)
+                cells = [(cell, "") for cell in thing.__closure__ or ()]
+                for holder, key in [*cells, *((thing.__globals__, name) for name in names)]:
+                    self._readers[id(holder)].add(id(thing))
+                    self._follow(holder, key, names, True)
         elif isinstance(thing, MethodType) and isinstance(thing.__func__, FunctionType):
-            visit(thing.__func__, frozenset())
-            visit(thing.__self__, _names(thing.__func__.__code__))
+            self._visit(thing.__func__, thing, frozenset())
+            self._visit(thing.__self__, thing, _names(thing.__func__.__code__))
         elif isinstance(thing, partial):
             for part in (thing.func, *thing.args, *thing.keywords.values()):
-                visit(part, names)
-        else:
-            entries = thing if isinstance(thing, dict) else getattr(thing, "__dict__", None)
-            for name in names if isinstance(entries, dict) else ():
-                follow(entries, name, names, attributes)
+                self._visit(part, thing, names)
+        elif isinstance(thing, dict) or isinstance(getattr(thing, "__dict__", None), dict):
+            for name in names:
+                self._follow(thing, name, names, self._attributes)
             for name in names | {"forward", "__call__"}:
                 if isinstance(method := getattr(type(thing), name, None), FunctionType):
-                    visit(MethodType(method, thing), frozenset())
+                    self._methods[id(type(thing))][name] = method
+                    self._visit(method, thing, frozenset())
+                    self._visit(thing, thing, _names(method.__code__))
 
-    visit(function, frozenset())
-    return found
+    def changed(self) -> list[tuple[int, str]]:
+        """The holder's id and the key of each variable that has another value now."""
+        return [
+            (place, key)
+            for place, holder in self._holders.items()
+            for key, value in self._values[place].items()
+            if _read(holder, key) is not value
+        ]
+
+    def forget_changed(self) -> None:
+        for place, key in self.changed():
+            del self._values[place][key]
+
+    @property
+    def ids(self) -> list[int]:
+        return [id(value) for values in self._values.values() for value in values.values()]
+
+    def restored(self, thing: T) -> T:
+        """`thing`, or a copy that reads the recorded values and shares all that is unchanged."""
+        stale = list({place for place, _ in self.changed()})
+        for place in stale:
+            stale += self._readers[place].difference(stale)
+        return self._copy(thing, {id(thing), *stale}, {}) if stale else thing
+
+    def _copy(self, thing: Any, stale: set[int], copies: dict[int, Any]) -> Any:
+        if id(thing) in copies or id(thing) not in stale:
+            return copies.get(id(thing), thing)
+        again = partial(self._copy, stale=stale, copies=copies)
+        recorded = self._values.get(id(thing), {})
+        if isinstance(thing, FunctionType):
+            cells = tuple(map(again, thing.__closure__ or ()))
+            new = FunctionType(thing.__code__, again(thing.__globals__), None, None, cells)
+            new.__defaults__, new.__kwdefaults__ = thing.__defaults__, thing.__kwdefaults__
+            return new
+        if isinstance(thing, MethodType):
+            return MethodType(again(thing.__func__), again(thing.__self__))
+        if isinstance(thing, partial):
+            keywords = {key: again(value) for key, value in thing.keywords.items()}
+            return partial(again(thing.func), *map(again, thing.args), **keywords)
+        # A holder is listed before it is filled, since it may lead back to itself.
+        if isinstance(thing, CellType):
+            cell = copies[id(thing)] = CellType()
+            cell.cell_contents = again(recorded.get("", _read(thing, "")))
+            return cell
+        if not (isinstance(thing, dict) or hasattr(thing, "__dict__")):
+            return thing
+        holder = copies[id(thing)] = copy.copy(thing)
+        entries, kind = holder if isinstance(holder, dict) else vars(holder), type(thing)
+        entries.update({key: again(value) for key, value in (entries | recorded).items()})
+        methods = {
+            name: staticmethod(again(method)) if _is_static(kind, name) else again(method)
+            for name, method in self._methods[id(kind)].items()
+            if id(method) in stale
+        }
+        if methods:
+            subclass = type(kind.__name__, (kind,), methods | {"__slots__": ()})
+            object.__setattr__(holder, "__class__", subclass)
+        return holder
 
 
-@contextmanager
-def restored(variables: list[Variable]) -> Iterator[None]:
-    """Give each variable its recorded value, and afterwards its present one again."""
-    moved = [(variable, variable.read()) for variable in variables if variable.changed]
-    for variable, _ in moved:
-        variable.write(variable.value)
-    try:
-        yield
-    finally:
-        for variable, value in moved:
-            variable.write(value)
+def _is_static(kind: type, name: str) -> bool:
+    return isinstance(inspect.getattr_static(kind, name), staticmethod)
