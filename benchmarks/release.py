@@ -90,7 +90,9 @@ def _errors(name: str, folder: str, mode: torch.Tensor) -> str:
     likelihood, process = target_at(program, mode).likelihood, program.at(mode).process
     engine, values = likelihood.engine, []
     for refinement in (1, 2, 4, 16):
-        likelihood.engine = replace(engine, refinement=refinement)
+        likelihood.solvers = (
+            replace(likelihood.solvers[0], engine=replace(engine, refinement=refinement)),
+        )
         # Otherwise the longest intervals would go to the grid, which is no reference.
         with patch("pyro_excursions.engines.leaky.engine._MOST_STEPS", 20_000 * refinement):
             values.append(likelihood(process).numpy())

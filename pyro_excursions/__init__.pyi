@@ -19,19 +19,19 @@ from .fitting import FitInterrupted as FitInterrupted
 from .fitting import fit as fit
 from .fitting import load_fit as load_fit
 from .fitting.comparing import compare as compare
+from .laws.outliers import Outliers as Outliers
 from .processes.bid_ask import BidAskProcess as BidAskProcess
 from .processes.clocked.multivariate import MultivariateProcess as MultivariateProcess
 from .processes.clocked.sign_changes import SignChangeProcess as SignChangeProcess
 from .processes.excursions import ExcursionProcess as ExcursionProcess
 from .processes.groups import Groups as Groups
 from .processes.modulated import ModulatedProcess as ModulatedProcess
-from .processes.outliers import Outliers as Outliers
 from .processes.population.process import Population as Population
 from .processes.regimes import RegimeProcess as RegimeProcess
+from .processes.simulate import simulate as simulate
 from .processes.transformed import DiffusionProcess as DiffusionProcess
 from .processes.transformed import DrawdownProcess as DrawdownProcess
 from .processes.transformed import MultivariateDiffusionProcess as MultivariateDiffusionProcess
 from .report import write_report as write_report
-from .simulation.simulate import simulate as simulate
 
 __version__: str

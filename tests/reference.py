@@ -10,6 +10,9 @@ from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past
+from pyro_excursions.laws.base import tick_edges
+from pyro_excursions.laws.diffusion import Diffusion
+from pyro_excursions.laws.solvers import Solvers
 
 DATA = Path(__file__).parent / "data"
 DRIFTS = {
@@ -67,3 +70,8 @@ CASES = {
     for name, rows in pd.read_csv(DATA / "interval_laws.csv").groupby("case", sort=False)
 }
 SIGNED = pd.read_csv(DATA / "signed_laws.csv")
+
+
+def log_tick_probability(engine, law, lengths, which, tick, signs):
+    diffusion = Diffusion(law, torch.arange(law.size), Solvers(engine))
+    return diffusion.log_between(*tick_edges(lengths, tick), which, signs)

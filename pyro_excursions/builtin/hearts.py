@@ -15,9 +15,9 @@ from pyro_excursions import drifts
 from pyro_excursions.builtin.priors import report, standard, typical_interval
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.events import Events
+from pyro_excursions.laws.outliers import Outliers
 from pyro_excursions.processes.excursions import ExcursionProcess
 from pyro_excursions.processes.modulated import ModulatedProcess
-from pyro_excursions.processes.outliers import Outliers
 from pyro_excursions.processes.regimes import RegimeProcess
 
 # Each state's prior offset of the log-mean, in jitters, and of the log-CV: steady, loose, early

@@ -13,8 +13,8 @@ from pyro_excursions import drifts
 from pyro_excursions.builtin.priors import report, standard
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.laws.outliers import Outliers
 from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.processes.outliers import Outliers
 from pyro_excursions.processes.process import Process
 
 

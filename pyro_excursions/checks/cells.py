@@ -12,15 +12,15 @@ from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.by_cell import factorises
 from pyro_excursions.fitting.datasets import of_latent
 from pyro_excursions.processes.members import site_name
+from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import by_cell
-from pyro_excursions.processes.population.process import Population
 from pyro_excursions.program.program import Program
 
 
-def _population(fit: Fit) -> Population:
+def _population(fit: Fit) -> Cells:
     if not isinstance(fit, Fit):
         raise InputError(f"Give a fit, not a {type(fit).__name__}.")
-    if not isinstance(fit._central, Population):
+    if not isinstance(fit._central, Cells):
         raise NotApplicable(f"A {type(fit._central).__name__} has no cells.")
     return fit._central
 
@@ -97,7 +97,7 @@ def cell(fit: Fit, name: str | int) -> Fit:
     if not factorises(fit._own_program):
         raise NotApplicable("These cells share a parameter, so none has a fit of its own.")
     events = by_cell(fit.events, population.names)[name]
-    program = Program(population.models[name], events, fit._own_program.tolerance)
+    program = Program(population.models[name], events)
     latent = {site: fit._latent[site_name(name, site)] for site in program.sites}
     posterior, kept = of_latent(program, latent, fit.posterior.sizes["chain"])
     groups = {key: group for key, group in fit._groups.items() if key in ("elbo", "sample_stats")}

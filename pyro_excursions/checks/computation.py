@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pyro_excursions.checks.findings import Finding, Level
 from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.intervals import IntervalProcess
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100
@@ -164,7 +163,7 @@ def _likelihood_error(fit: Fit) -> Finding:
 
 
 def _audit_advice(fit: Fit) -> str:
-    if not isinstance(fit._central, IntervalProcess):
+    if not fit._central.scores_intervals:
         return "Lower the process's resolution if it has one, or tighten the priors."
     if fit.method == "importance":
         return f"Set {option('method')} to grid."

@@ -12,7 +12,7 @@ from pyro_excursions.drifts import History, HistoryFilter, PowerLaw, Product, Pu
 from pyro_excursions.drifts.base import Sum
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.modulated import ModulatedProcess
+from pyro_excursions.processes.offers import Cells, OneDiffusion
 
 _POINTS = 121
 # A power law is shown to so many times its c.
@@ -23,8 +23,8 @@ def typical_laws(subject: Subject, draws: int) -> list[Law]:
     """For each draw, the law of the interval in the middle of the recording."""
     likelihood = subject.by_interval("drift of one state")
     row = np.array([len(likelihood.observed) // 2])
-    laws = (likelihood.laws(process, row) for process in subject.processes(draws))
-    return [law.take(which) for law, which in laws]
+    cases = (likelihood.cases(process, row) for process in subject.processes(draws))
+    return [one.law.take(one.which) for one in cases]
 
 
 @torch.no_grad()
@@ -59,13 +59,8 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
         x = delta * np.linspace(low, high, _POINTS)
     if ages is None:
         shares = [0.1, 0.5, 1.5] if first.uses & {"age", "time"} else [0.5]
-        lengths = torch.from_numpy(subject.likelihood.observed)
-        if isinstance(subject.central, ModulatedProcess):
-            lengths = subject.by_interval("").elapsed(
-                subject.central, lengths, np.arange(len(lengths))
-            )
-        else:
-            lengths = torch.from_numpy(fit.events.intervals)
+        likelihood = subject.by_interval("drift of one state")
+        lengths = likelihood.cases(subject.central, np.flatnonzero(likelihood.complete)).lengths
         ages = np.median(lengths[lengths > 0].numpy()) * np.array(shares)
     x, ages = (torch.tensor(np.ravel(v), dtype=torch.float64) for v in (x, ages))
     legs = ["rising" if rising else "falling" for rising in first.geometry.legs]
@@ -115,9 +110,9 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
         ('draw', 'lag')
     """
     subject = Subject(fit)
-    if getattr(subject.central, "groups", None) is not None:
+    if isinstance(subject.central, OneDiffusion) and getattr(subject.central, "groups", None):
         drifts = [law.drift for law in typical_laws(subject, draws)]
-    elif subject.central.marked and not hasattr(subject.central, "drift"):
+    elif isinstance(subject.central, Cells):
         drifts = []
     else:
         drifts = [Sum(process.drifts) for process in subject.processes(draws)]

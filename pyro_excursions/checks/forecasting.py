@@ -8,15 +8,13 @@ import xarray as xr
 
 from pyro_excursions.checks.subject import Subject
 from pyro_excursions.errors import InputError, check_count
-from pyro_excursions.events import Events, Trial
+from pyro_excursions.events import Trial
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import end_of_inputs
-from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.process import Process
 
 # The default horizon, in mean intervals for each event. Most processes must be run to its end.
 _PATIENCE = {True: 1000, False: 8}
-_MOST_TRIES = 200
 
 
 def forecast(
@@ -61,11 +59,11 @@ def forecast(
     known = history.times.size
     last = float(history.times[-1]) if known else history.start or 0.0
     now = last if history.end is None else history.end
-    stops_early = isinstance(central, IntervalProcess)
     if horizon is None:
         pace = (subject.fit or subject).events.mean_interval
         horizon = min(
-            _PATIENCE[stops_early] * (count + 2) * pace, _driven_until(central, history) - now
+            _PATIENCE[central.scores_intervals] * (count + 2) * pace,
+            _driven_until(central, history) - now,
         )
         if np.isnan(horizon):
             raise InputError("The history has no interval to set a horizon by: give horizon=.")
@@ -77,16 +75,15 @@ def forecast(
             "a shorter history or horizon."
         )
     history = replace(history, end=now + horizon, given=0)
-    if stops_early:
-        options = {"wanted": np.array([known + count]), "quiet_until": np.array([now])}
-        made = central.continue_each(
-            processes, replace(subject.events, trials=[history]), rng, **options
-        )
-        trains = [one.trials[0] for one in made]
-    else:
-        trials = [replace(one, end=None) for one in subject.events.trials]
-        trials[index] = history
-        trains = _quiet_until(now, processes, replace(subject.events, trials=trials), index, rng)
+    # A process without a law for each interval may take its marks from the other trials.
+    others = [] if central.scores_intervals else central.identified(subject.events).trials
+    trials = [history, *(replace(one, end=None) for at, one in enumerate(others) if at != index)]
+    limits = {
+        "wanted": np.full(len(trials), known + count),
+        "quiet_until": np.full(len(trials), now),
+    }
+    made = central.continue_each(processes, replace(subject.events, trials=trials), rng, **limits)
+    trains = [one.trials[0] for one in made]
     times, marks = np.full((draws, count), np.inf), np.full((draws, count), "", object)
     for row, train in enumerate(trains):
         new = train.times[known : known + count]
@@ -102,22 +99,3 @@ def forecast(
 def _driven_until(process: Any, trial: Trial) -> float:
     """The end of the sampled inputs that the process reads, or inf."""
     return end_of_inputs(trial) if "time" in process.uses else np.inf
-
-
-def _quiet_until(
-    now: float, processes: list[Any], template: Events, index: int, rng: np.random.Generator
-) -> list[Trial]:
-    """Continuations of one trial, each redrawn until it has no new event before `now`."""
-    known, trains = template.trials[index].times.size, dict[int, Trial]()
-    for _ in range(_MOST_TRIES):
-        open_rows = [row for row in range(len(processes)) if row not in trains]
-        if not open_rows:
-            return [trains[row] for row in range(len(processes))]
-        made = processes[0].simulate_each([processes[row] for row in open_rows], template, rng)
-        for row, events in zip(open_rows, made, strict=True):
-            if (events.trials[index].times[known:] >= now).all():
-                trains[row] = events.trials[index]
-    raise InputError(
-        "The model all but rules out the silence between the last event and the end of the "
-        "recording, so it cannot continue from there; leave the end unset."
-    )

@@ -13,7 +13,6 @@ from pyro_excursions.checks.rescaling import Residuals, residuals
 from pyro_excursions.checks.subject import NotApplicable, once_per_fit
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.intervals import IntervalProcess
 
 _FEW_INTERVALS = 30
 _MOST_MISSING = 0.2
@@ -69,7 +68,7 @@ def _suitability(fit: Fit) -> Iterator[Finding]:
         yield from misfit.dependence(found, fit.events)
     yield from misfit.dispersion(found, observed, replicas)
     yield from misfit.modes(observed, replicas)
-    if isinstance(process, IntervalProcess):
+    if process.scores_intervals:
         yield from misfit.coarse_clock(fit.events)
         if fit.events.trials[0].stimulus is not None and "time" not in process.uses:
             message = "A stimulus was given, but this model's drift ignores it."

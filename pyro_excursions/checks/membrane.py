@@ -22,6 +22,7 @@ from pyro_excursions.drifts.past import Now
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.engines.leaky.quadrature import pull_of
 from pyro_excursions.fitting import Fit
+from pyro_excursions.processes.offers import UserScale
 from pyro_excursions.processes.process import Process
 
 # The edges of the steps, in shares of an interval. They crowd where a refractory kernel is steep.
@@ -66,13 +67,13 @@ def voltage(
     """
     subject, rng = Subject(source, events), np.random.default_rng(seed)
     likelihood, index = subject.on_own_clock("voltage"), subject.trial_index(trial)
-    law, _ = likelihood.laws(subject.central, None)
-    if not LeakyEngine.applies(law) or hasattr(subject.central, "to_user_scale"):
+    law = likelihood.cases(subject.central, np.zeros(1, int)).law
+    if not LeakyEngine.applies(law) or isinstance(subject.central, UserScale):
         raise NotApplicable(
             "A voltage needs a drift that is a leak plus inputs, in the geometry cycle or passage."
         )
     times = subject.times(index, window, points)
-    smoother, voltages, thresholds = Smoother(likelihood, subject.central, index, times), [], []
+    smoother, voltages, thresholds = Smoother(likelihood, index, times), [], []
     for process, count in Counter(subject.repeated(draws, POSTERIOR_DRAWS)).items():
         paths, (response, delta) = (
             smoother.paths(process, count, rng),
@@ -91,7 +92,7 @@ def voltage(
 
 def _after_spikes(smoother: Smoother, process: Any) -> np.ndarray:
     """The path's response to past spikes, and delta, at each of the smoother's times."""
-    law, which = smoother.likelihood.laws(process, smoother.rows)
+    law, _, which = smoother.likelihood.cases(process, smoother.rows)
     law, edges = law.take(which), _EDGES * smoother.lengths
     responses, deltas = _response(law, edges), law.delta.expand(len(which))
     found = np.full((2, len(smoother.times)), np.nan)

@@ -9,9 +9,8 @@ import xarray as xr
 
 from pyro_excursions.checks.hidden import Smoother
 from pyro_excursions.checks.subject import NotApplicable, Subject
-from pyro_excursions.drifts.past import Past
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.bid_ask import BidAskProcess
+from pyro_excursions.processes.offers import FairPrice
 from pyro_excursions.processes.process import Process
 
 _POSTERIOR_DRAWS = 40
@@ -46,15 +45,13 @@ def fair_price(
         (10, 50)
     """
     subject, rng = Subject(source, events), np.random.default_rng(seed)
-    if not isinstance(subject.central, BidAskProcess):
+    if not isinstance(subject.central, FairPrice):
         raise NotApplicable("Only a BidAskProcess has a fair price.")
     index, likelihood = subject.trial_index(trial), subject.by_interval("fair price")
     times, terms = subject.times(index, window, points), likelihood.terms
-    smoother = Smoother(likelihood, subject.central, index, times)
-    rows, signs = smoother.row_at, subject.central.signs_of(subject.events)
-    past = Past.within(
-        subject.events.trials, terms.trial[rows], terms.count[rows], terms.start[rows], signs
-    )
+    smoother = Smoother(likelihood, index, times)
+    rows = smoother.row_at
+    past = likelihood.intervals.take(likelihood.places[rows]).past
     ages = torch.from_numpy(np.where(rows >= 0, times - terms.start[rows], 0.0))
     prices = [
         process.curve(past, ages).numpy()

@@ -7,7 +7,6 @@ from pyro_excursions.errors import holding_warnings
 from pyro_excursions.events import Events, detect_tick
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import replicate_intervals
-from pyro_excursions.processes.intervals import IntervalProcess
 
 _DRAWS, _MOST_STEPS = 20, 10**9
 
@@ -42,7 +41,7 @@ def replica_table(fit: Fit) -> np.ndarray:
 def replicated_intervals(fit: Fit) -> list[np.ndarray]:
     """The intervals of each replica that has a few, treated as `observed_intervals` are."""
     # An excursion process rounds its times only to a stated tick; others may have their own clock.
-    tick = fit.events.tick if isinstance(fit._central, IntervalProcess) else clock_of(fit.events)
+    tick = fit.events.tick if fit._central.scores_intervals else clock_of(fit.events)
     rows = (_spread(row[~np.isnan(row)], tick or 0.0) for row in replica_table(fit))
     return [row for row in rows if len(row) >= 3]
 

@@ -11,7 +11,7 @@ from scipy import stats
 from pyro_excursions.checks.subject import NotApplicable, Subject, once_per_fit
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.likelihood import HasLaws, IntervalLikelihood
 from pyro_excursions.processes.process import Process
 
 # Keeps one absurd interval from deciding a correlation.
@@ -126,31 +126,23 @@ def _residuals(subject: Subject, draws: int | None, seed: int) -> Residuals:
     likelihood, rows = subject.likelihood, []
     if not likelihood.complete.any():
         raise InputError("There are too few events for residuals: an interval needs two.")
+    by_term = likelihood if isinstance(likelihood, IntervalLikelihood) else None
     if draws is None:
-        draws = 10 if likelihood.costly or not isinstance(likelihood, TermLikelihood) else 40
+        draws = 40 if by_term and not likelihood.costly else 10
     for process in subject.processes(draws):
         values = likelihood.residuals(process, np.random.default_rng(seed))
         if values is None:
             raise NotApplicable(f"This {type(process).__name__} has no rescaled residuals.")
-        if isinstance(likelihood, TermLikelihood):
-            values = values / _chance_to_finish(likelihood, process)
-        rows.append(values.clip(0, 1))
-    if isinstance(likelihood, TermLikelihood):
-        return Residuals(np.array(rows), likelihood.terms.start[likelihood.complete])
-    return Residuals(np.array(rows))
-
-
-def _chance_to_finish(likelihood: TermLikelihood, process: Any) -> np.ndarray:
-    """Near a trial's end only short intervals are completed, which would bias short trials."""
-    terms, events = likelihood.terms, likelihood.events
-    ends = np.array([np.inf if trial.end is None else trial.end for trial in events.trials])
-    left = ends[terms.trial] - terms.start + (events.tick or 0) / 2
-    near = terms.complete & (left < 2 * terms.length.max())
-    near &= (terms.count > 0) | (process.first != "stationary")
-    chance = np.ones(len(left))
-    if near.any():
-        lasting = likelihood.log_survival(
-            process, torch.from_numpy(left[near]), np.flatnonzero(near)
+        rows.append(
+            (values / _chance_to_finish(by_term, process) if by_term else values).clip(0, 1)
         )
-        chance[near] = -lasting.expm1().numpy()
+    return Residuals(np.array(rows), by_term.terms.start[by_term.complete] if by_term else None)
+
+
+def _chance_to_finish(likelihood: IntervalLikelihood, process: HasLaws) -> np.ndarray:
+    """Near a trial's end only short intervals are completed, which would bias short trials."""
+    terms = likelihood.terms
+    left, chance = terms.limit + (terms.tick or 0) / 2, np.ones(len(terms.limit))
+    if len(near := np.flatnonzero(terms.complete & (left < 2 * terms.length.max()))):
+        chance[near] = -likelihood.log_survival(process, torch.tensor(left[near]), near).expm1()
     return chance[terms.complete].clip(1e-300)

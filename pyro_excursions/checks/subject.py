@@ -1,7 +1,6 @@
 """What a check looks at: a fit or one drawn process, with a recording."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -13,11 +12,9 @@ from torch.distributions import Distribution
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Trial, read_events
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.processes.likelihood import IntervalLikelihood, TermLikelihood
-from pyro_excursions.processes.modulated import ModulatedProcess
+from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.processes.offers import OneDiffusion
 from pyro_excursions.processes.process import Likelihood, Process
-from pyro_excursions.processes.regimes import RegimeProcess
 
 T = TypeVar("T")
 
@@ -90,29 +87,27 @@ class Subject:
         if self.fit is not None:
             own = self.events is self.fit.events
             return _own_likelihood(self.fit) if own else self.fit._likelihood(self.events)
-        method = "grid" if isinstance(self.central, ExcursionProcess) else "auto"
+        method = "grid" if isinstance(self.central, OneDiffusion) else "auto"
         with torch.no_grad():
             return self.central.likelihood(self.events, method=method, seed=0)
 
-    def by_interval(self, what: str) -> IntervalLikelihood:
-        """The likelihood, if it is made of the laws of single intervals."""
-        if isinstance(self.central, ExcursionProcess) and isinstance(
-            self.likelihood, IntervalLikelihood
-        ):
+    def by_term(self, what: str) -> IntervalLikelihood:
+        """The likelihood, if it has each interval's whole law, even if as a mixture of states."""
+        if isinstance(self.likelihood, IntervalLikelihood):
             return self.likelihood
         raise NotApplicable(f"A {type(self.central).__name__} offers no {what}.")
 
-    def by_term(self, what: str) -> TermLikelihood:
-        """The likelihood, if it has each interval's whole law, even if as a mixture of states."""
-        if isinstance(self.central, RegimeProcess) and isinstance(self.likelihood, TermLikelihood):
-            return self.likelihood
-        return self.by_interval(what)
+    def by_interval(self, what: str) -> IntervalLikelihood:
+        """As `by_term`, if those laws are of one diffusion."""
+        if not isinstance(self.central, OneDiffusion):
+            raise NotApplicable(f"A {type(self.central).__name__} offers no {what}.")
+        return self.by_term(what)
 
     def on_own_clock(self, what: str) -> IntervalLikelihood:
         """As `by_interval`, if the diffusion also runs on the recording's clock."""
-        if isinstance(self.central, ModulatedProcess):
-            raise NotApplicable(f"A ModulatedProcess offers no {what}.")
-        return self.by_interval(what)
+        if (likelihood := self.by_interval(what)).solvers[0].clock is not None:
+            raise NotApplicable(f"A {type(self.central).__name__} offers no {what}.")
+        return likelihood
 
     def trial_index(self, trial: int | None) -> int:
         """`trial`, checked; by default the one with the most scored intervals."""
@@ -127,8 +122,7 @@ class Subject:
 
     def alone(self, index: int) -> Trial:
         """One trial, labelled so that it keeps its group when taken out of the recording."""
-        trial = self.events.trials[index]
-        return replace(trial, label=trial.label or str(index))
+        return self.central.identified(self.events).trials[index]
 
     def times(self, index: int, window: tuple[float, float] | None, points: int) -> np.ndarray:
         """Even times over `window`, or else over the trial's first few scored intervals."""
@@ -145,7 +139,7 @@ class Subject:
         return np.linspace(*window, points)
 
 
-def rows_at(likelihood: TermLikelihood, trial: int, times: np.ndarray) -> np.ndarray:
+def rows_at(likelihood: IntervalLikelihood, trial: int, times: np.ndarray) -> np.ndarray:
     """The term whose stretch holds each time, or -1. An event belongs to the one that it ends."""
     terms = likelihood.terms
     own = np.flatnonzero((terms.trial == trial) & (terms.length > 0))

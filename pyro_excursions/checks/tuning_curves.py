@@ -11,7 +11,7 @@ from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.drifts import StimulusFilter, Trend, TuningCurve
 from pyro_excursions.drifts.base import Drift, leaves
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.population.process import Population
+from pyro_excursions.processes.offers import Cells
 
 _POINTS = {1: 121, 2: 41}
 
@@ -65,7 +65,7 @@ def tuning(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
         ('draw', 'time')
     """
     subject, found = Subject(fit), dict[str, xr.DataArray]()
-    if isinstance(subject.central, Population):
+    if isinstance(subject.central, Cells):
         raise NotApplicable("Each cell has curves of its own: take one with checks.cell.")
     for parts in zip(*map(_curves, subject.processes(draws)), strict=True):
         first = parts[0][0]

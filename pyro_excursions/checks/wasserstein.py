@@ -31,7 +31,8 @@ class Wasserstein:
         horizon: T. Longer intervals count as T.
         divergence: KL, half the mean integral of the squared drift over a cycle up to age T.
         bound: `T * sqrt(KL / 2)`: no drift of that divergence moves the driftless law further.
-        moved: From the driftless law with the same delta to the fit's law without its outliers.
+        moved: From the driftless law with the same delta to the law of the fit's diffusion alone,
+            without outliers or a time change.
         needed: From that driftless law to the data. Beyond `bound`, they need a stronger drift.
 
     Example:
@@ -84,7 +85,7 @@ def wasserstein(
     subject = Subject(source, events)
     likelihood = subject.by_interval("Wasserstein check")
     processes = subject.processes(draws)
-    terms, recording = likelihood.terms, likelihood.events
+    terms = likelihood.terms
     rows = np.flatnonzero((terms.count > 0) | (processes[0].first == "reset"))
     if not terms.complete[rows].any():
         raise InputError("There are too few events to compare: an interval needs two.")
@@ -92,22 +93,21 @@ def wasserstein(
     if not 0 < horizon < np.inf:
         raise InputError(f"horizon must be positive and finite, not {horizon}.")
     # A trial's end cuts simulated intervals short, as it did the observed ones.
-    ends = np.array([np.inf if trial.end is None else trial.end for trial in recording.trials])
-    caps = np.minimum(ends[terms.trial[rows]] - terms.start[rows], horizon)
+    caps = np.minimum(terms.limit[rows], horizon)
     data, rng = np.minimum(terms.length[rows], caps), np.random.default_rng(seed)
     replicas = min(_REPLICAS, max(_MOST_PATHS // len(rows), _LEAST_REPLICAS))
     each = -(-replicas // len(processes))
-    fitted, driftless, predicted, divergences = [], [], [], []
+    fitted, driftless, divergences = [], [], []
     for process in processes:
-        law, places = likelihood.laws(process, rows)
+        law, _, places = likelihood.cases(process, rows)
         which, limits = np.tile(places.numpy(), each), np.tile(caps, each)
-        lengths = _lengths(law, which, limits, rng)
-        fitted.append(lengths)
+        fitted.append(_lengths(law, which, limits, rng))
         driftless.append(_lengths(replace(law, drift=Constant(0.0)), which, limits, rng))
-        predicted.append(np.minimum(_as_observed(lengths, process, recording.tick, rng), limits))
         paths = rng.choice(which, max(_ENERGY_PATHS // len(processes), 100))
         divergences.append(_divergence(law, paths, horizon, rng))
-    pooled, base = np.concatenate(predicted), np.concatenate(driftless)
+    again = processes[0].redraw_each(processes * each, likelihood, rng, horizon)[:, rows]
+    again = again if terms.tick is None else np.round(again / terms.tick) * terms.tick
+    pooled, base = np.minimum(again, caps).ravel(), np.concatenate(driftless)
     distance = wasserstein_distance(pooled, data)
     divergence = float(np.mean(divergences))
     quantiles = np.quantile(pooled, (np.arange(4000) + 0.5) / 4000)
@@ -130,15 +130,6 @@ def _lengths(law: Law, which: np.ndarray, caps: np.ndarray, rng: np.random.Gener
     if cycles.stalled.any():
         warn("Some simulated paths stalled, and count as lasting to the horizon: lower horizon.")
     return np.minimum(cycles.lengths, caps)
-
-
-def _as_observed(
-    lengths: np.ndarray, process: Any, tick: float | None, rng: np.random.Generator
-) -> np.ndarray:
-    if (outliers := process.outliers) is not None:
-        odd = rng.random(len(lengths)) < float(outliers.probability)
-        lengths = np.where(odd, outliers.sample(len(lengths), rng), lengths)
-    return lengths if tick is None else np.round(lengths / tick) * tick
 
 
 def _divergence(law: Law, which: np.ndarray, horizon: float, rng: np.random.Generator) -> float:

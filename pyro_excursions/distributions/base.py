@@ -36,8 +36,10 @@ from pyro_excursions.drifts.parts.breakpoints import Breakpoints
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.engines.summaries import quantiles
-from pyro_excursions.engines.ticks import log_tick_probability
 from pyro_excursions.errors import InputError, warn
+from pyro_excursions.laws.base import tick_edges
+from pyro_excursions.laws.diffusion import Diffusion
+from pyro_excursions.laws.solvers import Solvers
 from pyro_excursions.simulation.cycles import Cycles, draw_cycles
 
 # What a sampler's impossible proposal gets, in place of an error that would end its run.
@@ -243,12 +245,10 @@ class IntervalLaw(TorchDistribution):
         warn(f"{error} These parameters were given a very low density.")
         return torch.tensor(_VERY_LOW, dtype=torch.float64, requires_grad=True)
 
-    def _checked(self, name: str, engine: Any, tuned: bool, *arguments: Any) -> Tensor:
-        if tuned or not hasattr(engine, f"{name}_and_accuracy"):
-            return getattr(engine, name)(*arguments)
-        result, accuracy = getattr(engine, f"{name}_and_accuracy")(*arguments)
-        self._numerics.warn_unless_trusted(accuracy)
-        return result
+    def _diffusion(self, engine: Any, tuned: bool, law: Law) -> Diffusion:
+        """With an interval for each of these laws. An engine that was not `tuned` is judged."""
+        judge = None if tuned else self._numerics.warn_unless_trusted
+        return Diffusion(law, torch.arange(law.size), Solvers(engine), judge)
 
     @traceable
     def log_prob(self, value: Any) -> Tensor:
@@ -275,7 +275,11 @@ class IntervalLaw(TorchDistribution):
                 "times sorted and free of ties?"
             )
         return self._evaluate(
-            value, lengths, signs, -torch.inf, lambda *a: self._checked("log_density", *a)
+            value,
+            lengths,
+            signs,
+            -torch.inf,
+            lambda *a: self._diffusion(*a[:3]).log_density(*a[3:]),
         )
 
     @traceable
@@ -301,7 +305,7 @@ class IntervalLaw(TorchDistribution):
             _tensor(lengths),
             None,
             0.0,
-            lambda *a: self._checked("log_survival", *a[:-1]),
+            lambda *a: self._diffusion(*a[:3]).log_survival(*a[3:-1]),
         )
 
     def cdf(self, value: Any) -> Tensor:
@@ -385,7 +389,8 @@ class IntervalLaw(TorchDistribution):
             if not tuned:
                 accuracy = engine.accuracy(law, flat + tick / 4, which, sides)
                 self._numerics.warn_unless_trusted(accuracy)
-            return log_tick_probability(engine, law, flat, which, tick, sides)
+            own, rows = Diffusion(law, which, Solvers(engine)), torch.arange(len(flat))
+            return own.log_between(*tick_edges(flat, tick), rows, sides)
 
         ties_inside = torch.where(lengths == 0, 1e-12 * tick, lengths.double())
         return self._evaluate(value, ties_inside, signs, -torch.inf, compute)

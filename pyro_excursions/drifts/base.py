@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import singledispatch, wraps
 from types import MethodType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pyro
@@ -24,6 +24,13 @@ from pyro_excursions.errors import InputError
 Parameter = float | Sequence[float] | Tensor | Distribution
 # For each breakpoint, its law's place in the batch, and its age.
 Breaks = tuple[np.ndarray, np.ndarray]
+
+
+class PulseBreaks(NamedTuple):
+    """Breaks of a part that can give its mean over a step, which serves where they are crowded."""
+
+    owners: np.ndarray
+    ages: np.ndarray
 
 
 def as_parameter(name: str, value: Any) -> Tensor | Distribution:

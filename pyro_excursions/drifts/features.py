@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Breaks, Sum, broadcast_shapes
+from pyro_excursions.drifts.base import Breaks, PulseBreaks, Sum, broadcast_shapes
 from pyro_excursions.drifts.kernels.roughness import JUMP, mark
 from pyro_excursions.drifts.law import Law
 
@@ -31,6 +31,8 @@ _MATTERS = 0.02
 _ZOOM, _ROUNDS = 64, 3
 # Breakpoints closer than this share of their age are one.
 _APART = 1e-8
+# An interval with more pulses than this is better served by their mean over each step.
+_MOST_PULSES = 64
 # Solvers read a drift a little beyond the longest length, so a jump there matters too.
 LOOK_AHEAD = 1.5
 
@@ -105,9 +107,18 @@ def _in_groups(law: Law, scan: Callable[[Law, slice], Breaks]) -> list[Breaks]:
 
 
 @torch.no_grad()
-def breakpoints(law: Law, horizons: np.ndarray, *, scan: bool = True, begin: float = 0.0) -> Breaks:
-    """Each law's breakpoints from `begin` to its horizon, sorted by law and then by age."""
+def breakpoints(
+    law: Law, horizons: np.ndarray, *, scan: bool = True, begin: float = 0.0, crowded: bool = False
+) -> Breaks:
+    """Each law's breakpoints from `begin` to its horizon, sorted by law and then by age.
+
+    Pulses that are `crowded` count only on request.
+    """
     found = law.drift._breakpoints(law.past, horizons)
+    for place, (owners, ages) in enumerate(found):
+        if isinstance(found[place], PulseBreaks) and not crowded:
+            apart = np.bincount(owners)[owners] <= _MOST_PULSES
+            found[place] = owners[apart], ages[apart]
     if scan and (hidden := _black_boxes(law, {"age", "time"})):
         count = _AGES if law.size <= _FINELY_SCANNED_LAWS else _AGES // 4
         found += _in_groups(hidden, lambda part, rows: _scanned(part, begin, horizons[rows], count))

@@ -124,9 +124,16 @@ class Past(_Remembering):
         return torch.where(known, self.start[..., None] - times, torch.inf)
 
     def intervals(self, k: int, fill: float) -> Tensor:
-        """The last k intervals, newest first, with `fill` where the recording has none."""
+        """The last k intervals, newest first, with `fill` where one was not observed."""
         times, known = self._recent(self.times, k + 1)
-        return torch.where(known[..., 1:], times[..., :-1] - times[..., 1:], fill)
+        ends, starts, known = times[..., :-1], times[..., 1:], known[..., 1:]
+        # One that spans a gap may hide events.
+        for place in (place for place, one in enumerate(self.trials) if one.gaps.size):
+            begins, stops = torch.tensor(self.trials[place].gaps).T.contiguous()
+            before = torch.searchsorted(stops, starts.contiguous(), right=True)
+            whole = torch.searchsorted(begins, ends.contiguous()) <= before
+            known = known & (whole | (self.trial != place)[..., None])
+        return torch.where(known, ends - starts, fill)
 
     def log_intervals(self, k: int, typical: float) -> Tensor:
         """log(interval / typical) for the last k intervals; finite for ties, 0 if unknown."""

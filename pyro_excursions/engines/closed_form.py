@@ -26,7 +26,9 @@ class ClosedFormEngine:
     def points_in(self, tick: float) -> int:
         return 0
 
-    def _journey(self, law: Law, which: Tensor) -> tuple[Tensor, Tensor]:
+    @staticmethod
+    def journey(law: Law, which: Tensor) -> tuple[Tensor, Tensor]:
+        """The speed, and the distance to go."""
         speed = law.input_part(law.delta.new_zeros(1), True).expand(law.size)
         distance = law.delta.clamp(1e-20, 1e20) * len(law.geometry.legs)
         return speed[which], distance.expand(law.size)[which]
@@ -34,12 +36,12 @@ class ClosedFormEngine:
     def log_density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None = None
     ) -> Tensor:
-        speed, distance = self._journey(law, which)
+        speed, distance = self.journey(law, which)
         miss = (distance - speed * lengths) ** 2 / lengths
         return distance.log() - (math.log(2 * math.pi) + 3 * lengths.log() + miss) / 2
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
-        speed, distance = self._journey(law, which)
+        speed, distance = self.journey(law, which)
         root = lengths.sqrt()
         behind = log_ndtr((distance - speed * lengths) / root)
         mirrored = 2 * speed * distance + log_ndtr(-(distance + speed * lengths) / root)

@@ -18,7 +18,8 @@ from pyro_excursions.fitting.audit import Audit
 from pyro_excursions.fitting.datasets import flattened, spread_out
 from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.infer.arviz_bridge import convergence
-from pyro_excursions.processes.process import Likelihood
+from pyro_excursions.laws.solvers import Numerics
+from pyro_excursions.processes.process import Likelihood, likelihood_of
 from pyro_excursions.program.program import Program, Run
 
 F = TypeVar("F", bound="Fitted")
@@ -160,10 +161,9 @@ class Fitted:
     def _likelihood(self, events: Events | None = None) -> Likelihood:
         """A likelihood without noise, for checks and scores."""
         method = "grid" if self.method in ("importance", "grid") else "auto"
+        numerics = Numerics(method, self.info["settings"].get("tolerance"))
         with torch.no_grad():
-            return self._central.likelihood(
-                self.events if events is None else events, method=method, seed=0
-            )
+            return likelihood_of(self._central, self.events if events is None else events, numerics)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `load_fit`, and ArviZ, can open.

@@ -12,10 +12,9 @@ from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
-from pyro_excursions.fitting.predictive import replicate_intervals, steps_to_replicate
+from pyro_excursions.fitting.predictive import replicate_intervals
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.global_state import torch_seed
-from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.batched import in_passes, scores_at
 
@@ -82,8 +81,8 @@ def predictive(
             with suppress(NotImplementedError, ValueError):
                 runs.append(target.program.from_prior())
     count = _affordable(_PREDICTIVE, target.terms, 4, _REPLICAS)
-    count = _affordable(_SIMULATED_STEPS, steps_to_replicate(fit._central, fit.events), 4, count)
-    in_turn = isinstance(fit._central, IntervalProcess) and not fit._central.renewal
+    count = _affordable(_SIMULATED_STEPS, fit._central.simulation_steps(fit.events), 4, count)
+    in_turn = fit._central.scores_intervals and not fit._central.renewal
     count = min(count, _DRAWS_IN_TURN) if in_turn else count
     groups: dict[str, tuple[list[Process], int, int | None]]
     groups = {"posterior_predictive": (fit.processes(count), 4 * 10**9, None)}

@@ -16,7 +16,7 @@ from pyro_excursions.fitting.one_step import one_step_ahead
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.infer.arviz_bridge import inference_data
 from pyro_excursions.processes.intervals import IntervalProcess
-from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.likelihood import IntervalLikelihood
 
 _PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
 # The most draws times intervals in a log-likelihood, of which ArviZ makes several copies.
@@ -84,7 +84,7 @@ def _at_every_draw(fit: Fitted) -> np.ndarray:
 def _replicas(fit: Fitted, draws: np.ndarray) -> np.ndarray:
     places = draws + np.c_[0 : fit._size : fit.posterior.sizes["draw"]]
     processes = [fit._run(place).process for place in places.ravel().tolist()]
-    likelihood = cast(TermLikelihood, fit._likelihood())
+    likelihood = cast(IntervalLikelihood, fit._likelihood())
     stage = Reporter(likelihood.costly).stage("Drawing each interval again for ArviZ")
     # The fit has already reported what was wrong with its grid or its simulations.
     with stage, holding_warnings():

@@ -86,7 +86,7 @@ def prepared(
     events, heldout = prepare(
         source, stimulus, function, options.ties, options.rounding, options.holdout, inputs
     )
-    program = Program(function, events, options.tolerance)
+    program = Program(function, events)
     if stimulus is not None or inputs:
         warn_of_ignored_inputs(program)
     return Job(program, description, heldout, options, control)

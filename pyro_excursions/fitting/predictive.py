@@ -2,18 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
-import torch
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.processes.intervals import IntervalProcess
-from pyro_excursions.processes.modulated import ModulatedProcess
 from pyro_excursions.processes.process import Process
-from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 # A replica may take this many times as long as the recording to make as many events.
 _PATIENCE = 20
@@ -71,7 +65,7 @@ def emptied(events: Events, duration: float | None, process: Process | None = No
     """
     if duration is not None and not 0 < duration < np.inf:
         raise InputError(f"duration must be positive and finite, not {duration}.")
-    starts = _starts(events, isinstance(process, IntervalProcess) and process.first != "condition")
+    starts = _starts(events, process is not None and process.first != "condition")
     ends, trials = dict[float, float](), []
     for trial, start in zip(events.trials, starts, strict=True):
         ends[start] = max(ends.get(start, start), _end_of(trial))
@@ -92,19 +86,6 @@ def emptied(events: Events, duration: float | None, process: Process | None = No
     return replace(events, trials=trials)
 
 
-def steps_to_replicate(process: Process, events: Events) -> float:
-    """About how many steps the simulator takes for one replica, which a stiff drift makes many."""
-    if not isinstance(process, ExcursionProcess) or isinstance(process, ModulatedProcess):
-        return 1.0
-    law = process.typical_law(events)
-    x = law.delta * torch.tensor([[0.0], [1.0]])
-    age = law.delta.new_full((1, 1), events.mean_interval)
-    slope = max(
-        float((law(x, age, leg) + 0 * x).diff(dim=0).abs() / law.delta) for leg in (True, False)
-    )
-    return 1 + slope * float(events.intervals.sum()) / STEP_STIFFNESS
-
-
 def replicate_intervals(
     processes: Sequence[Process],
     events: Events,
@@ -118,7 +99,7 @@ def replicate_intervals(
     With `most_each`, an `IntervalProcess` stops each trial at that many events.
     """
     first = processes[0]
-    if isinstance(first, IntervalProcess):
+    if first.scores_intervals:
         trials = []
         for trial in events.trials:
             end = _end_of(trial)
@@ -127,8 +108,7 @@ def replicate_intervals(
             trials.append(trial.select(slice(1), end=end))
         wanted = np.array([trial.times.size for trial in events.trials]).clip(0, most_each)
         template = replace(events, trials=trials)
-        draws = cast(Sequence[IntervalProcess], processes)
-        made = first.continue_each(draws, template, rng, wanted=wanted, most_steps=most_steps)
+        made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
     else:
         made = first.simulate_each(processes, emptied(events, None, first), rng)
     table = np.full((len(made), size), np.nan)

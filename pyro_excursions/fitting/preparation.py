@@ -6,11 +6,9 @@ from functools import partial
 
 from pyro_excursions.errors import InputError, option, warn
 from pyro_excursions.events import Events, Trial, detect_tick, read_events, read_stimulus
-from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import CellEvents
-from pyro_excursions.processes.population.process import Population
 from pyro_excursions.processes.process import Process
-from pyro_excursions.processes.regimes import RegimeProcess
 from pyro_excursions.program.program import Program
 
 _LEAST_INTERVALS = 5
@@ -54,13 +52,13 @@ def prepare(
     process = Program(model, events).at_medians()
     if ties == "merge":
         events = events.without_ties(by_mark=process.marked)
-    if isinstance(process, Population):
+    if isinstance(process, Cells):
         # A cell may first fire in the part that is held out.
         events = replace(events, silent_marks=process.names)
     tick = detect_tick(events) if rounding == "auto" and events.tick is None else None
     # A hidden state could shrink onto a length that repeats, however fine the clock.
-    exposed = tick is not None and (isinstance(process, RegimeProcess) or is_coarse(tick, events))
-    if tick is not None and exposed and isinstance(process, IntervalProcess):
+    exposed = tick is not None and (process.needs_tick or is_coarse(tick, events))
+    if tick is not None and exposed and process.scores_intervals:
         note = f"The times lie on a clock of step {tick:g}, so each interval is scored by its tick."
         events = replace(events, tick=tick, notes=(*events.notes, note))
     if not holdout:

@@ -220,8 +220,7 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     groups, info, events, heldout = storage.read(path)
     if info["model"]["builtin"] and model in (None, info["model"]["name"]):
         model = storage.builtin_model(info)
-    tolerance = info["settings"].get("tolerance")
-    program = None if model is None else Program(resolve(model)[0], events, tolerance)
+    program = None if model is None else Program(resolve(model)[0], events)
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
         now, then = loaded._fingerprint(), info["fingerprint"]

@@ -13,13 +13,14 @@ from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.global_state import PYRO_LOCK
-from pyro_excursions.processes.likelihood import TermLikelihood
+from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Likelihood, Process
 
 _SCORE_ERROR = 0.05
 # A term is checked at so many draws. Its grid may be doubled so often, each time at four times the
 # work, while that is at most so many times the work of the first pass.
 _DOMINANT, _FINEST, _MOST_WORK = 3, 4, 8
+_CHECKED = 6
 _SCORE_DRAWS = {False: 200, True: 40}
 
 
@@ -58,7 +59,7 @@ def score_of(
     if finer:
         likelihood = likelihood.finer(fit._central)
     with PYRO_LOCK:
-        if likelihood.costly and isinstance(likelihood, TermLikelihood):
+        if isinstance(likelihood, IntervalLikelihood):
             tolerance = fit.info["settings"].get("tolerance") or _SCORE_ERROR
             total, trusted = _term_by_term(likelihood, processes, fit._central, tolerance)
         else:
@@ -84,9 +85,13 @@ def _term_by_term(
     table = torch.stack([likelihood.pointwise(process) for process in processes])
     allowed = tolerance * leeway(table.amax(0), torch.from_numpy(likelihood.observed))
     rows, errors = np.arange(table.shape[1]), torch.zeros_like(allowed)
+    # Where terms are not solved apart, each draw that is checked costs a whole finer solve.
+    checked = slice(None, None, 1 if likelihood.costly else -(-len(processes) // _CHECKED))
     for level in range(1, _FINEST + 1):
         likelihood = likelihood.finer(central)
-        errors[rows] = _moves(likelihood, processes, table[:, rows], rows) / allowed[rows]
+        errors[rows] = (
+            _moves(likelihood, processes[checked], table[checked, rows], rows) / allowed[rows]
+        )
         # A finer grid has an error of its own, so a move understates the coarse one's.
         rows = rows[errors[rows].numpy() > 0.5]
         if level == _FINEST or not 0 < len(rows) * 4**level <= _MOST_WORK * len(errors):

@@ -29,7 +29,9 @@ from pyro_excursions.infer.mode import (
     laplace,
 )
 from pyro_excursions.infer.multistart import explore
-from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.laws.solvers import Numerics
+from pyro_excursions.processes.offers import OneDiffusion
+from pyro_excursions.processes.process import likelihood_of
 from pyro_excursions.program.batched import scores_at
 from pyro_excursions.program.program import Program
 
@@ -112,10 +114,8 @@ class Searcher:
 
     def _tuned(self, vector: Tensor, rough: bool, method: str | None = None) -> Target:
         process, options = self.program.at(vector, scoring=False).process, self.options
-        likelihood = process.likelihood(
-            self.program.events, method=method or options.method, seed=options.seed, rough=rough
-        )
-        return Target(self.program, likelihood)
+        numerics = Numerics(method or options.method, options.tolerance, options.seed, rough)
+        return Target(self.program, likelihood_of(process, self.program.events, numerics))
 
     def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Peak:
         """Without a Hessian, in coordinates that take each term to tell as much as the prior."""
@@ -168,7 +168,7 @@ class Searcher:
         best = max(peaks, key=lambda peak: peak.height)
         if best.height <= IMPOSSIBLE:
             raise InputError("The model gives these events no density near its priors' medians.")
-        if restarts and isinstance(self.central, ExcursionProcess):
+        if restarts and isinstance(self.central, OneDiffusion):
             best, more = explore(best, self._peak_from, self._fine_height, self.rng)
             peaks += more
         return best, peaks

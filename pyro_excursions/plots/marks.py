@@ -9,8 +9,7 @@ from pyro_excursions import checks
 from pyro_excursions.checks import NotApplicable
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import panels, plain
-from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
-from pyro_excursions.processes.population.process import Population
+from pyro_excursions.processes.offers import Cells, CoupledAxes
 
 _DRAWS, _MOST_LISTED, _MOST_LABELLED = 200, 15, 40
 
@@ -42,9 +41,9 @@ def coupling(fit: Fit, *, ax: Axes | None = None) -> Figure:
         >>> small = px.fit(made, model, steps=10, draws=20, checks=False, progress=False)
         >>> figure = px.plots.coupling(small)
     """
-    if isinstance(fit._central, Population):
+    if isinstance(fit._central, Cells):
         return _between_cells(fit, ax)
-    if not isinstance(fit._central, MultivariateProcess):
+    if not isinstance(fit._central, CoupledAxes):
         raise NotApplicable(
             "Only a MultivariateProcess or a Population has a coupling between marks."
         )

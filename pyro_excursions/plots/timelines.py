@@ -27,7 +27,7 @@ from pyro_excursions.plots.canvas import (
     plain,
     rug,
 )
-from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.processes.offers import OneDiffusion, UserScale
 from pyro_excursions.processes.process import Process
 
 _MOST_MARKS, _SHOWN_INTERVALS = 6, 10
@@ -40,11 +40,11 @@ def _within(times: np.ndarray, span: Any) -> np.ndarray:
 def _levels(ax: Axes, subject: Subject, process: Any, index: int, times: np.ndarray) -> None:
     """The level of the events, and delta where the process has one."""
     heights = [0.0]
-    if isinstance(process, ExcursionProcess):
+    if isinstance(process, OneDiffusion):
         group = torch.tensor([process.group_of(subject.events)[index]])
         delta = float(process.law(Past.alone(torch.zeros((), dtype=torch.float64)), group).delta)
-        heights += [delta, -delta] if process.geometry.two_sided else [delta]
-    elif hasattr(process, "to_user_scale"):
+        heights += [delta, -delta] if subject.central.geometry.two_sided else [delta]
+    elif isinstance(process, UserScale):
         # Where axes mix, the events' level is not a line on any one of them.
         return
     for place, height in enumerate(heights):
@@ -54,7 +54,7 @@ def _levels(ax: Axes, subject: Subject, process: Any, index: int, times: np.ndar
 
 
 def _state_label(subject: Subject) -> str:
-    own_scale = hasattr(subject.central, "to_user_scale")
+    own_scale = isinstance(subject.central, UserScale)
     return "state" if own_scale else in_unit("state", subject.events, "√{}")
 
 

@@ -2,9 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -12,18 +10,20 @@ import xarray as xr
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_excursions.drifts.base import Drift, Sum, as_parameter, check_positive, draw_parameter
+from pyro_excursions.drifts.base import Sum, as_parameter, check_positive, draw_parameter
 from pyro_excursions.drifts.functions.callables import as_drift
+from pyro_excursions.drifts.geometry import SIGNED
 from pyro_excursions.drifts.parts.basic import Constant
 from pyro_excursions.drifts.parts.quotes import FromQuote, LastFairPrice, follow
 from pyro_excursions.drifts.parts.transforms import has_priors, linear_pulls
 from pyro_excursions.drifts.past import Now, Past, padded
-from pyro_excursions.errors import InputError, warn
+from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.laws.intervals import Intervals
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.processes.intervals import recordings_like, trial_of
-from pyro_excursions.processes.likelihood import IntervalLikelihood
-from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.processes.likelihood import HasLaws, IntervalLikelihood
+from pyro_excursions.simulation.trains import Trains
 
 _PATH_POINTS = 2000
 # The error of a curve, in deltas, beyond which a fit says so.
@@ -66,6 +66,8 @@ class BidAskProcess(ExcursionProcess):
         ('ask', 'bid')
     """
 
+    _parameters = dict.fromkeys(("drift", "delta", "price_drift", "sigma", "spread", "jump"), 0)
+
     def __init__(
         self,
         drift: Any,
@@ -78,7 +80,7 @@ class BidAskProcess(ExcursionProcess):
         initial_price: float | None = None,
         curve_steps: int = 16,
     ) -> None:
-        super().__init__(0.0, delta, geometry="signed", marks=marks)
+        super().__init__(0.0, delta, geometry=SIGNED, marks=marks)
         self.price_drift = as_drift(drift)
         self.sigma: Any = as_parameter("sigma", sigma)
         self.spread: Any = as_parameter("spread", spread)
@@ -106,8 +108,11 @@ class BidAskProcess(ExcursionProcess):
         if (pulls := linear_pulls(drift)) is not None:
             self.drift = Sum([*pulls, Constant(0.0)])
         else:
-            origin = LastFairPrice(self.spread)
-            self.drift = FromQuote(drift, Constant(self.sigma), origin, self.curve_steps)
+            self.drift = FromQuote(drift, Constant(self.sigma), self._origin, self.curve_steps)
+
+    @property
+    def _origin(self) -> LastFairPrice:
+        return LastFairPrice(self.spread, self.initial_price or 0.0)
 
     def draw(self) -> Self:
         drawn = copy.copy(self)
@@ -117,15 +122,19 @@ class BidAskProcess(ExcursionProcess):
         drawn._derive_drift()
         return drawn
 
-    def likelihood(
-        self, events: Events, *, method: str = "auto", seed: int = 0, rough: bool = False
-    ) -> IntervalLikelihood:
-        return _QuoteLikelihood(self, events, method, seed, rough)
+    def _check_parts(self) -> None:
+        scales = self.delta, self.jump
+        if has_priors(self.drift) or any(isinstance(one, Distribution) for one in scales):
+            raise InputError("The process needs numbers, not priors: draw it first.")
+
+    def _likelihood(self, events: Events, numerics: Numerics) -> IntervalLikelihood:
+        self._check_parts()
+        return _QuoteLikelihood(self, events, numerics)
 
     def curve(self, past: Past, age: Tensor, steps: int | None = None) -> Tensor:
         """The curve from the last quote of `past`, `age` later."""
         now = Now(age, True, past)
-        origin = LastFairPrice(self.spread).forward(age, now)
+        origin = self._origin.forward(age, now)
         return follow(self.price_drift, origin, now, self.sigma, steps or self.curve_steps)
 
     def _first_quotes(self, events: Events, most: int) -> tuple[Past, Tensor]:
@@ -159,140 +168,77 @@ class BidAskProcess(ExcursionProcess):
             found.append("The curves from the quotes are followed too coarsely: raise curve_steps.")
         return found
 
-    @classmethod
-    @torch.no_grad()
-    def continue_each(
-        cls,
-        draws: Sequence[Self],
+    def _grow(
+        self,
+        trains: Trains,
         template: Events,
+        draw: np.ndarray,
         rng: np.random.Generator,
-        *,
-        wanted: np.ndarray | None = None,
-        quiet_until: np.ndarray | None = None,
         **options: Any,
-    ) -> list[Events]:
-        market = _Market(draws, template)
-        market.trains.restrict(wanted, quiet_until)
-        market.run(rng, options)
-        return recordings_like(template, [market.trial(row) for row in range(len(market.member))])
+    ) -> None:
+        if self.initial_price is None and not trains.count.all():
+            raise InputError("To simulate a trial from its start, give the process initial_price.")
+        for trial in template.trials:
+            prices_of(trial)
+
+        def quote(rows: np.ndarray, places: np.ndarray) -> None:
+            # Each price follows from the one before, so a train's new ones are drawn in turn.
+            turns = places - trains.count[rows]
+            for turn in np.unique(turns):
+                at = row, place = rows[turns == turn], places[turns == turn]
+                past, own = trains.past(row, place), copy.copy(self)
+                intervals = Intervals(
+                    template, past, torch.from_numpy(draw[row]), int(draw.max()) + 1
+                )
+                for name in ("price_drift", "sigma", "spread", "jump"):
+                    if (value := getattr(self, name)) is not None:
+                        setattr(own, name, intervals.values(value, None))
+                fair = own.curve(past, torch.from_numpy(trains.times[at]) - past.start)
+                if own.jump is not None:
+                    fair = fair + own.jump * torch.from_numpy(rng.standard_normal(len(row)))
+                trains.columns["price"][at] = (
+                    fair - torch.from_numpy(trains.signs[at]) * own.spread / 2
+                )
+
+        trains.keep("price")
+        trains.describers.append(quote)
+        super()._grow(trains, template, draw, rng, **options)
 
     @torch.no_grad()
     def simulate_with_path(self, duration: float, *, seed: int = 0) -> tuple[Events, xr.DataArray]:
         """One trial of quotes from 0 to `duration`, and its fair price at 2,001 times."""
         check_positive("duration", torch.tensor(float(duration)))
-        market = _Market([self], Events([Trial(np.zeros(0), start=0.0, end=duration)]))
-        t = np.linspace(0, duration, _PATH_POINTS + 1)
-        distance = np.zeros((1, _PATH_POINTS + 1))
-        market.run(np.random.default_rng(seed), {"paths": (distance, t[1])})
-        trial = market.trial(0)
-        count = np.searchsorted(trial.times, t)
-        curve = market.curve(0 * count, count, t).numpy()
-        path = xr.DataArray(curve + float(self.sigma) * distance[0], {"time": t}, name="fair_price")
-        return Events([trial]), path
+        blank = Events([Trial(np.zeros(0), start=0.0, end=duration)])
+        t, distance = np.linspace(0, duration, _PATH_POINTS + 1), np.zeros((1, _PATH_POINTS + 1))
+        [made] = self.continue_each(
+            [self], blank, np.random.default_rng(seed), paths=(distance, t[1])
+        )
+        count = np.searchsorted(made.trials[0].times, t)
+        start = np.append(0.0, made.trials[0].times)[count]
+        past = Past.within(made.trials, 0 * count, count, start, self.signs_of(made))
+        fair = (
+            self.curve(past, torch.from_numpy(t - start)).numpy() + float(self.sigma) * distance[0]
+        )
+        return made, xr.DataArray(fair, {"time": t}, name="fair_price")
 
 
 class _QuoteLikelihood(IntervalLikelihood):
     """Adds to each term the density of the price that ends it."""
 
-    def __init__(self, process: Any, events: Events, method: str, seed: int, rough: bool) -> None:
-        prices = padded([prices_of(trial) for trial in events.trials])
-        super().__init__(process, events, method, seed, rough)
-        terms, signs = self.terms, process.signs_of(events)
-        self.quotes = Past.within(events.trials, terms.trial, terms.count, terms.start, signs)
-        self.prices = torch.from_numpy(prices[terms.trial, terms.count - ~terms.complete])
+    shared = False
 
-    def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
-        timing = super().__call__(process, rows)
-        if process.jump is None:
+    def __init__(self, process: BidAskProcess, events: Events, numerics: Numerics) -> None:
+        prices = padded([prices_of(trial) for trial in events.trials])
+        super().__init__(process, events, numerics)
+        self.prices = torch.from_numpy(prices[self.terms.trial, self.terms.count - ~self.complete])
+
+    def __call__(self, process: HasLaws, rows: np.ndarray | None = None) -> Tensor:
+        timing, market = super().__call__(process, rows), cast(BidAskProcess, process)
+        if market.jump is None:
             return timing
         at = np.arange(len(self.observed)) if rows is None else rows
-        past = self.quotes.take(self.prices.shape, torch.from_numpy(at))
-        fair = self.prices[at] + torch.from_numpy(self.terms.signs[at]) * process.spread / 2
-        miss = (fair - process.curve(past, torch.from_numpy(self.observed[at]))) / process.jump
-        density = -(miss**2 + math.log(2 * math.pi)) / 2 - process.jump.log()
+        past = (self.intervals if rows is None else self.intervals.take(self.places[rows])).past
+        fair = self.prices[at] + torch.from_numpy(self.terms.signs[at]) * market.spread / 2
+        miss = (fair - market.curve(past, torch.from_numpy(self.observed[at]))) / market.jump
+        density = -(miss**2 + math.log(2 * math.pi)) / 2 - market.jump.log()
         return timing + density * torch.from_numpy(self.complete[at])
-
-
-class _Market:
-    """Trains of quotes that grow, one for each draw and trial, with their fair prices.
-
-    `fair[row, k]` is the price just after the row's first k quotes.
-    """
-
-    def __init__(self, draws: Sequence[BidAskProcess], template: Events) -> None:
-        self.one, self.tick, trials = draws[0], template.tick, template.trials
-        scales = self.one.delta, self.one.jump
-        if has_priors(self.one.drift) or any(isinstance(v, Distribution) for v in scales):
-            raise InputError("To simulate, the process needs numbers, not priors: draw it first.")
-        signs, self.size = self.one.signs_of(template), torch.Size([len(draws)])
-        self.member = np.arange(len(draws)).repeat(len(trials))
-        self.trains = Trains.continuing(trials, np.tile(np.arange(len(trials)), len(draws)), signs)
-        self.drift, self.distance = (
-            parts[0].stack(parts) if len(parts) > 1 else parts[0]
-            for parts in ([d.price_drift for d in draws], [d.drift for d in draws])
-        )
-        self.delta, self.sigma, self.spread, self.jump = (
-            np.array([float(0 if getattr(d, name) is None else getattr(d, name)) for d in draws])[
-                self.member
-            ]
-            for name in ("delta", "sigma", "spread", "jump")
-        )
-        if self.one.initial_price is None and not self.trains.count.all():
-            raise InputError("To simulate a trial from its start, give the process initial_price.")
-        self.began = np.array([trial.start or 0.0 for trial in trials])[self.trains.trial]
-        quoted = padded([prices_of(trial) for trial in trials])[self.trains.trial]
-        initial = np.array([[draw.initial_price or 0.0] for draw in draws])[self.member]
-        self.fair = np.hstack([initial, quoted + self.trains.signs * self.spread[:, None] / 2])
-
-    def _of(self, drift: Drift, rows: np.ndarray) -> Drift:
-        return drift.take(self.size, torch.from_numpy(self.member[rows]))
-
-    def curve(self, rows: np.ndarray, count: np.ndarray, t: np.ndarray) -> Tensor:
-        """At time `t`, the curve that leaves the last of each row's first `count` quotes."""
-        start = np.where(count > 0, self.trains.times[rows, count - 1], self.began[rows])
-        past = replace(self.trains.past(rows), start=torch.tensor(start), count=torch.tensor(count))
-        now = Now(torch.from_numpy(t - start), True, past)
-        origin = torch.from_numpy(self.fair[rows, count])
-        sigma = torch.from_numpy(self.sigma[rows])
-        return follow(self._of(self.drift, rows), origin, now, sigma, self.one.curve_steps)
-
-    def run(self, rng: np.random.Generator, options: dict[str, Any]) -> None:
-        trains, every = self.trains, np.arange(len(self.member))
-        wanted, stepwise = trains.wanted.copy(), isinstance(self.distance, FromQuote)
-        going, delta = np.ones(len(every), bool), torch.from_numpy(self.delta)
-        while going.any():
-            before = trains.count.copy()
-            if stepwise:
-                # Each law depends on the last price, so the trains grow one quote at a time.
-                trains.wanted = np.minimum(before + going, wanted)
-                origin = Constant(torch.from_numpy(self.fair[every, before]))
-                parts = self._of(self.drift, every), Constant(torch.tensor(self.sigma)), origin
-                drift: Drift = FromQuote(*parts, self.one.curve_steps)
-            else:
-                drift = self._of(self.distance, every)
-            grow(trains, drift, delta, self.one.geometry, every, rng, **options)
-            self._price(before, rng)
-            going = (trains.count > before) & stepwise
-        trains.wanted = wanted
-        if trains.stalled.any():
-            warn("Some simulated quotes were cut off, since the drift trapped the fair price.")
-
-    def _price(self, before: np.ndarray, rng: np.random.Generator) -> None:
-        trains = self.trains
-        if room := trains.times.shape[1] + 1 - self.fair.shape[1]:
-            self.fair = np.pad(self.fair, ((0, 0), (0, room)))
-        for added in range(int((trains.count - before).max())):
-            rows = np.flatnonzero(before + added < trains.count)
-            count = before[rows] + added
-            curve = self.curve(rows, count, trains.times[rows, count]).numpy()
-            self.fair[rows, count + 1] = curve + self.jump[rows] * rng.standard_normal(len(rows))
-
-    def trial(self, row: int) -> Trial:
-        trial = trial_of(self.trains, row, self.tick)
-        count = trial.times.size
-        old = prices_of(self.trains.trials[self.trains.trial[row]])
-        prices = (
-            self.fair[row, 1 : count + 1] - self.trains.signs[row, :count] * self.spread[row] / 2
-        )
-        marks = np.where(self.trains.signs[row, :count] > 0, *self.one.marks)
-        return replace(trial, marks=marks, values={"price": np.append(old, prices[old.size :])})

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -20,16 +21,19 @@ from pyro_excursions.drifts.geometry import GEOMETRIES, geometry_named
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.drifts.recurrence import check_recurrence
+from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.errors import InputError, check_choice
 from pyro_excursions.events import Events
+from pyro_excursions.laws.base import IntervalLaw
+from pyro_excursions.laws.diffusion import Diffusion
+from pyro_excursions.laws.intervals import Intervals
+from pyro_excursions.laws.outliers import Outliers
+from pyro_excursions.laws.solvers import Solvers
+from pyro_excursions.laws.stationary import Stationary
 from pyro_excursions.processes.groups import Groups
-from pyro_excursions.processes.intervals import IntervalProcess, Stepper, disturber, with_outliers
-from pyro_excursions.processes.likelihood import IntervalLikelihood
-from pyro_excursions.processes.outliers import Outliers
-from pyro_excursions.processes.stepping import cycle_stepper, stacked
-from pyro_excursions.simulation.cycles import draw_cycles
-from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.simulation.values import Laws, checked_laws
+from pyro_excursions.simulation.windows import STEP_STIFFNESS
 
 _FIRST = ("condition", "reset", "stationary")
 
@@ -61,6 +65,9 @@ class ExcursionProcess(IntervalProcess):
         >>> px.ExcursionProcess(leak, delta=dist.LogNormal(-3.0, 0.5)).renewal
         True
     """
+
+    _parameters = {"drift": 0, "delta": 0, "outliers": 0}
+    _by_quantiles = False
 
     def __init__(
         self,
@@ -99,28 +106,41 @@ class ExcursionProcess(IntervalProcess):
         drawn.outliers = self.outliers and self.outliers.draw()
         return drawn
 
-    def likelihood(
-        self, events: Events, *, method: str, seed: int, rough: bool = False
-    ) -> IntervalLikelihood:
-        return IntervalLikelihood(self, events, method, seed, rough)
+    @property
+    def diffusions(self) -> Sequence[Self]:
+        return [self]
+
+    def interval_law(self, intervals: Intervals, solvers: Sequence[Solvers]) -> IntervalLaw:
+        groups, [own] = self.groups, solvers
+        diffusion = Diffusion.of(self.drift, self.delta, self.geometry, intervals, groups, own)
+        law = self._wrapped(diffusion, intervals, own)
+        if self.outliers is not None:
+            law = self.outliers._around(law, intervals, groups, self.geometry.two_sided)
+        if self.first == "stationary":
+            law = Stationary(law, intervals.past.count == 0, _longest_wait(intervals.events))
+        return law
+
+    def _wrapped(self, law: Diffusion, intervals: Intervals, solvers: Solvers) -> IntervalLaw:
+        """The diffusion's law as the events show it, before any outliers are mixed in."""
+        return law
 
     def _from_start(self) -> Self:
         opened = copy.copy(self)
         opened.first = "reset" if self.first == "condition" else self.first
         return opened
 
-    @property
-    def _batch_shape(self) -> torch.Size:
-        return broadcast_shapes(self.drift.batch_shape, self.delta.shape)
+    def _check_parts(self) -> None:
+        shapes = [drift.batch_shape for drift in self.drifts] + [self.delta.shape]
+        check_batch(shapes, self.outliers, self.groups)
+        if self.first == "stationary" and not self.renewal:
+            raise InputError(
+                "first='stationary' needs a drift of the state, leg and age alone; use 'reset' or "
+                "'condition'."
+            )
 
     def group_of(self, events: Events) -> np.ndarray:
         """Each trial's group."""
-        shape = self._batch_shape
-        if shape.numel() > 1 and (self.groups is None or shape != (len(self.groups),)):
-            raise InputError(
-                f"The drift or delta has the shape {tuple(shape)}, but a process needs one value "
-                "of each parameter, or with groups= one for each group."
-            )
+        self._check_parts()
         return (
             np.zeros(len(events.trials), int) if self.groups is None else self.groups.index(events)
         )
@@ -160,9 +180,9 @@ class ExcursionProcess(IntervalProcess):
         return [GEOMETRIES.index(self.geometry), float(law.delta), *map(float, drifts)]
 
     def caveats(self, events: Events) -> list[str]:
-        if self.geometry == "signed":
+        if self.geometry.two_sided:
             return [f"Events cannot tell up from down, so {self.marks[0]!r} is taken as up."]
-        if self.groups is not None or self.geometry != "cycle":
+        if self.groups is not None or self.geometry.bounded or not self.geometry.returns:
             return []
         found = check_recurrence(self.drift, float(self.delta))
         return (
@@ -171,61 +191,30 @@ class ExcursionProcess(IntervalProcess):
             else []
         )
 
-    @classmethod
-    def _batch(
-        cls, draws: Sequence[Self], template: Events, trains: Trains
-    ) -> tuple[Law, np.ndarray, np.ndarray]:
-        """A law for each group in each draw, each train's place among them, and those groups."""
-        groups, group = np.unique(draws[0].group_of(template), return_inverse=True)
-        nothing = Past.alone(torch.zeros((), dtype=torch.float64))
-        laws = [d.law(nothing, torch.tensor([g])) for d in draws for g in groups]
-        drift, delta = stacked([law.drift for law in laws]), torch.cat([law.delta for law in laws])
-        members = np.arange(len(draws)).repeat(len(group)) * len(groups) + group[trains.trial]
-        return Law(drift, delta, nothing, len(laws), draws[0].geometry), members, groups
-
-    @classmethod
-    def _stepper(
-        cls,
-        draws: Sequence[Self],
-        template: Events,
-        trains: Trains,
-        rng: np.random.Generator,
-        **options: Any,
-    ) -> Stepper:
-        batch, members, _ = cls._batch(draws, template, trains)
-        return with_outliers(cycle_stepper(batch, members, rng, **options), draws, trains, rng)
-
-    @classmethod
-    def _grow(
-        cls,
-        draws: Sequence[Self],
-        template: Events,
-        trains: Trains,
-        rng: np.random.Generator,
-        **options: Any,
-    ) -> None:
-        """By simulating the paths themselves."""
-        batch, members, groups = cls._batch(draws, template, trains)
-        if (disturb := disturber(draws, rng)) is not None:
-            options["disturb"] = lambda lengths, member: disturb(lengths, member // len(groups))
-        if draws[0].first == "stationary":
-            _open_in_mid_cycle(trains, batch, members, rng)
-        grow(trains, batch.drift, batch.delta, batch.geometry, members, rng, **options)
+    def simulation_steps(self, events: Events) -> float:
+        law = self.typical_law(events)
+        if self._by_quantiles or ClosedFormEngine.applies(law):
+            return 1.0
+        x, age = (
+            law.delta * torch.tensor([[0.0], [1.0]]),
+            law.delta.new_full((1, 1), self._typical(events)),
+        )
+        rise = max(float((law(x, age, leg) + 0 * x).diff(dim=0).abs()) for leg in (True, False))
+        return 1 + rise / float(law.delta) * float(events.intervals.sum()) / STEP_STIFFNESS
 
 
-def _open_in_mid_cycle(
-    trains: Trains, law: Law, members: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Give empty trains a first event, partway through an interval picked by its length."""
-    rows, candidates = np.flatnonzero(trains.count == 0), 128
-    if not len(rows):
-        return
-    drawn = draw_cycles(law, members[rows].repeat(candidates), rng)
-    lengths = drawn.lengths.reshape(-1, candidates)
-    chosen = np.arange(len(rows)) * candidates + (
-        np.log(lengths) + rng.gumbel(size=lengths.shape)
-    ).argmax(1)
-    waits = drawn.lengths[chosen] * rng.random(len(rows))
-    trains.extend(rows, waits[:, None], drawn.signs[chosen, None])
-    silent = rows[trains.count[rows] == 0]
-    trains.now[silent] = trains.end[silent]
+def check_batch(shapes: list[torch.Size], outliers: Outliers | None, groups: Groups | None) -> None:
+    """Raise unless parameters of these shapes have one value, or one for each group."""
+    shape = broadcast_shapes(*shapes, outliers.probability.shape if outliers else torch.Size())
+    if shape.numel() > 1 and (groups is None or shape != (len(groups),)):
+        raise InputError(
+            f"The drift, delta or the outliers' share has the shape {tuple(shape)}, but a process "
+            "needs one value of each parameter, or with groups= one for each group."
+        )
+
+
+@lru_cache(maxsize=8)
+def _longest_wait(events: Events) -> float:
+    """The longest stretch without an event."""
+    edges = ([t.start or 0.0, *t.times, *[t.end] * (t.end is not None)] for t in events.trials)
+    return float(max(np.diff(one).max(initial=0) for one in edges))

@@ -1,5 +1,7 @@
 """Partial pooling: one value of a parameter for each trial, cell or subject."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from pyro_excursions.drifts.base import as_parameter, draw_parameter
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
 
+_ENOUGH_TO_RECOGNISE = 3
+
 
 class Groups:
     """Groups of trials, such as cells or subjects, each with its own value of some parameters.
@@ -21,6 +25,7 @@ class Groups:
     Args:
         events: The recording.
         by: The covariate that names each trial's group, or "trial" to have each trial alone.
+            A trial is then known by its label, or else by its events or its position.
 
     Raises:
         InputError: If a trial lacks that covariate.
@@ -35,21 +40,44 @@ class Groups:
     """
 
     def __init__(self, events: Events, by: str = "trial") -> None:
-        self.by = by
+        self.by, self._trials = by, events.trials
         self.names = tuple(dict.fromkeys(self._keys(events)))
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def _key(self, position: int, trial: Trial) -> str:
-        if self.by == "trial":
-            return trial.label or str(position)
-        if self.by not in trial.covariates:
-            raise InputError(f"Every trial needs the covariate {self.by!r} to be grouped by it.")
-        return str(trial.covariates[self.by])
+    @property
+    def key(self) -> Hashable:
+        return self.by, self.names
 
     def _keys(self, events: Events) -> list[str]:
-        return [self._key(position, trial) for position, trial in enumerate(events.trials)]
+        if self.by == "trial":
+            return [t.label or self._name_of(i, events) for i, t in enumerate(events.trials)]
+        if any(self.by not in trial.covariates for trial in events.trials):
+            raise InputError(f"Every trial needs the covariate {self.by!r} to be grouped by it.")
+        return [str(trial.covariates[self.by]) for trial in events.trials]
+
+    def _name_of(self, position: int, events: Events) -> str:
+        """A trial without a label is known by its events, or else by its place among as many."""
+        trial, known = events.trials[position], self._trials
+        whole = len(events.trials) == len(known)
+        if not (whole and _shared_events(trial, known[position])):
+            # One or two events could agree by chance, which must not outweigh the position.
+            least = _ENOUGH_TO_RECOGNISE if whole else 1
+            same = [i for i, one in enumerate(known) if _shared_events(trial, one) >= least]
+            if len(same) != 1 and not whole:
+                raise InputError(
+                    f"Trial {position} has no label, and is not plainly one of the {len(known)} "
+                    "that the groups were made from: give it that one's position as its label."
+                )
+            position = same[0] if len(same) == 1 else position
+        return known[position].label or str(position)
+
+    def _labelled(self, events: Events) -> Events:
+        if self.by != "trial" or all(trial.label for trial in events.trials):
+            return events
+        pairs = zip(events.trials, self._keys(events), strict=True)
+        return replace(events, trials=[replace(trial, label=key) for trial, key in pairs])
 
     def index(self, events: Events) -> np.ndarray:
         """Find each trial's group.
@@ -93,3 +121,15 @@ class Groups:
         standard = dist.Normal(torch.zeros(len(self), dtype=torch.float64), 1).to_event(1)
         values = mean + spread * pyro.sample(f"_{name}_offsets", standard)
         return pyro.deterministic(name, values.exp() if log else values)
+
+
+def _shared_events(trial: Trial, other: Trial) -> float:
+    """How many events the two have in common, if one is a stretch of the other; else 0."""
+    if trial is other:
+        return np.inf
+    if not (trial.times.size and other.times.size):
+        return 0
+    first = max(trial.times[0], other.times[0])
+    mine, theirs = (one[np.searchsorted(one, first) :] for one in (trial.times, other.times))
+    size = min(len(mine), len(theirs))
+    return size if np.array_equal(mine[:size], theirs[:size]) else 0

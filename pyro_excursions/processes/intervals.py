@@ -1,35 +1,74 @@
 """What the processes share whose events come one interval after another."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_excursions.drifts.geometry import Geometry
-from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.processes.outliers import Outliers
+from pyro_excursions.laws.base import IntervalLaw
+from pyro_excursions.laws.intervals import Intervals, Parametric, stacked
+from pyro_excursions.laws.operational_time import OperationalClock
+from pyro_excursions.laws.outliers import Outliers
+from pyro_excursions.laws.sampling import Simulator
+from pyro_excursions.laws.solvers import Numerics, Solvers
+from pyro_excursions.processes.groups import Groups
+from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Process
 from pyro_excursions.simulation.cycles import Cycles
-from pyro_excursions.simulation.trains import Trains, grow_by
+from pyro_excursions.simulation.trains import Trains, grow
 
-# Draws the next interval of some rows of the trains, from their past, up to their horizons.
-Stepper = Callable[[np.ndarray, Past, np.ndarray], Cycles]
+# So many intervals are drawn again at once, which bounds the memory.
+_AT_ONCE = 20_000
 
 
-class IntervalProcess(Process):
+class IntervalProcess(Process, Parametric):
     """A process that gives each interval a law, given all that came before it."""
 
     geometry: Geometry
     marks: tuple[str, str]
-    first: str
     outliers: Outliers | None
     values: dict[str, Any]
     tolerance: float | None
+    scores_intervals = True
+    # Whether a simulation may draw a shared law from a table of its quantiles, and not by paths.
+    _by_quantiles = True
+
+    @property
+    @abstractmethod
+    def diffusions(self) -> Sequence["IntervalProcess"]:
+        """The processes of one diffusion each that this one is made of."""
+
+    @abstractmethod
+    def interval_law(self, intervals: Intervals, solvers: Sequence[Solvers]) -> IntervalLaw:
+        """The laws of these intervals, with solvers for each of `diffusions`."""
+
+    @abstractmethod
+    def _from_start(self) -> Self:
+        """This process with the stretch before each trial's first event scored too."""
+
+    @abstractmethod
+    def _check_parts(self) -> None:
+        """Raise if this drawn process has parts that do not go together."""
+
+    def _clock(
+        self, intervals: Intervals, lengths: Tensor, numerics: Numerics
+    ) -> OperationalClock | None:
+        """The rule that integrates the rate of a time change, if there is one."""
+        return None
+
+    def _clock_error(self, intervals: Intervals, lengths: Tensor, solvers: Solvers) -> float:
+        return 0.0
+
+    def _likelihood(self, events: Events, numerics: Numerics) -> IntervalLikelihood:
+        self._check_parts()
+        return IntervalLikelihood(self, events, numerics)
 
     @property
     def renewal(self) -> bool:
@@ -38,11 +77,11 @@ class IntervalProcess(Process):
 
     @property
     def scores_marks(self) -> bool:
-        return self.geometry == "signed"
+        return self.geometry.two_sided
 
     def signs_of(self, events: Events) -> list[np.ndarray] | None:
         """+1 or -1 for each event of each trial, if the geometry is signed."""
-        if self.geometry != "signed":
+        if not self.geometry.two_sided:
             return None
         marks = [np.array([]) if not t.times.size else t.marks for t in events.trials]
         if any(one is None for one in marks):
@@ -58,37 +97,11 @@ class IntervalProcess(Process):
                 "model without signs."
             )
 
-    @abstractmethod
-    def _from_start(self) -> Self:
-        """This process with the stretch before each trial's first event scored too."""
-
-    @classmethod
-    @abstractmethod
-    def _stepper(
-        cls,
-        draws: Sequence[Self],
-        template: Events,
-        trains: Trains,
-        rng: np.random.Generator,
-        **options: Any,
-    ) -> Stepper:
-        """For `trains`, which continue the template's trials under each draw in turn."""
-
-    @classmethod
-    def _grow(
-        cls,
-        draws: Sequence[Self],
-        template: Events,
-        trains: Trains,
-        rng: np.random.Generator,
-        **options: Any,
-    ) -> None:
-        step = cls._stepper(draws, template, trains, rng, **options)
-
-        def cycles(rows: np.ndarray, several: int, first: bool) -> Cycles:
-            return step(rows, trains.past(rows), (trains.end - trains.now)[rows])
-
-        grow_by(trains, cycles, together=False, may_run_away="past" in draws[0].uses)
+    def identified(self, events: Events) -> Events:
+        for one in self.diffusions:
+            groups: Groups | None = getattr(one, "groups", None)
+            events = events if groups is None else groups._labelled(events)
+        return events
 
     @classmethod
     def simulate_each(
@@ -109,69 +122,95 @@ class IntervalProcess(Process):
         **options: Any,
     ) -> list[Events]:
         """As `simulate_each`. Each trial stops once it has its `wanted` number of events in all,
-        and has no new event before its `quiet_until`. The `options` are those of `grow`.
+        and has no new event before its `quiet_until`. The `options` are those of `Simulator`.
         """
         one, trials = draws[0], template.trials
-        trial = np.tile(np.arange(len(trials)), len(draws))
+        one._check_parts()
+        draw, trial = np.indices((len(draws), len(trials))).reshape(2, -1)
         trains = Trains.continuing(trials, trial, one.signs_of(template))
         trains.restrict(wanted, quiet_until)
-        sides = one.marks if one.geometry == "signed" else None
+        sides = one.marks if one.geometry.two_sided else None
         trains.describe([draw.values for draw in draws], sides, rng)
-        cls._grow(draws, template, trains, rng, **options)
+        trains.state = cls._last_states(draws, template)
+        stacked(draws, template)._grow(trains, template, draw, rng, **options)
         if trains.stalled.any():
             warn(
                 f"{trains.stalled.sum()} of {len(trial)} simulated trains were cut off, since "
                 "the drift trapped the path or is too stiff to simulate. Tighten its priors."
             )
         made = [trial_of(trains, row, template.tick) for row in range(len(trial))]
-        return recordings_like(template, made)
+        return [
+            replace(template, trials=made[at : at + len(trials)], source=None, notes=())
+            for at in range(0, len(made), len(trials))
+        ]
 
-
-def disturber(
-    draws: Sequence[IntervalProcess], rng: np.random.Generator
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
-    """Replaces some lengths, each of the draw that is given for it, by outliers."""
-    if (outliers := draws[0].outliers) is None:
+    @classmethod
+    def _last_states(cls, draws: Sequence[Self], template: Events) -> np.ndarray | None:
+        """`Trains.state` at the end of each trial under each draw, if there are hidden states."""
         return None
-    shares = np.array([float(d.outliers.probability) for d in draws if d.outliers])
 
-    def disturb(lengths: np.ndarray, draw: np.ndarray) -> np.ndarray:
-        odd = rng.random(len(lengths)) < shares[draw]
-        return np.where(odd, outliers.sample(len(lengths), rng), lengths)
+    def _simulators(self, **options: Any) -> list[Solvers]:
+        return [Solvers(simulator=Simulator(**options)) for _ in self.diffusions]
 
-    return disturb
+    def _grow(
+        self,
+        trains: Trains,
+        template: Events,
+        draw: np.ndarray,
+        rng: np.random.Generator,
+        **options: Any,
+    ) -> None:
+        """Simulate every train to its end, by this `stacked` process. Train i has `draw[i]`."""
+        solvers = self._simulators(quantiles=self._by_quantiles, **options)
+        count, kept = int(draw.max()) + 1, dict[Any, Any]()
+
+        def next_intervals(rows: np.ndarray) -> Cycles:
+            state = None if trains.state is None else torch.from_numpy(trains.state[rows])
+            batch = trains.past(rows), torch.from_numpy(draw[rows]), count, state, kept
+            law = self.interval_law(Intervals(template, *batch), solvers)
+            return law.sample((trains.end - trains.now)[rows], rng)
+
+        renewal = self.renewal and options.get("paths") is None
+        grow(trains, next_intervals, renewal=renewal, may_run_away="past" in self.uses)
+
+    @classmethod
+    @torch.no_grad()
+    def redraw_each(
+        cls,
+        draws: Sequence[Self],
+        likelihood: IntervalLikelihood,
+        rng: np.random.Generator,
+        horizon: float = np.inf,
+    ) -> np.ndarray:
+        """[draws, terms]: each term's length, given its recorded past. Beyond `horizon` it may be inf."""
+        size, rows = max(_AT_ONCE // len(likelihood.intervals), 1), []
+        for some in (draws[at : at + size] for at in range(0, len(draws), size)):
+            states = [likelihood.intervals_under(one).state for one in some]
+            intervals = likelihood.intervals.under_each(len(some))
+            if known := [one for one in states if one is not None]:
+                intervals = replace(intervals, state=torch.cat(known))
+            process = stacked(some, likelihood.events)
+            law = process.interval_law(intervals, process._simulators(quantiles=True))
+            rows.append(law.sample(np.full(len(intervals), horizon), rng).lengths)
+        return np.concatenate(rows).reshape(len(draws), -1)[:, likelihood.places.numpy()]
 
 
-def with_outliers(
-    step: Stepper, draws: Sequence[IntervalProcess], trains: Trains, rng: np.random.Generator
-) -> Stepper:
-    if (disturb := disturber(draws, rng)) is None:
-        return step
-
-    def disturbed(rows: np.ndarray, past: Past, horizons: np.ndarray) -> Cycles:
-        return step(rows, past, horizons).disturbed(disturb, rows // len(trains.trials))
-
-    return disturbed
+def on_clock(times: np.ndarray, trial: Trial, tick: float | None) -> np.ndarray:
+    """New event times that follow those of `trial`, rounded as its own are."""
+    if tick is None:
+        return times
+    origin = trial.times[-1] if trial.times.size else trial.start or 0.0
+    rounded = origin + np.round((times - origin) / tick) * tick
+    return rounded if trial.end is None else np.minimum(rounded, trial.end)
 
 
 def trial_of(trains: Trains, row: int, tick: float | None) -> Trial:
-    """One simulated train, with its new times rounded to the clock."""
+    """One simulated train."""
     trial, count = trains.trials[trains.trial[row]], trains.count[row]
-    times, known = trains.times[row, :count].copy(), trial.times.size
-    if tick is not None:
-        origin = trial.times[-1] if known else trial.start or 0.0
-        rounded = origin + np.round((times[known:] - origin) / tick) * tick
-        times[known:] = np.minimum(rounded, trains.end[row])
+    times = np.append(
+        trial.times, on_clock(trains.times[row, trial.times.size : count], trial, tick)
+    )
     # A train that stopped early was not watched to the end.
     end = None if count >= trains.wanted[row] else trial.end
     marks, values = trains.marks_and_values(row)
     return replace(trial, times=times, marks=marks, values=values, end=end)
-
-
-def recordings_like(template: Events, trials: Sequence[Trial]) -> list[Events]:
-    """Recordings like `template`, from the simulated trials of each draw in turn."""
-    size = len(template.trials)
-    return [
-        replace(template, trials=trials[at : at + size], source=None, notes=())
-        for at in range(0, len(trials), size)
-    ]

@@ -93,5 +93,7 @@ def smoothed_states(
 
 def stationary(moves: Tensor) -> Tensor:
     """The long-run law of a chain, all of whose states can be reached."""
-    unit = torch.eye(len(moves), dtype=moves.dtype)
-    return torch.linalg.solve((unit - moves + 1).T, unit.sum(0)).clamp(min=_LEAST)
+    unit = torch.eye(moves.shape[-1], dtype=moves.dtype)
+    return torch.linalg.solve(
+        (unit - moves + 1).mT, unit.sum(0)[:, None].expand(*moves.shape[:-1], 1)
+    )[..., 0].clamp(min=_LEAST)

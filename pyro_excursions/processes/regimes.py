@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,18 +14,21 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift, as_parameter, draw_parameter
 from pyro_excursions.drifts.functions.callables import as_drift
-from pyro_excursions.drifts.past import Past
+from pyro_excursions.drifts.past import Now
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
-from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.processes.intervals import IntervalProcess, Stepper, with_outliers
+from pyro_excursions.laws.base import IntervalLaw
+from pyro_excursions.laws.intervals import Intervals
+from pyro_excursions.laws.mixture import Mixture
+from pyro_excursions.laws.outliers import Outliers
+from pyro_excursions.laws.solvers import Numerics, Solvers
+from pyro_excursions.laws.terms import stretches
+from pyro_excursions.processes.excursions import ExcursionProcess, check_batch
+from pyro_excursions.processes.groups import Groups
+from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.markov import stationary
 from pyro_excursions.processes.members import apart, report_together
-from pyro_excursions.processes.outliers import Outliers
-from pyro_excursions.processes.regime_likelihood import RegimeLikelihood, moves_of
-from pyro_excursions.processes.stepping import ByTrain, stacked
-from pyro_excursions.simulation.cycles import Cycles
-from pyro_excursions.simulation.trains import Trains
+from pyro_excursions.processes.regime_likelihood import RegimeLikelihood
 from pyro_excursions.simulation.values import Laws, checked_laws
 
 
@@ -44,7 +48,8 @@ class RegimeProcess(IntervalProcess):
             log-odds that the next interval is in that state.
         order_by: The name of a parameter. Each posterior draw numbers its states from the lowest
             value to the highest, which undoes label switching.
-        outliers: A share of missed or extra events, whatever the state.
+        outliers: A share of missed or extra events, whatever the state. Where the states have
+            the same `groups`, it may have a value for each, and so may the parts of `switching`.
         values: For simulation, the laws of the events' values, as for `ExcursionProcess`.
 
     Raises:
@@ -57,6 +62,9 @@ class RegimeProcess(IntervalProcess):
         >>> dict(px.checks.regimes(process, events).sizes)
         {'draw': 1, 'interval': 121, 'state': 2}
     """
+
+    _parameters = {"states": 0, "transitions": 2, "switching": 0, "outliers": 0}
+    needs_tick = True
 
     def __init__(
         self,
@@ -71,7 +79,7 @@ class RegimeProcess(IntervalProcess):
         self.states = list(states) if isinstance(states, Sequence) else []
         if len(self.states) < 2 or not all(isinstance(s, ExcursionProcess) for s in self.states):
             raise InputError("states must be a list of two or more ExcursionProcesses.")
-        kinds = {(s.first, s.marks if s.geometry == "signed" else None) for s in self.states}
+        kinds = {(s.first, s.marks if s.geometry.two_sided else None) for s in self.states}
         one = self.states[0]
         if len(kinds) > 1 or one.first == "stationary":
             raise InputError(
@@ -92,11 +100,10 @@ class RegimeProcess(IntervalProcess):
         drawn, names = copy.copy(self), range(len(self.states))
 
         def one_state(state: int) -> tuple[ExcursionProcess, Drift | None]:
-            return self.states[state].draw(), self.switching[
-                state
-            ].draw() if self.switching else None
+            own = self.states[state].draw()
+            return own, self.switching[state].draw() if self.switching else None
 
-        found = [apart(name, lambda name=name: one_state(name)) for name in names]  # type: ignore[misc]
+        found = [apart(name, partial(one_state, name)) for name in names]
         transitions = draw_parameter("_transitions", self.transitions, 2)
         if self.order_by is not None:
             keys = [sites.get(self.order_by) for _, sites in found]
@@ -132,80 +139,75 @@ class RegimeProcess(IntervalProcess):
         opened.states, opened.first = [state._from_start() for state in self.states], "reset"
         return opened
 
-    def likelihood(
-        self, events: Events, *, method: str, seed: int, rough: bool = False
-    ) -> RegimeLikelihood:
-        if any(part.uses - {"past", "trial"} or part.batch_shape for part in self.switching or ()):
+    @property
+    def diffusions(self) -> Sequence[ExcursionProcess]:
+        return self.states
+
+    @property
+    def groups(self) -> Groups | None:
+        """The states' groups, if all that have any agree."""
+        found = {state.groups.key: state.groups for state in self.states if state.groups}
+        return found.popitem()[1] if len(found) == 1 else None
+
+    def _check_parts(self) -> None:
+        for state in self.states:
+            state._check_parts()
+        if any(part.uses - {"past", "trial"} for part in self.switching or ()):
             raise InputError(
-                "switching must stay fixed during an interval, and have one value of each "
-                "parameter: use parts such as PreviousIntervals and Covariate."
+                "switching must stay fixed during an interval: use parts such as PreviousIntervals "
+                "and Covariate."
             )
-        return RegimeLikelihood(self, events, method, seed, rough)
+        check_batch([part.batch_shape for part in self.switching or ()], self.outliers, self.groups)
+
+    def _likelihood(self, events: Events, numerics: Numerics) -> RegimeLikelihood:
+        self._check_parts()
+        return RegimeLikelihood(self, events, numerics.without_paths(self))
+
+    def _state_laws(self, intervals: Intervals, solvers: Sequence[Solvers]) -> list[IntervalLaw]:
+        pairs = zip(self.states, solvers, strict=True)
+        laws = [state.interval_law(intervals, [own]) for state, own in pairs]
+        if self.outliers is None:
+            return laws
+        setting = intervals, self.groups, self.geometry.two_sided
+        return [self.outliers._around(law, *setting) for law in laws]
+
+    def _chain(self, intervals: Intervals) -> tuple[Tensor, Tensor]:
+        """The transition matrix into each interval, or one for all; and the long-run law."""
+        groups, now = self.groups, Now(torch.zeros((), dtype=torch.float64), True, intervals.past)
+        transitions = intervals.values(self.transitions, groups, event_dim=2)
+        moves, initial = transitions.reshape(-1, *transitions.shape[-2:]), stationary(transitions)
+        if not self.switching:
+            return moves, initial
+        parts = (intervals.values(part, groups).forward(now.age, now) for part in self.switching)
+        odds = torch.stack([part.expand(len(intervals)) for part in parts], 1)
+        weights = moves * (odds - odds.detach().amax(1, keepdim=True)).clamp(min=-60).exp()[:, None]
+        return weights / weights.sum(2, keepdim=True), initial
+
+    def interval_law(self, intervals: Intervals, solvers: Sequence[Solvers]) -> Mixture:
+        (moves, initial), before = self._chain(intervals), intervals.state
+        assert before is not None
+        chances = (before[:, :, None] * moves).sum(1).where(before.sum(1, True) > 0, initial)
+        return Mixture(self._state_laws(intervals, solvers), chances.log())
 
     def fingerprint(self, events: Events) -> list[float]:
         own = [number for state in self.states for number in state.fingerprint(events)]
-        past = self.states[0]._typical_past(events)[0]
-        return own + moves_of(self.transitions, self.switching, past).flatten().tolist()
+        typical = Intervals(events, self.states[0]._typical_past(events)[0])
+        return own + self._chain(typical)[0].flatten().tolist()
 
     def caveats(self, events: Events) -> list[str]:
         return list(dict.fromkeys(one for state in self.states for one in state.caveats(events)))
 
     @classmethod
-    def _stepper(
-        cls,
-        draws: Sequence[Self],
-        template: Events,
-        trains: Trains,
-        rng: np.random.Generator,
-        **options: Any,
-    ) -> Stepper:
-        count, draw_of = len(draws[0].states), np.arange(len(trains.trial)) // len(template.trials)
-        steppers = [
-            states[0]._stepper(states, template, trains, rng, **options)
-            for states in zip(*(draw.states for draw in draws), strict=True)
-        ]
-        odds = [
-            ByTrain(stacked(parts), draw_of)
-            for parts in zip(*(draw.switching or () for draw in draws), strict=True)
-        ]
-        transitions = torch.stack([draw.transitions for draw in draws])[draw_of]
-        initial = torch.stack([stationary(draw.transitions) for draw in draws])[draw_of].numpy()
-        known = _last_states(draws, template)
-
-        def step(rows: np.ndarray, past: Past, horizons: np.ndarray) -> Cycles:
-            last = trains.state[rows, None]
-            before = np.where(last < 0, known[rows], last == np.arange(count))
-            moves = moves_of(transitions[rows], [part(rows) for part in odds], past).numpy()
-            chances = np.einsum("nj,njk->nk", before, moves)
-            chances = np.where(before.any(1, keepdims=True), chances, initial[rows])
-            states = (chances.cumsum(1)[:, :-1] < rng.random((len(rows), 1))).sum(1)
-            lengths, signs = np.empty((2, len(rows)))
-            stalled = np.empty(len(rows), bool)
-            # All states see the same rows, to share their tables. A horizon of 0 takes no work.
-            for state in np.unique(states):
-                own = states == state
-                drawn = steppers[state](rows, past, np.where(own, horizons, 0))
-                lengths[own], signs[own] = drawn.lengths[own], drawn.signs[own]
-                stalled[own] = drawn.stalled[own]
-            return Cycles(lengths, signs, stalled, states)
-
-        return with_outliers(step, draws, trains, rng)
-
-
-def _last_states(draws: Sequence[RegimeProcess], template: Events) -> np.ndarray:
-    """The law of the state of each train's last interval so far; zeros where it has had none."""
-    laws = np.zeros((len(draws), len(template.trials), len(draws[0].states)))
-    history = replace(template, trials=[replace(t, end=None, given=0) for t in template.trials])
-    opens = draws[0].first == "reset"
-    if any(
-        t.times.size > 1 or (opens and (t.times > (t.start or 0)).any()) for t in history.trials
-    ):
-        likelihood = draws[0].likelihood(history, method="auto", seed=0)
-        trial = likelihood.terms.trial
-        last = np.append(np.diff(trial) > 0, True)
-        for law, draw in zip(laws, draws, strict=True):
-            law[trial[last]] = likelihood.state_laws(draw).numpy()[last]
-    return laws.reshape(-1, laws.shape[-1])
+    def _last_states(cls, draws: Sequence[Self], template: Events) -> np.ndarray:
+        laws = np.zeros((len(draws), len(template.trials), len(draws[0].states)))
+        history = replace(template, trials=[replace(t, end=None, given=0) for t in template.trials])
+        if any(len(stretches(trial, draws[0].first == "reset")[0]) for trial in history.trials):
+            likelihood = draws[0]._likelihood(history, Numerics())
+            trial = likelihood.terms.trial
+            last = np.append(np.diff(trial) > 0, True)
+            for law, draw in zip(laws, draws, strict=True):
+                law[trial[last]] = likelihood.state_laws(draw, hindsight=False).numpy()[last]
+        return laws.reshape(-1, laws.shape[-1])
 
 
 def _checked(transitions: Any, count: int) -> Any:

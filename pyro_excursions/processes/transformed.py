@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_excursions.drifts.base import Sum, as_parameter, draw_parameter
 from pyro_excursions.drifts.fields import Field
 from pyro_excursions.drifts.functions.callables import as_drift
+from pyro_excursions.drifts.geometry import CYCLE, REFLECTED, geometry_named
 from pyro_excursions.drifts.parts.transforms import (
     WHOLE_LINE,
     Lamperti,
@@ -60,7 +61,7 @@ class DiffusionProcess(ExcursionProcess):
     ) -> None:
         if (delta is None) == (level is None):
             raise InputError("Give either delta, at unit noise, or level, on the scale of X.")
-        if level is not None and options.get("geometry") == "signed":
+        if level is not None and geometry_named(options.get("geometry", CYCLE)).two_sided:
             raise InputError("A signed process has a level on each side: give delta instead.")
         if options.get("groups") is not None:
             raise InputError("For groups, use ExcursionProcess(drifts.Lamperti(...), groups=...).")
@@ -166,7 +167,7 @@ class DrawdownProcess(ExcursionProcess):
         first, *others = (
             Product(-1.0, term) if record == "maximum" else term for term in _summands(drift)
         )
-        super().__init__(sum(others, first), delta, geometry="reflected", **options)
+        super().__init__(sum(others, first), delta, geometry=REFLECTED, **options)
         self.record = record
 
 

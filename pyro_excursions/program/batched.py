@@ -42,7 +42,7 @@ def in_passes(likelihood: Likelihood, vectors: Tensor) -> tuple[Tensor, ...]:
 @torch.no_grad()
 def scores_at(program: Program, likelihood: Likelihood, vectors: Tensor) -> Scores | None:
     """None if the vectors must be run one by one."""
-    if type(likelihood) is not IntervalLikelihood or not likelihood.shared or program.random:
+    if not (isinstance(likelihood, IntervalLikelihood) and likelihood.shared) or program.random:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -77,7 +77,7 @@ def sites_at(program: Program, vectors: Tensor) -> tuple[Sites, Sites] | None:
 def _suits(process: Any) -> bool:
     """Whether all that depends on the vector is among the process's declared parameters."""
     plain = type(process) is ExcursionProcess and process.groups is None
-    return plain and process.first != "stationary" and not process.drift._black_box
+    return plain and not process.drift._black_box
 
 
 def _run_at_each(program: Program, vectors: Tensor) -> tuple[Tensor, ExcursionProcess]:

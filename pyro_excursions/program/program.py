@@ -22,7 +22,6 @@ from pyro_excursions.drifts.handlers import under_handlers_of
 from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.events import Events
 from pyro_excursions.global_state import PYRO_LOCK, torch_seed, with_validation
-from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.bounds import Bounds
 from pyro_excursions.program.coordinates import middle_and_spread, onto_support
@@ -73,10 +72,8 @@ class Program:
     draws numbers of its own, as a subsampled plate of other data does.
     """
 
-    def __init__(
-        self, model: Process | Callable[..., Any], events: Events, tolerance: float | None = None
-    ) -> None:
-        self.model, self.events, self.tolerance = model, events, tolerance
+    def __init__(self, model: Process | Callable[..., Any], events: Events) -> None:
+        self.model, self.events = model, events
         self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
         self.size = 0
@@ -169,8 +166,6 @@ class Program:
                 "The model must return a process, such as ExcursionProcess(drift, delta), or "
                 "observe its intervals with an ExcursionLength."
             )
-        if self.tolerance and isinstance(runner.run.process, IntervalProcess):
-            runner.run.process.tolerance = self.tolerance
         return runner.run
 
     def at(self, vector: Tensor, *, scoring: bool = True) -> Run:

@@ -20,7 +20,7 @@ def _next_length(rng: Any, elapsed: float, log_hazards: Any, log_lengths: Any) -
 def run_cells(
     rng: Any,
     span: tuple[float, float, float],
-    drive: Any,
+    inputs: tuple[Any, Any, Any],
     pushes: tuple[Any, Any, Any, Any, Any],
     laws: tuple[Any, Any],
     known: tuple[Any, Any],
@@ -30,14 +30,16 @@ def run_cells(
 
     Args:
         span: The start, the end, and the longest step of the midpoint rule.
-        drive: [times, cells]: the part of the log-rate that ignores the events, at even times.
+        inputs: Some times; the part of each cell's log-rate that ignores the events, at those
+            times; and when it jumps, followed by inf.
         pushes: For each push: its cell; its time constant; its weight for each source cell; whether
             only a source's last event counts; and whether the trial's start counts as an event.
         laws: Log-cumulative-hazards, and for each cell the log-lengths at which it has spent them.
         known: The times and cells of the events so far, which are replayed first.
     """
     (start, end, step), (target, eta, weights, only_last, opens) = span, pushes
-    count, pace = drive.shape[1], (end - start) / (len(drive) - 1)
+    clock, drive, jumps = inputs
+    count, row, jump = drive.shape[1], 0, 0
     times, cells, made = np.empty(most), np.empty(most, np.int64), 0
     elapsed, rates, last = np.zeros(count), np.zeros(count), np.full(count, -np.inf)
     wanted, heights = np.full(count, np.inf), np.zeros(len(eta))
@@ -50,20 +52,27 @@ def run_cells(
                 wanted[i] = _next_length(rng, elapsed[i], laws[0], laws[1][i])
             drawn = True
         stop = end if drawn else known[0][replayed]
-        width, fired = min(step, stop - now), -1
+        while jumps[jump] <= now:
+            jump += 1
+        limit = min(stop, jumps[jump])
+        width, fired = min(step, limit - now), -1
         # A step that an event cuts short is taken again, with the rates at its own middle.
         for attempt in range(2):
-            place = (now + width / 2 - start) / pace
-            row = min(int(place), len(drive) - 2)
+            middle = now + width / 2
+            while row > 0 and clock[row] > middle:
+                row -= 1
+            while row < len(clock) - 2 and clock[row + 1] <= middle:
+                row += 1
+            later = (middle - clock[row]) / max(clock[row + 1] - clock[row], 1e-300)
             for i in range(count):
-                rates[i] = drive[row, i] + (drive[row + 1, i] - drive[row, i]) * (place - row)
+                rates[i] = drive[row, i] + (drive[row + 1, i] - drive[row, i]) * later
             for k in range(len(eta)):
                 fade = half[k] if width == step else np.exp(-width / 2 / eta[k])
                 rates[target[k]] += heights[k] * fade
             for i in range(count):
                 rates[i] = np.exp(min(rates[i], 60.0))
             if attempt:
-                width = min((wanted[fired] - elapsed[fired]) / rates[fired], step, stop - now)
+                width = min((wanted[fired] - elapsed[fired]) / rates[fired], step, limit - now)
             for i in range(count):
                 if rates[i] * width > wanted[i] - elapsed[i]:
                     width, fired = max(wanted[i] - elapsed[i], 0.0) / rates[i], i
@@ -73,7 +82,7 @@ def run_cells(
             elapsed[i] += rates[i] * width
         for k in range(len(eta)):
             heights[k] *= half[k] * half[k] if width == step else np.exp(-width / eta[k])
-        now = stop if width >= stop - now else now + width
+        now = limit if width >= limit - now else now + width
         if fired >= 0:
             times[made], cells[made], made = now, fired, made + 1
             wanted[fired] = _next_length(rng, 0.0, laws[0], laws[1][fired])

@@ -39,18 +39,13 @@ _NOTHING = Recorder(np.empty((0, 0)), np.empty(0, np.int64), np.empty(0), 1.0)
 class Cycles:
     """`lengths` is inf without an event; `stalled` paths did not even reach their horizon.
 
-    `states` are those of a hidden chain, if there is one.
+    `states` say which law of a mixture each came from.
     """
 
     lengths: np.ndarray
     signs: np.ndarray
     stalled: np.ndarray
     states: np.ndarray | None = None
-
-    def disturbed(self, disturb: Callable[..., np.ndarray], members: np.ndarray) -> "Cycles":
-        """With the lengths that `disturb(lengths, members)` gives."""
-        lengths = disturb(self.lengths, members)
-        return Cycles(lengths, self.signs, self.stalled & np.isinf(lengths), self.states)
 
 
 def draw_cycles(law: Law, which: np.ndarray, rng: np.random.Generator, **options: Any) -> Cycles:

@@ -6,22 +6,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from pyro_excursions.drifts.base import Drift
-from pyro_excursions.drifts.geometry import Geometry
-from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import MARK, Past, padded
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Trial
-from pyro_excursions.simulation.cycles import Cycles, Recorder, draw_cycles
+from pyro_excursions.simulation.cycles import Cycles
 from pyro_excursions.simulation.values import Laws, blank, draw_values
-from pyro_excursions.simulation.windows import Tabulator
 
 _MOST_EVENTS = 100_000_000
 _MOST_TRIES = 10_000
 # A train has run away when its last intervals are this many times shorter than its first.
 _RUNAWAY, _STRETCH = 100, 200
+SILENCE_RULED_OUT = (
+    "The model all but rules out the silence between the last event and the end of the recording, "
+    "so it cannot continue from there; leave the end unset."
+)
 
 
 @dataclass
@@ -33,9 +32,9 @@ class Trains:
         wanted: The count at which each train stops early.
         quiet_until: A time before which each train is known to have no further event.
         stalled: Trains given up before their end, because the drift had trapped the path.
-        state: The hidden state of each train's last interval; -1 until it has simulated one.
+        state: [trains, states]: the law of the hidden state of each train's last interval.
         columns: The events' values and marks by name, each in the shape of `times`.
-        draw_columns: Gives those of new events, from their rows and signs.
+        describers: Each fills in some of those, for new events at given rows and places.
         carried: Where kernels keep their running sums.
     """
 
@@ -49,9 +48,9 @@ class Trains:
     wanted: np.ndarray
     quiet_until: np.ndarray
     stalled: np.ndarray
-    state: np.ndarray
+    state: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    draw_columns: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]] | None = None
+    describers: list[Callable[[np.ndarray, np.ndarray], None]] = field(default_factory=list)
     carried: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
@@ -76,26 +75,31 @@ class Trains:
             never,
             now[trial],
             stalled,
-            np.full(len(trial), -1),
         )
+
+    def keep(self, name: str) -> None:
+        """Begin a column of the events' values or marks, with those that are known."""
+        table = blank(name, (len(self.trials), self.times.shape[1]))
+        for row, trial in zip(table, self.trials, strict=True):
+            known = trial.marks if name == MARK else trial.values.get(name)
+            row[: trial.times.size] = row[0] if known is None else known
+        self.columns[name] = table[self.trial]
 
     def describe(
         self, laws: Sequence[Laws], sides: tuple[str, str] | None, rng: np.random.Generator
     ) -> None:
         """Give new events their `sides`, and values from `laws`, one to an equal run of trains."""
-        names = dict.fromkeys([*laws[0], *[MARK] * (sides is not None)])
-        for name in names:
-            table = blank(name, (len(self.trials), self.times.shape[1]))
-            for row, trial in zip(table, self.trials, strict=True):
-                known = trial.marks if name == MARK else trial.values.get(name)
-                row[: trial.times.size] = row[0] if known is None else known
-            self.columns[name] = table[self.trial]
 
-        def draw(rows: np.ndarray, signs: np.ndarray) -> dict[str, np.ndarray]:
+        def fill(rows: np.ndarray, places: np.ndarray) -> None:
             drawn = draw_values(laws, rows * len(laws) // len(self.trial), rng) if laws[0] else {}
-            return drawn if sides is None else drawn | {MARK: np.where(signs > 0, *sides)}
+            if sides is not None:
+                drawn[MARK] = np.where(self.signs[rows, places] > 0, *sides)
+            for name, entries in drawn.items():
+                self.columns[name][rows, places] = entries
 
-        self.draw_columns = draw if names else None
+        for name in [*laws[0], *[MARK] * (sides is not None)]:
+            self.keep(name)
+        self.describers.append(fill)
 
     def marks_and_values(self, row: int) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         own = {name: table[row, : self.count[row]] for name, table in self.columns.items()}
@@ -108,8 +112,13 @@ class Trains:
         if quiet_until is not None:
             self.quiet_until[:] = quiet_until[self.trial]
 
-    def past(self, rows: np.ndarray) -> Past:
-        fields = self.now[rows], self.times, rows, self.count[rows], self.trial[rows]
+    def past(self, rows: np.ndarray, after: np.ndarray | None = None) -> Past:
+        """That of each row's next interval, or of the one `after` so many of its events."""
+        now, known = self.now[rows], self.count[rows]
+        if after is not None:
+            # Until a train has an event, `now` is its start.
+            now, known = np.where(after > 0, self.times[rows, after - 1], now), after
+        fields = now, self.times, rows, known, self.trial[rows]
         start, times, row, count, trial = map(torch.from_numpy, fields)
         signs = torch.from_numpy(self.signs)
         return Past(start, times, row, count, trial, self.trials, signs, self.columns, self.carried)
@@ -134,88 +143,40 @@ class Trains:
             self.columns = {name: np.pad(table, room) for name, table in self.columns.items()}
         at = np.broadcast_to(rows[:, None], fits.shape)[fits], columns[fits]
         self.times[at], self.signs[at] = times[fits], signs[fits]
-        for name, entries in (
-            self.draw_columns(at[0], signs[fits]) if self.draw_columns else {}
-        ).items():
-            self.columns[name][at] = entries
+        for describe in self.describers:
+            describe(*at)
         self.count[rows] += fits.sum(1)
         self.now[rows] = np.maximum(self.now[rows], np.where(fits, times, -np.inf).max(1))
         return rows[fits[:, -1] & (self.count[rows] < self.wanted[rows])]
 
 
 def grow(
-    trains: Trains,
-    drift: Drift,
-    delta: Tensor,
-    geometry: Geometry,
-    members: np.ndarray,
-    rng: np.random.Generator,
-    *,
-    step: float | None = None,
-    initial: np.ndarray | None = None,
-    paths: tuple[np.ndarray, float] | None = None,
-    most_steps: int = 10**9,
-    disturb: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    trains: Trains, draw: Callable[[np.ndarray], Cycles], *, renewal: bool, may_run_away: bool
 ) -> None:
-    """Simulate every train to its end. Train i follows member `members[i]` of a flat batch.
+    """Simulate every train to its end. `draw(rows)` gives the next interval of each of these.
 
-    `paths` is an array [trains, times] to fill and its time step. `disturb(lengths, members)`
-    may replace intervals, as outliers do.
-    """
-    shape = torch.Size([int(members.max()) + 1])
-    renewal = not drift.uses & {"time", "past", "trial"}
-    batch = Law(drift, delta.reshape(-1), Past.alone(delta.new_zeros(())), shape[0], geometry)
-    tabulator = Tabulator()
-
-    def cycles(rows: np.ndarray, several: int, from_initial: bool) -> Cycles:
-        law, which = batch, members[rows]
-        if not renewal:
-            own = batch.take(torch.from_numpy(which))
-            law = Law(own.drift, own.delta, trains.past(rows), len(rows), geometry)
-            which = np.arange(len(rows))
-        options: dict = {"step": step, "tabulator": tabulator, "most_steps": most_steps}
-        if from_initial and initial is not None:
-            options["initial"] = initial[rows]
-        if paths is not None:
-            options["recorder"] = Recorder(paths[0], rows, trains.now[rows], paths[1])
-        horizons = (trains.end - trains.now)[rows].repeat(several)
-        drawn = draw_cycles(law, which.repeat(several), rng, horizons=horizons, **options)
-        return drawn if disturb is None else drawn.disturbed(disturb, members[rows].repeat(several))
-
-    grow_by(trains, cycles, together=renewal and paths is None, may_run_away="past" in drift.uses)
-
-
-def grow_by(
-    trains: Trains,
-    cycles: Callable[[np.ndarray, int, bool], Cycles],
-    *,
-    together: bool,
-    may_run_away: bool,
-) -> None:
-    """Simulate every train to its end, by `cycles(rows, how many for each, whether the first)`.
-
-    Several intervals of a train are asked for at once only if they can be drawn `together`.
+    Only in a `renewal` process may a row be asked for several intervals at once.
     """
     began, first_count = trains.now.copy(), trains.count.copy()
     rows = np.flatnonzero((trains.now < trains.end) & (trains.count < trains.wanted))
     rounds = 0
     while len(rows):
         several = 1
-        if rounds and together:
+        if rounds and renewal:
             made = (trains.count - first_count)[rows]
             pace = np.maximum((trains.now - began)[rows], 1e-300) / made
             left = np.minimum(
                 (trains.end - trains.now)[rows] / pace, (trains.wanted - trains.count)[rows]
             )
             several = int(min(np.median(left) + 1, 8 * made.min(), 2e6 / len(rows) + 1))
-        drawn = cycles(rows, several, rounds == 0)
+        drawn = draw(rows.repeat(several))
         if rounds == 0:
-            _wait_out(trains, rows, drawn, lambda again: cycles(again, 1, True))
+            _wait_out(trains, rows, drawn, draw)
         lengths, signs, stalled = (
             one.reshape(-1, several) for one in (drawn.lengths, drawn.signs, drawn.stalled)
         )
-        if drawn.states is not None:
-            trains.state[rows] = drawn.states
+        if trains.state is not None:
+            trains.state[rows] = np.eye(trains.state.shape[1])[drawn.states]
         before = trains.count[rows]
         going = trains.extend(rows, lengths, signs)
         added = trains.count[rows] - before
@@ -240,10 +201,7 @@ def _wait_out(
             if values is not None:
                 getattr(drawn, name)[early] = values[chosen]
         if tries * repeats > _MOST_TRIES:
-            raise InputError(
-                "The model all but rules out the silence between the last event and the end of "
-                "the recording, so it cannot continue from there; leave the end unset."
-            )
+            raise InputError(SILENCE_RULED_OUT)
 
 
 def _stop_runaway(trains: Trains, rows: np.ndarray, began: np.ndarray, first: np.ndarray) -> None:

@@ -215,7 +215,7 @@ def _recording_run(
 
 def _simulated(simulate: Any, size: Any, seed: int, truth: Mapping[str, Any]) -> Any:
     from pyro_excursions.global_state import torch_seed
-    from pyro_excursions.simulation.simulate import Simulation
+    from pyro_excursions.processes.simulate import Simulation
 
     # A distribution's `sample` takes no seed.
     with torch_seed(seed):

@@ -9,8 +9,7 @@ from scipy import stats
 from pyro_excursions import drifts
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine, batches
-from pyro_excursions.engines.ticks import log_tick_probability
-from tests.reference import CASES, make_law, tensor
+from tests.reference import CASES, log_tick_probability, make_law, tensor
 
 
 def both(law, lengths, engine=None):

@@ -13,8 +13,7 @@ from pyro_excursions import ExcursionLength, Signal, drifts
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.engines.leaky import engine as engine_module
-from pyro_excursions.engines.ticks import log_tick_probability
-from tests.reference import CASES, DATA, make_law, tensor
+from tests.reference import CASES, DATA, log_tick_probability, make_law, tensor
 
 # The reference laws whose drift is linear in the state: theta, and the rest.
 LEAKY = {

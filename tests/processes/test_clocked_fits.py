@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import pyro_excursions as px
+from pyro_excursions.builtin import clocked as defaults
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
 from pyro_excursions.plots import coupling
-from pyro_excursions.processes.clocked import defaults
 from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
 from pyro_excursions.processes.clocked.sign_changes import SignChangeProcess
 

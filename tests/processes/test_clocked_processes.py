@@ -11,10 +11,10 @@ import torch
 from scipy.stats import kstest
 
 from pyro_excursions import drifts
+from pyro_excursions.builtin import clocked as defaults
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
-from pyro_excursions.processes.clocked import defaults
 from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
 from pyro_excursions.processes.clocked.sign_changes import SignChangeProcess
 

@@ -209,6 +209,9 @@ class Gathered(Drift):
     def take(self, shape: torch.Size, index: Tensor) -> Drift:
         return Gathered(self.members, pick(self.chosen, shape, index))
 
+    def stack(self, drifts: Sequence[Any]) -> Drift:
+        return Gathered(drifts, torch.arange(len(drifts)))
+
     def forward(self, x: Tensor, now: Now) -> Tensor:
         size = broadcast_shapes(self.chosen.shape, now.past.start.shape, x.shape[-1:]).numel()
         chosen = self.chosen.expand(size)

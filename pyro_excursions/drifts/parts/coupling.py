@@ -12,9 +12,6 @@ from pyro_excursions.drifts.parts.inputs import Driven, Pulses, Signals, fading,
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.errors import InputError
 
-# A start plus an age can miss the time of an event by a few roundings, of this relative size.
-_ROUNDING = 1e-14
-
 
 class Coupling(Driven):
     """`sum(weights[j] * exp(-(t - S[j]) / eta))`, where `S[j]` is the last event of train j.
@@ -65,26 +62,11 @@ class Coupling(Driven):
             raise InputError(f"Coupling needs one weight for each of its {len(signals)} trains.")
         if self.batch_shape:
             pairs = zip(weights.unbind(-1), signals, strict=True)
-            earlier = Now(now.age - _ROUNDING * now.t.abs(), now.rising, now.past, now.step)
-            return sum(
-                (Pulses(w, eta, signal)._evaluate((signal,), earlier) for w, signal in pairs),
-                0 * eta,
-            )
+            return sum((Pulses(w, eta, one)._evaluate((one,), now) for w, one in pairs), 0 * eta)
         times, train, gaps = merged_trains(signals)
         if not len(times):
             return 0 * now.t * weights.sum()
         # An event lifts its own train's term from what is left of it to the full weight.
         jumps = weights[train] * -torch.expm1(-gaps / eta)
         decays = torch.exp(torch.from_numpy(np.diff(times, prepend=times[0]))[:, None] / -eta)
-        heights = accumulated(jumps, decays)
-        if now.step is not None:
-            return fading(signals, heights, eta, now)
-
-        def latest() -> tuple[Tensor, Tensor]:
-            t = now.t.detach().numpy()
-            index = torch.as_tensor(np.searchsorted(times, t - _ROUNDING * abs(t)) - 1)
-            lags = now.t - torch.from_numpy(times)[index]
-            return index.clamp(min=0).flatten(), lags.where(index >= 0, 1e100)
-
-        index, lags = now.remembered(("latest", signals), latest)
-        return heights[:, 0].index_select(0, index).view(lags.shape) * torch.exp(lags / -eta)
+        return fading(signals, accumulated(jumps, decays), eta, now)

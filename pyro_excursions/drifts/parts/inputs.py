@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_excursions.compiling import kernel
-from pyro_excursions.drifts.base import Breaks, Drift, Parameter, check_positive
+from pyro_excursions.drifts.base import Breaks, Drift, Parameter, PulseBreaks, check_positive
 from pyro_excursions.drifts.kernels.bases import interpolate, raised_cosines, running_log_sum
 from pyro_excursions.drifts.kernels.sampled import window_means
 from pyro_excursions.drifts.parts.breakpoints import ages_of_times
@@ -19,8 +19,8 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Signal, Trial
 
 _MOST_SAMPLES = 20_000_000
-# An interval with more pulses than this is better served by their mean over each step.
-_MOST_PULSES = 64
+# A start plus an age can miss the time of an event by a few roundings, of this relative size.
+_ROUNDING = 1e-14
 # As a share of eta. Over a shorter step, the difference of two integrals is lost to rounding.
 _SHORTEST_STEP = 1e-6
 
@@ -95,9 +95,7 @@ class Driven(Drift):
         groups, found = self._trials_by_signals(past), []
         for signals, members in groups.items():
             spans = horizons * (len(groups) == 1 or np.isin(past.trial.numpy(), members))
-            owners, ages = ages_of_times(merged_trains(signals).times, past, spans)
-            apart = np.bincount(owners)[owners] <= _MOST_PULSES
-            found.append((owners[apart], ages[apart]))
+            found.append(PulseBreaks(*ages_of_times(merged_trains(signals).times, past, spans)))
         return found
 
 
@@ -163,7 +161,14 @@ def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> T
         return decay if heights is None else decay * entries(heights, since.pulse)
 
     if now.step is None:
-        return curve(_Since.at(times, now.t)) * (now.t >= times[0])
+
+        def latest() -> tuple[_Since, Tensor]:
+            # A pulse acts only after its own moment, so that it cannot explain an event there.
+            before = now.t - _ROUNDING * now.t.abs() - 1e-300
+            return _Since.at(times, before), before >= times[0]
+
+        since, begun = now.remembered(("latest", signals), latest)
+        return curve(since) * begun
     # The mean over the step, from the kernel's integral, so that no jump falls between steps.
     step = now.step
     shortest = now.remembered("least step", lambda: float(step.detach().min()))
@@ -183,6 +188,8 @@ def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> T
 
 class Pulses(Driven):
     """`w * exp(-(t - S) / eta)`, where S is another train's last event, or a sum over all of them.
+
+    An event acts only after its own moment.
 
     Args:
         w: The push just after such an event. Like `eta`, a number, a tensor or a Pyro prior.

@@ -1,16 +1,15 @@
 """The drift of a price's distance from the curve that leaves its last quote."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import replace
-from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Composite, Drift
 from pyro_excursions.drifts.parts.transforms import linear_pulls
-from pyro_excursions.drifts.past import Now, padded
-from pyro_excursions.events import Trial
+from pyro_excursions.drifts.past import Now
 
 
 def follow(drift: Drift, origin: Tensor, now: Now, sigma: Tensor, steps: int) -> Tensor:
@@ -36,25 +35,31 @@ def follow(drift: Drift, origin: Tensor, now: Now, sigma: Tensor, steps: int) ->
     return curve
 
 
-@lru_cache(maxsize=8)
-def _prices(trials: Sequence[Trial]) -> Tensor:
-    return torch.from_numpy(
-        padded([trial.values.get("price", trial.times[:0]) for trial in trials])
-    )
+class _Price:
+    """Reads the events' prices as they are."""
+
+    column = "price"
+    encoding: Hashable = "price"
+
+    def encoded(self, entries: np.ndarray) -> np.ndarray:
+        return entries
 
 
 class LastFairPrice(Drift):
-    """The last quote's price, moved by half the `spread`: up from a bid, and down from an ask."""
+    """The last quote's price, moved by half the `spread`: up from a bid, and down from an ask.
+
+    Before the first quote it is `initial`.
+    """
 
     uses = frozenset({"past"})
 
-    def __init__(self, spread: Tensor) -> None:
-        super().__init__(spread=spread)
+    def __init__(self, spread: Tensor, initial: float) -> None:
+        super().__init__(spread=spread, initial=initial)
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
         past = now.past
-        quoted = _prices(tuple(past.trials))[past.trial, (past.count - 1).clamp(min=0)]
-        return quoted + past.last_signs(1)[..., 0] * self["spread"] / 2
+        quoted = past.last_entries(_Price(), 1) + past.last_signs(1) * self["spread"][..., None] / 2
+        return quoted[..., 0].where(past.count > 0, self["initial"])
 
 
 class FromQuote(Composite):

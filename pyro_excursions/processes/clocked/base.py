@@ -11,8 +11,9 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_excursions.engines.signs.filter import AxisDrifts
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Signal, Trial
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.clocked.likelihoods import (
     BridgeLikelihood,
     FilterLikelihood,
@@ -84,25 +85,26 @@ class ClockedProcess(Process):
     def _names(self, events: Events) -> Sequence[str] | None:
         return None
 
-    def _exact(
-        self, timeline: Timeline, method: str, seed: int
-    ) -> FilterLikelihood | PathLikelihood:
+    def _exact(self, timeline: Timeline, numerics: Numerics) -> FilterLikelihood | PathLikelihood:
         turn = self.orient and not timeline.signed and not timeline.cycles
         ticks = timeline.oriented() if turn else timeline.ticks
-        if self._couples(method):
-            return PathLikelihood(timeline, ticks, self, seed)
-        return FilterLikelihood.tuned(self, timeline, ticks)
+        if self._couples(numerics.method):
+            return PathLikelihood(timeline, ticks, self, numerics.seed)
+        return FilterLikelihood.tuned(self, timeline, ticks, numerics.tolerance)
 
-    def likelihood(
-        self, events: Events, *, method: str = "auto", seed: int = 0, rough: bool = False
-    ) -> Likelihood:
+    def _likelihood(self, events: Events, numerics: Numerics) -> Likelihood:
+        method, seed = numerics.method, numerics.seed
         if method not in ("auto", "grid", "importance"):
             raise InputError(f"method must be 'auto', 'grid' or 'importance', not {method!r}.")
         self._check(events)
-        timeline = self._timeline(events, tuned=not rough)
+        timeline = self._timeline(events, tuned=not numerics.rough)
+        if numerics.tolerance and (
+            timeline.cycles or self.estimator == "bridge" or self._couples(method)
+        ):
+            warn("This process's error is set by its step or resolution, so tolerance does little.")
         if self.estimator == "bridge":
             return BridgeLikelihood(timeline, seed)
-        return self._exact(timeline, method, seed)
+        return self._exact(timeline, numerics)
 
     @abstractmethod
     def _check(self, events: Events) -> None:
@@ -118,7 +120,7 @@ class ClockedProcess(Process):
             raise InputError(f"draws must be at least 1, not {draws}.")
         self._check(events)
         timeline = self._timeline(events)
-        values, _ = self._exact(timeline, "auto", seed).paths(
+        values, _ = self._exact(timeline, Numerics(seed=seed)).paths(
             self, draws, np.random.default_rng(seed)
         )
         parts = np.split(values, timeline.ticks.bounds[1:-1], axis=1)

@@ -35,7 +35,7 @@ class Drawn(Protocol):
     def along(self, timeline: Timeline, x: Tensor) -> Tensor: ...
 
 
-class _OnTimeline(Likelihood):
+class _OnTimeline(Likelihood[Drawn]):
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self.observed, self.complete = timeline.observed, timeline.complete
@@ -61,8 +61,10 @@ class FilterLikelihood(_OnTimeline):
 
     @classmethod
     @torch.no_grad()
-    def tuned(cls, process: Drawn, timeline: Timeline, ticks: Ticks) -> Self:
-        """On the first lattice that a finer one confirms for this process."""
+    def tuned(
+        cls, process: Drawn, timeline: Timeline, ticks: Ticks, tolerance: float | None = None
+    ) -> Self:
+        """On the first lattice that a finer one confirms, to `tolerance` nats an event."""
         one = cls(timeline, ticks, Lattice.covering(ticks, process.height))
         for _ in range(3):
             # The error of cycles falls with their bins, not with the spacing of the nodes.
@@ -70,7 +72,10 @@ class FilterLikelihood(_OnTimeline):
             finer = cls(timeline, ticks, lattice)
             logs = one._logs(process, ticks)
             gap = abs(float(logs.sum() - finer._logs(process, ticks).sum()))
-            if gap < _NATS_PER_EVENT * (ticks.counts.sum() + 1) and (logs > LOST).all():
+            if (
+                gap < (tolerance or _NATS_PER_EVENT) * (ticks.counts.sum() + 1)
+                and (logs > LOST).all()
+            ):
                 return one
             one = finer
         warn(UNREACHABLE)

@@ -51,7 +51,7 @@ def marks_of(trial: Trial) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def by_cell(events: Events, cells: tuple[str, ...]) -> dict[str, CellEvents]:
-    """The clock's tick is dropped, since the likelihood factorises only in continuous time."""
+    """Each cell's own events, with the others' as inputs."""
     if unknown := set(events.mark_names) - set(cells):
         raise InputError(
             f"The cell {min(unknown)!r} is not one of the population's. To allow for a cell that "
@@ -76,6 +76,8 @@ def by_cell(events: Events, cells: tuple[str, ...]) -> dict[str, CellEvents]:
     lengths = np.concatenate(gaps)
     scale = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
     return {
-        name: CellEvents(own, unit=events.unit, cell=name, cells=cells, time_scale=scale)
+        name: CellEvents(
+            own, events.tick, unit=events.unit, cell=name, cells=cells, time_scale=scale
+        )
         for name, own in trials.items()
     }

@@ -11,6 +11,7 @@ import numpy as np
 from pyro_excursions.drifts.base import Drift
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.members import apart, report_together
 from pyro_excursions.processes.population.cells import by_cell, in_natural_order, marks_of
@@ -33,7 +34,7 @@ class CellModel:
         if not isinstance(made, IntervalProcess) or made.scores_marks:
             raise InputError(
                 "A cell's model must give an ExcursionProcess, a ModulatedProcess or a "
-                "RegimeProcess, without signs."
+                "RegimeProcess, without signs, since each event's mark already names its cell."
             )
         return made._from_start()
 
@@ -108,10 +109,17 @@ class Population(Process):
     def drifts(self) -> list[Drift]:
         return [drift for cell in self.cells.values() for drift in cell.drifts]
 
-    def likelihood(
-        self, events: Events, *, method: str, seed: int, rough: bool = False
-    ) -> PopulationLikelihood:
-        return PopulationLikelihood(self, events, method, seed, rough)
+    def _likelihood(self, events: Events, numerics: Numerics) -> PopulationLikelihood:
+        return PopulationLikelihood(self, events, numerics.without_paths(self))
+
+    def identified(self, events: Events) -> Events:
+        views, trials = by_cell(events, self.names), events.trials
+        for name, cell in self.cells.items():
+            pairs = zip(trials, cell.identified(views[name]).trials, strict=True)
+            trials = [
+                t if t.label or not own.label else replace(t, label=own.label) for t, own in pairs
+            ]
+        return events if list(trials) == list(events.trials) else replace(events, trials=trials)
 
     def fingerprint(self, events: Events) -> list[float]:
         own = by_cell(events, self.names)
@@ -122,9 +130,8 @@ class Population(Process):
         cls, draws: Sequence[Self], template: Events, rng: np.random.Generator
     ) -> list[Events]:
         blank = replace(template, source=None, notes=(), silent_marks=draws[0].names)
-        return [
-            replace(blank, trials=simulate_together(draw.cells, template, rng)) for draw in draws
-        ]
+        known = draws[0].identified(template)
+        return [replace(blank, trials=simulate_together(one.cells, known, rng)) for one in draws]
 
     def simulate(self, duration: float, *, like: Any = None, seed: int | None = None) -> Events:
         """Simulate a population whose parameters are numbers.

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 
 from pyro_excursions import drifts
-from pyro_excursions.drifts.base import add_up, leaves
+from pyro_excursions.drifts.base import Sum, add_up, leaves
+from pyro_excursions.drifts.features import breakpoints
+from pyro_excursions.drifts.law import Law
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
-from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.laws.sampling import LOG_HAZARDS, log_quantiles
+from pyro_excursions.processes.intervals import IntervalProcess, on_clock
 from pyro_excursions.processes.modulated import ModulatedProcess
 from pyro_excursions.processes.population.cells import by_cell, marks_of, watched
-from pyro_excursions.processes.stepping import LOG_HAZARDS, log_quantiles
 from pyro_excursions.simulation.coupled import run_cells
 
 Cells = Mapping[str, IntervalProcess]
@@ -23,6 +25,8 @@ Cells = Mapping[str, IntervalProcess]
 _MOST_EVENTS, _MOST_ONE_BY_ONE = 5_000_000, 100_000
 # Steps in the shortest time scale, and the most in a trial and in a table of the inputs.
 _STEPS_A_SCALE, _MOST_STEPS, _MOST_TABULATED = 4, 20_000_000, 500_000
+# As a share of the shortest time scale.
+_BESIDE = 1e-4
 _RAN_AWAY = "The simulated population ran away: weaken the coupling, or shorten the duration."
 
 
@@ -37,11 +41,13 @@ def simulate_together(cells: Cells, template: Events, rng: np.random.Generator) 
     for trial in template.trials:
         trial = replace(trial, marks=marks_of(trial), values={})
         if trial.end is not None and trial.end > watched(trial)[0]:
-            trial = (
+            made = (
                 _one_by_one(cells, trial, rng)
                 if laws is None
                 else _stepped(cells, laws, trial, rng)
             )
+            new = on_clock(made.times[trial.times.size :], trial, template.tick)
+            trial = replace(made, times=np.append(trial.times, new))
         trials.append(trial)
     return trials
 
@@ -66,6 +72,7 @@ def _is_log_linear(cell: Any, names: tuple[str, ...]) -> bool:
     return not (
         cell.outliers
         or cell.groups
+        or type(cell)._wrapped is not ModulatedProcess._wrapped
         or cell.drift.uses & {"past", "trial"}
         or read & set(names)
         or any(term.uses & {"age", "past"} or term._black_box for term in others)
@@ -95,13 +102,20 @@ def _stepped(cells: Any, laws: np.ndarray, trial: Trial, rng: np.random.Generato
             pushes.append((index, float(term["eta"]), weights, last, own and last))
     scale = min([end - start, *(term._time_scale(past) for terms in inputs for term in terms)])
     size = int(min(_STEPS_A_SCALE * (end - start) / scale, _MOST_TABULATED)) + 2
-    now = Now(torch.linspace(0, end - start, size, dtype=torch.float64)[:, None], True, past)
-    drive = torch.cat([add_up(terms, now.age[0], now).expand(size, 1) for terms in inputs], 1)
+    every = Law(Sum([term for terms in inputs for term in terms]), past.start, past, 1)
+    jumps = breakpoints(every, np.array([end - start]), crowded=True)[1]
+    # The inputs are read on both sides of each jump, so that none acts before its time.
+    ages = np.unique(
+        [*np.linspace(0, end - start, size), *(jumps - _BESIDE * scale), *(jumps + _BESIDE * scale)]
+    )
+    now = Now(torch.from_numpy(ages)[:, None], True, past)
+    levels = torch.cat([add_up(terms, now.age[0], now).expand(len(ages), 1) for terms in inputs], 1)
+    drive = start + ages, levels.numpy(), np.append(start + jumps, np.inf)
     columns: Any = tuple(np.array(column) for column in zip(*pushes, strict=True))
     step = max(min(scale, columns[1].min()) / _STEPS_A_SCALE, (end - start) / _MOST_STEPS)
     known = trial.times, np.array([place[mark] for mark in marks_of(trial)], np.int64)
     times, fired = run_cells(
-        rng, (start, end, step), drive.numpy(), columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
+        rng, (start, end, step), drive, columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
     )
     if len(times) == _MOST_EVENTS:
         raise InputError(_RAN_AWAY)

@@ -13,7 +13,8 @@ from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.past import pick
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Signal, Trial
-from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.processes.excursions import ExcursionProcess
+from pyro_excursions.simulation.trains import Trains
 from pyro_excursions.simulation.values import Laws, checked_laws
 
 _PATH_POINTS = 2000
@@ -123,17 +124,12 @@ def simulate(
         t = np.arange(int(duration / pace + 1e-9) + 1) * pace
         paths = np.full((len(members), len(t)), np.nan)
         paths[:, 0], recording = initial, (paths, pace)
-    grow(
-        trains,
-        drift.take(shape, index),
-        pick(delta, shape, index),
-        geometry,
-        members,
-        rng,
-        step=step,
-        initial=initial,
-        paths=recording,
+    process = ExcursionProcess(
+        drift.take(shape, index), pick(delta, shape, index), geometry=geometry
     )
+    options = {"step": step, "initial": initial, "paths": recording}
+    with torch.no_grad():
+        process._grow(trains, Events([template]), members, rng, **options)
     filled = trains.count >= trains.wanted
     cut_off = trains.stalled | (~filled if num_events is not None else False)
     if cut_off.any():

@@ -10,21 +10,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Breaks, Drift, Sum
+from pyro_excursions.drifts.base import Breaks, Drift, Sum, leaves
 from pyro_excursions.drifts.features import breakpoints
 from pyro_excursions.drifts.law import Law, finite
 from pyro_excursions.drifts.parts.transforms import Product
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.errors import InputError
 
-# The rate, with the parameters of these terms.
-RateOf = Callable[[Tensor], Drift]
+# The rate, with the parameters of these intervals, or of all.
+RateOf = Callable[[Tensor | None], Drift]
 
 # Gauss's two points, as shares of a panel.
 _NODES = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _MOST_PANELS, _MOST_HALVINGS = 2_000_000, 5
+# The typical error of the rate's integral, in nats.
+TOLERANCE, ROUGH_TOLERANCE = 0.01, 0.05
+# In node updates of the grid: one part of the rate at one node, and in closed form over a term.
+_WORK_AT_A_NODE, _WORK_OF_A_KERNEL = 2, 40
 # Inversion reads the integral at so many ages at a time, each at most this many times the last.
 _WINDOW, _GROWTH, _MOST_WINDOWS = 112, 1.25, 100_000
+# It also reads it at each jump, and these shares of a step later, while the jump's effect fades.
+_AFTER_A_JUMP = np.array([0, 1 / 16, 1 / 4, 1 / 2])
 
 
 def rate_at(rate: Drift, now: Now) -> Tensor:
@@ -85,6 +91,7 @@ class OperationalClock:
         first, growth, step: Gauss's panels begin with the width `first`, and grow up to `step`.
             `first` is 0 where the integral has a closed form.
         breaks: More edges, at the rate's jumps.
+        work: Of a call, in node updates of the grid.
     """
 
     past: Past
@@ -92,6 +99,7 @@ class OperationalClock:
     growth: float = 2.0
     step: float = math.inf
     breaks: Breaks = (np.zeros(0, int), np.zeros(0))
+    work: float = 0.0
     _queries: deque[_Query] = field(default_factory=lambda: deque(maxlen=4), init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,9 +109,10 @@ class OperationalClock:
     @torch.no_grad()
     def tuned(cls, rate_of: RateOf, past: Past, lengths: Tensor, tolerance: float) -> Self:
         """The coarsest rule whose mean error is within `tolerance` of the mean integral."""
-        rate, ages = rate_of(torch.arange(len(lengths))), lengths.numpy()
+        rate, ages = rate_of(None), lengths.numpy()
+        parts = sum(bool(part.uses & {"age", "time"}) for part in leaves(rate))
         if exact_integral(rate, Now(lengths, True, past)) is not None:
-            return cls(past)
+            return cls(past, work=parts * len(ages) * _WORK_OF_A_KERNEL)
         step = 4 * rate._time_scale(past)
         if "time" in rate.uses:
             step = min(step, ages.mean())
@@ -117,10 +126,11 @@ class OperationalClock:
             ):
                 break
             clock = clock.finer()
-        return replace(clock)
+        return replace(clock, work=parts * len(_NODES) * clock.panels(lengths) * _WORK_AT_A_NODE)
 
     def finer(self) -> Self:
-        return replace(self, first=self.first / 2, growth=self.growth**0.5, step=self.step / 2)
+        first, growth, step = self.first / 2, self.growth**0.5, self.step / 2
+        return replace(self, first=first, growth=growth, step=step, work=2 * self.work)
 
     def panels(self, lengths: Tensor) -> int:
         if not self.first:
@@ -194,12 +204,12 @@ class OperationalClock:
 
 
 def _integrals(rate: Drift, past: Past, ages: Tensor, start: Tensor) -> Tensor:
-    """To each of `ages` [ages, 1], for each interval, given `start`, that to the first of them."""
+    """To each of `ages` [ages, 1 or intervals], given `start`, that to the first of them."""
     exact = exact_integral(rate, Now(ages, True, past))
     if exact is not None:
         return _positive(exact).expand(len(ages), len(start))
     widths = ages.diff(dim=0)
-    nodes = (ages[:-1] + widths * torch.from_numpy(_NODES)).reshape(-1, 1)
+    nodes = (ages[:-1, None] + widths[:, None] * torch.from_numpy(_NODES)[:, None]).flatten(0, 1)
     values = rate_at(rate, Now(nodes, True, past)).expand(len(nodes), len(start))
     areas = values.unflatten(0, (-1, len(_NODES))).mean(1) * widths
     return torch.cat([start[None], start + areas.cumsum(0)])
@@ -227,11 +237,13 @@ class Inverter:
         for _ in range(_MOST_WINDOWS):
             if not open_.any() or last > 1e30 * scale:
                 break
-            ages = _window(last, min(1e-7 * scale, step), step)
-            table = _integrals(rate, past, torch.from_numpy(ages)[:, None], start)
-            last, start, totals = ages[-1], table[-1], table.numpy()
+            ages = _with_jumps(_window(last, min(1e-7 * scale, step), step), rate, past, open_)
+            table = _integrals(rate, past, torch.from_numpy(ages), start)
+            last, start, totals = ages[-1, 0], table[-1], table.numpy()
             done = np.flatnonzero(open_ & (totals[-1] >= wanted))
-            found[done] = _crossing(ages, totals[:, done], wanted[done])
+            found[done] = _crossing(
+                np.broadcast_to(ages, totals.shape)[:, done], totals[:, done], wanted[done]
+            )
             open_ &= np.isinf(found) & (last < horizons)
         if (known := found[np.isfinite(found) & (found > 0)]).size:
             self.log_scale += (np.log(known).mean() - self.log_scale) / 20
@@ -243,10 +255,25 @@ def _window(last: float, first: float, step: float) -> np.ndarray:
     return last + np.concatenate([[0.0], (gaps + first * (not last) * (gaps == gaps[0])).cumsum()])
 
 
+def _with_jumps(ages: np.ndarray, rate: Drift, past: Past, open_: np.ndarray) -> np.ndarray:
+    """[ages, 1 or intervals]: with each interval's jumps, so that none acts before its time."""
+    law = Law(rate, past.start.new_ones(1), past, len(open_))
+    owners, jumps = breakpoints(law, np.full(len(open_), ages[-1]), begin=ages[0], crowded=True)
+    owners, jumps = owners[open_[owners]], jumps[open_[owners]]
+    if not len(jumps):
+        return ages[:, None]
+    place = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    table = np.full((place.max() + 1, len(open_)), ages[-1])
+    table[place, owners] = jumps
+    later = table + np.diff(ages).max() * _AFTER_A_JUMP[:, None, None]
+    every = [ages[:, None].repeat(len(open_), 1), *np.minimum(later, ages[-1])]
+    return np.sort(np.concatenate(every), 0)
+
+
 def _crossing(ages: np.ndarray, totals: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Between two ages the integral is taken as a power of the age, or from 0 as a line."""
     row, column = (totals < wanted).sum(0).clip(1), np.arange(len(wanted))
-    early, late, low, high = ages[row - 1], ages[row], totals[row - 1, column], totals[row, column]
+    (early, late), (low, high) = (one[[row - 1, row], column] for one in (ages, totals))
     with np.errstate(divide="ignore", invalid="ignore"):
         power = early * (late / early) ** (np.log(wanted / low) / np.log(high / low))
         line = early + (late - early) * np.nan_to_num((wanted - low) / (high - low))

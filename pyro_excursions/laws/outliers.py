@@ -3,20 +3,25 @@
 import copy
 from typing import Any, Self
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from pyro_excursions.drifts.base import as_parameter, check_positive, draw_parameter
 from pyro_excursions.errors import InputError
+from pyro_excursions.laws.base import IntervalLaw
+from pyro_excursions.laws.intervals import Grouping, Intervals, Parametric
+from pyro_excursions.laws.log_logistic import LogLogistic
+from pyro_excursions.laws.mixture import Mixture
+from pyro_excursions.laws.released import ReleasedOutliers
+
+_LEAST_SHARE, _MOST_SHARE = 1e-300, 1 - 1e-12
 
 
-class Outliers:
+class Outliers(Parametric, ReleasedOutliers):
     """With this `probability`, a number or a prior, an interval comes from a broad law instead.
 
     Args:
         probability: The share of such intervals. It is reported as `outlier_probability`.
+            In a process with `groups`, it may have a value for each group.
         typical: The median of that law, which is log-logistic.
         spread: Its scale in the logarithm.
 
@@ -27,6 +32,8 @@ class Outliers:
         >>> errors = px.Outliers(dist.Beta(1.0, 30.0), typical=events.mean_interval)
         >>> process = px.ExcursionProcess(px.drifts.Forward(20.0), 0.1, outliers=errors)
     """
+
+    _parameters = {"probability": 0}
 
     def __init__(self, probability: Any, typical: float, spread: float = 0.4) -> None:
         check_positive("typical and spread", torch.tensor([typical, spread]))
@@ -42,28 +49,9 @@ class Outliers:
         drawn.probability = draw_parameter("outlier_probability", self.probability)
         return drawn
 
-    def _standard(self, lengths: Tensor) -> Tensor:
-        return (lengths / self.typical).log() / self.spread
-
-    def log_density(self, lengths: Tensor) -> Tensor:
-        z = self._standard(lengths)
-        return logsigmoid(z) + logsigmoid(-z) - (lengths * self.spread).log()
-
-    def log_survival(self, lengths: Tensor) -> Tensor:
-        return logsigmoid(-self._standard(lengths))
-
-    def log_between(self, low: Tensor, high: Tensor) -> Tensor:
-        a, b = self._standard(low), self._standard(high)
-        return logsigmoid(b) + logsigmoid(-a) + torch.log(-torch.expm1(a - b))
-
-    def mix(self, ordinary: Tensor, outlying: Tensor, which: Tensor | None = None) -> Tensor:
-        """The log of the mixture of two probabilities, given their logs.
-
-        If each law has a probability of its own, `which` gives each value's law.
-        """
-        share = self.probability.clamp(1e-300, 1 - 1e-12)
-        share = share if which is None or share.numel() == 1 else share[which]
-        return torch.logaddexp(torch.log1p(-share) + ordinary, share.log() + outlying)
-
-    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.typical * np.exp(rng.logistic(0, self.spread, count))
+    def _around(
+        self, law: IntervalLaw, intervals: Intervals, groups: Grouping | None, signed: bool
+    ) -> Mixture:
+        share = intervals.values(self.probability, groups).clamp(_LEAST_SHARE, _MOST_SHARE)
+        weights = torch.stack([torch.log1p(-share), share.log()], -1).reshape(-1, 2)
+        return Mixture([law, LogLogistic(self.typical, self.spread, signed)], weights)
