@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -73,7 +73,7 @@ class Intervals:
         return replace(self, past=replace(self.past, **fields), draw=draw, state=state)
 
     def under_each(self, draws: int) -> Self:
-        """All the intervals under the first of so many stacked draws, then the second, and so on."""
+        """All the intervals under each of so many stacked draws in turn."""
         draw = torch.arange(draws).repeat_interleave(len(self))
         tiled = self.take(torch.arange(len(self)).repeat(draws))
         return replace(tiled, draw=draw, draws=draws, kept={})
@@ -111,7 +111,7 @@ class Intervals:
         """One of each set of intervals that a drift cannot tell apart; and each interval's set."""
         past, seen = self.past, uses & {"time", "past", "trial"}
 
-        def found() -> tuple[Self | None, Tensor]:
+        def found() -> tuple[Intervals | None, Tensor]:
             if past.carried is not None and seen - {"trial"}:
                 return None, torch.arange(len(self))
             keys = [self.members(groups)[0], past.trial * bool(seen - {"time"})]
@@ -124,8 +124,9 @@ class Intervals:
                 return None, torch.arange(len(self))
             return self.take(torch.from_numpy(first)), torch.from_numpy(which.reshape(-1))
 
-        some, which = past.remembered(("distinct", seen, groups and groups.key), found)
-        return self if some is None else some, which
+        key = "distinct", seen, None if groups is None else groups.key
+        some, which = past.remembered(key, found)
+        return self if some is None else cast(Self, some), which
 
 
 def _taken(value: Value, size: int, index: Tensor, event_dim: int) -> Value:

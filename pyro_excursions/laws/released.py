@@ -1,4 +1,4 @@
-"""Methods that a release showed, though only the library had use for them. They stay for its sake."""
+"""Plumbing that a release exposed, kept so that programs which call it still work."""
 
 import numpy as np
 import torch

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -58,7 +58,8 @@ class Terms:
             count, *others = stretches(trial, opening)
             sides = np.ones(len(count)) if signs is None else np.append(signs[index], 1.0)[count]
             columns.append((0 * count + index, count, *others, sides))
-        terms = cls(*map(np.concatenate, zip(*columns, strict=True)))
+        arrays: Any = map(np.concatenate, zip(*columns, strict=True))
+        terms = cls(*arrays)
         if not len(terms.length):
             raise InputError("There are too few events: an interval needs two in one trial.")
         if events.tick is None and not ties and not terms.length.all():

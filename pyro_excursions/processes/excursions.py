@@ -216,5 +216,5 @@ def check_batch(shapes: list[torch.Size], outliers: Outliers | None, groups: Gro
 @lru_cache(maxsize=8)
 def _longest_wait(events: Events) -> float:
     """The longest stretch without an event."""
-    edges = ([t.start or 0.0, *t.times, *[t.end] * (t.end is not None)] for t in events.trials)
+    edges = ([t.start or 0.0, *t.times, t.end or 0.0] for t in events.trials)
     return float(max(np.diff(one).max(initial=0) for one in edges))

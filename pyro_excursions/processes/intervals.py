@@ -182,7 +182,7 @@ class IntervalProcess(Process, Parametric):
         rng: np.random.Generator,
         horizon: float = np.inf,
     ) -> np.ndarray:
-        """[draws, terms]: each term's length, given its recorded past. Beyond `horizon` it may be inf."""
+        """[draws, terms]: each length, given its recorded past; maybe inf beyond `horizon`."""
         size, rows = max(_AT_ONCE // len(likelihood.intervals), 1), []
         for some in (draws[at : at + size] for at in range(0, len(draws), size)):
             states = [likelihood.intervals_under(one).state for one in some]

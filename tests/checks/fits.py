@@ -5,11 +5,14 @@ from functools import cache
 
 import numpy as np
 import pyro.distributions as dist
+import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.datasets import of_vectors
+from pyro_excursions.program.program import Program
 
 DRIFT = drifts.OrnsteinUhlenbeck(2.0) + drifts.History(4.0, 0.5)
 TRUTH = px.ExcursionProcess(DRIFT, 0.5)
@@ -71,3 +74,13 @@ def multivariate():
 
     events, _ = process(1.0).simulate_with_path(30.0, seed=3)
     return quick_fit(events, process(dist.LogNormal(0.0, 0.5)), steps=30, draws=50)
+
+
+def at_medians(model, events):
+    """A fit whose one draw is the priors' medians, made without a search."""
+    program = Program(model, events)
+    posterior, latent = of_vectors(program, torch.zeros(1, program.size, dtype=torch.float64), 1)
+    info = {"model": {"name": "model", "builtin": False}, "settings": {"ties": "keep"}}
+    info |= {"sampler": "map", "method": "grid"}
+    fit = Fit({"posterior": posterior, "latent": latent}, info, events, None, program)
+    return fit._with({}, fingerprint=fit._fingerprint())

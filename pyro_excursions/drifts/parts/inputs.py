@@ -92,7 +92,7 @@ class Driven(Drift):
 
     def _jumps(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         """The breakpoints at the events of the trains that this part reads."""
-        groups, found = self._trials_by_signals(past), []
+        groups, found = self._trials_by_signals(past), list[Breaks]()
         for signals, members in groups.items():
             spans = horizons * (len(groups) == 1 or np.isin(past.trial.numpy(), members))
             found.append(PulseBreaks(*ages_of_times(merged_trains(signals).times, past, spans)))

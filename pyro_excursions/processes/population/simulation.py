@@ -33,22 +33,17 @@ _RAN_AWAY = "The simulated population ran away: weaken the coupling, or shorten 
 @torch.no_grad()
 def simulate_together(cells: Cells, template: Events, rng: np.random.Generator) -> list[Trial]:
     """Each trial of `template`, continued from its last event to its end."""
-    names, trials = tuple(cells), []
-    quick = all(_is_log_linear(cell, names) for cell in cells.values())
-    laws = None
-    if quick:
+    trials = [replace(one, marks=marks_of(one), values={}) for one in template.trials]
+    open_ = {i: t for i, t in enumerate(trials) if t.end is not None and t.end > watched(t)[0]}
+    if all(_is_log_linear(cell, tuple(cells)) for cell in cells.values()):
         laws = np.concatenate([log_quantiles(_renewal_law(cell)) for cell in cells.values()])
-    for trial in template.trials:
-        trial = replace(trial, marks=marks_of(trial), values={})
-        if trial.end is not None and trial.end > watched(trial)[0]:
-            made = (
-                _one_by_one(cells, trial, rng)
-                if laws is None
-                else _stepped(cells, laws, trial, rng)
-            )
-            new = on_clock(made.times[trial.times.size :], trial, template.tick)
-            trial = replace(made, times=np.append(trial.times, new))
-        trials.append(trial)
+        made = {place: _stepped(cells, laws, trial, rng) for place, trial in open_.items()}
+    else:
+        made = _one_by_one(cells, open_, rng)
+    for place, trial in made.items():
+        old = trials[place]
+        new = on_clock(trial.times[old.times.size :], old, template.tick)
+        trials[place] = replace(trial, times=np.append(old.times, new))
     return trials
 
 
@@ -122,23 +117,32 @@ def _stepped(cells: Any, laws: np.ndarray, trial: Trial, rng: np.random.Generato
     return _extended(trial, times, np.array(names)[fired])
 
 
-def _one_by_one(cells: Cells, trial: Trial, rng: np.random.Generator) -> Trial:
+def _one_by_one(
+    cells: Cells, trials: dict[int, Trial], rng: np.random.Generator
+) -> dict[int, Trial]:
     """For any cells, slowly. After each event, every cell's next one is simulated anew.
 
     Given the events so far the cells' paths are independent, so each is drawn afresh from its last
     event, on the condition that it has been silent since.
     """
-    names, trial = tuple(cells), replace(trial, start=watched(trial)[0])
+    names, made = tuple(cells), {k: replace(t, start=watched(t)[0]) for k, t in trials.items()}
+    going = list(made)
     for _ in range(_MOST_ONE_BY_ONE):
-        now = trial.times[-1] if trial.times.size else trial.start
-        views, coming = by_cell.__wrapped__(Events([trial]), names), {}
-        for name, cell in cells.items():
-            size = len(views[name])
-            limits = {"wanted": np.array([size + 1]), "quiet_until": np.array([now])}
-            [made] = cell.continue_each([cell], views[name], rng, **limits)
-            coming[name] = made.trials[0].times[size:].min(initial=np.inf)
-        first = min(names, key=coming.__getitem__)
-        if np.isinf(coming[first]):
-            return trial
-        trial = _extended(trial, coming[first], first)
+        if not going:
+            return made
+        events, coming = Events([made[place] for place in going]), []
+        now = np.array([trial.times.max(initial=trial.start) for trial in events.trials])
+        for name, view in by_cell.__wrapped__(events, names).items():
+            sizes = np.array([trial.times.size for trial in view.trials])
+            [own] = cells[name].continue_each(
+                [cells[name]], view, rng, wanted=sizes + 1, quiet_until=now
+            )
+            coming.append(
+                [t.times[n:].min(initial=np.inf) for t, n in zip(own.trials, sizes, strict=True)]
+            )
+        firsts = zip(going, np.min(coming, 0), np.argmin(coming, 0), strict=True)
+        new = {
+            k: _extended(made[k], time, names[cell]) for k, time, cell in firsts if time < np.inf
+        }
+        made, going = made | new, list(new)
     raise InputError(_RAN_AWAY)
