@@ -124,12 +124,12 @@ class Groups:
 
 
 def _shared_events(trial: Trial, other: Trial) -> float:
-    """How many events the two have in common, if one is a stretch of the other; else 0."""
+    """How many events the two have in common, if one is part of the other; else 0."""
     if trial is other:
         return np.inf
     if not (trial.times.size and other.times.size):
         return 0
-    first = max(trial.times[0], other.times[0])
-    mine, theirs = (one[np.searchsorted(one, first) :] for one in (trial.times, other.times))
-    size = min(len(mine), len(theirs))
-    return size if np.array_equal(mine[:size], theirs[:size]) else 0
+    span = max(trial.times[0], other.times[0]), min(trial.times[-1], other.times[-1])
+    own = (one[(one >= span[0]) & (one <= span[1])] for one in (trial.times, other.times))
+    fewer, more = sorted(own, key=len)
+    return len(fewer) * np.isin(fewer, more).all()

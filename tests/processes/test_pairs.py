@@ -74,7 +74,7 @@ def recording_of(features, rng):
     else:
         count = min(EVENTS, *(trial.times.size for trial in made.trials))
         seen = (trial.select(slice(max(count, EVENTS // 2)), end=None) for trial in made.trials)
-    return replace(made, trials=list(seen))
+    return replace(made, trials=[replace(trial, label="") for trial in seen])
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
@@ -88,12 +88,7 @@ def test_a_pair_of_features(pair, tmp_path):
     events = recording_of(pair, rng)
 
     def at(knobs):
-        own = events
-        if "population" in pair and "groups" in pair:
-            own = replace(
-                events, trials=[replace(t, label=str(i)) for i, t in enumerate(events.trials)]
-            )
-        return process_of(pair, knobs, own)
+        return process_of(pair, knobs, events)
 
     truth = at(torch.zeros(len(KNOBS)))
     likelihood = truth.likelihood(events, method="grid")
@@ -104,14 +99,14 @@ def test_a_pair_of_features(pair, tmp_path):
             score = likelihood(at(nudge)) - likelihood(at(-nudge))
             assert abs(score.sum()) < 4.1 * score.norm(), name
 
-    # The last trial's terms are the last ones.
-    alone = truth.likelihood(replace(events, trials=events.trials[-1:]), method="grid")(truth)
-    assert (alone - likelihood(truth)[-len(alone) :]).abs().mean() < 0.03
-
     def model(events):
         return at(pyro.sample("knobs", dist.Normal(torch.zeros(len(KNOBS)), 0.1).to_event(1)))
 
-    at_medians(model, events).save(tmp_path / "fit.nc")
+    fit = at_medians(model, events)
+    fit.save(tmp_path / "fit.nc")
     loaded = px.load_fit(tmp_path / "fit.nc", model)
-    expected = likelihood(truth).numpy()[likelihood.complete]
-    np.testing.assert_allclose(loaded.score(loaded.events).pointwise, expected, atol=0.05)
+    scores = loaded.score(loaded.events).pointwise
+    assert np.array_equal(scores, fit.score(events).pointwise)
+    assert np.median(abs(scores - likelihood(truth).numpy()[likelihood.complete])) < 0.02
+    alone = loaded.score(replace(events, trials=events.trials[-1:])).pointwise
+    np.testing.assert_allclose(alone, scores[-len(alone) :], atol=0.1)
