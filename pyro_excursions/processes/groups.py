@@ -132,4 +132,4 @@ def _shared_events(trial: Trial, other: Trial) -> float:
     span = max(trial.times[0], other.times[0]), min(trial.times[-1], other.times[-1])
     own = (one[(one >= span[0]) & (one <= span[1])] for one in (trial.times, other.times))
     fewer, more = sorted(own, key=len)
-    return len(fewer) * np.isin(fewer, more).all()
+    return len(fewer) * bool(np.isin(fewer, more).all())

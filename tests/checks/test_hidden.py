@@ -133,7 +133,8 @@ def test_a_draw_with_a_far_lower_delta_than_the_central_one_has_every_path():
 
     central, low = receptor(800.0, 0.036, 180.0), receptor(2400.0, 0.012, 290.0)
     events, times = px.read_events([0.0, 0.008, 0.03]), np.linspace(0.001, 0.029, 15)
-    smoother = Smoother(central.likelihood(events, method="grid", seed=0), central, 0, times)
+    smoother = Smoother(central.likelihood(events, method="grid", seed=0), 0, times)
+    smoother.paths(central, 1, np.random.default_rng(0))
     paths = smoother.paths(low, 1000, np.random.default_rng(0))
     own = checks.hidden_path(low, events, window=(0.001, 0.029), points=15, draws=1000)
     np.testing.assert_allclose(paths.mean(0), own.mean("draw"), atol=0.004)

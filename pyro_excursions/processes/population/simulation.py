@@ -131,7 +131,7 @@ def _one_by_one(
         if not going:
             return made
         events, coming = Events([made[place] for place in going]), []
-        now = np.array([trial.times.max(initial=trial.start) for trial in events.trials])
+        now = np.array([trial.times.max(initial=trial.start or 0.0) for trial in events.trials])
         for name, view in by_cell.__wrapped__(events, names).items():
             sizes = np.array([trial.times.size for trial in view.trials])
             [own] = cells[name].continue_each(
