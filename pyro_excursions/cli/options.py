@@ -25,13 +25,19 @@ READER: Group = {
     "bin_width": (float, "The length of a bin, for counts that have no time axis."),
     "start": (float, "When the observation of every trial began."),
     "end": (float, "When the observation of every trial stopped."),
+    "crop": (bool, "Leave out the events before --start and after --end."),
+    "trials": (str, "Every trial, so that the empty ones are kept: 8, 0-7 or a,b,c."),
+    "missing": (str, "What a row without a time means: gap or skip."),
+    "censored": (str, "The column and code of rows without an event, as status=0; '' for none."),
     "tick": (str, "The step of the clock that times were rounded to, or auto."),
 }
 STIMULUS: Group = {
     "stimulus": (Path, "A file with a sampled signal, or another train's event times."),
-    "stimulus_column": (str, "The stimulus file's column of values."),
+    "stimulus_column": (str, "The stimulus file's column of values, or several: low,high."),
     "stimulus_time_column": (str, "The stimulus file's column of times."),
     "stimulus_cell": (str, "The stimulus file's cell, whose events are the input."),
+    "stimulus_rate": (float, "The samples in a second, for a stimulus file without times."),
+    "stimulus_kind": (str, "times or intervals, for a stimulus file of another train."),
 }
 SAMPLING: Group = {
     "chains": (int, "NUTS: how many chains."),
@@ -54,7 +60,7 @@ Inputs = Annotated[
         "--input",
         metavar="NAME=FILE[:COLUMN]",
         help="A named input: a sampled signal, or a train. Repeat it for more. By default the "
-        "column is NAME, if the file has it.",
+        "column is NAME, if the file has it. For samples without times, end it with @RATE.",
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

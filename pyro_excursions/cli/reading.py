@@ -1,6 +1,7 @@
 """`inspect`, and the reading that other commands share."""
 
 import json
+import re
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import pyro_excursions as px
 from pyro_excursions.cli.options import READER, AsJson, File, grouped
 from pyro_excursions.cli.terminal import say, tell
-from pyro_excursions.errors import counted
+from pyro_excursions.errors import counted, listed
 
 
 def account(events: "px.Events") -> list[str]:
@@ -21,6 +22,7 @@ def account(events: "px.Events") -> list[str]:
     counts = f"{counted(facts['events'], 'event')} in {counted(facts['sequences'], 'sequence')}"
     rows = {
         "duration": f"{facts['duration']:.6g}{unit}",
+        "unobserved": facts["unobserved"] and f"{facts['unobserved']:.6g}{unit}",
         "mean interval": facts["mean_interval"] is not None
         and f"{facts['mean_interval']:.6g}{unit}",
         "CV": facts["cv"] is not None and f"{facts['cv']:.3g}",
@@ -37,29 +39,39 @@ def account(events: "px.Events") -> list[str]:
     return [f"{events.source}: {counts}", *lines, *(f"  {note}" for note in events.notes)]
 
 
+def _size_of(signal: "px.Signal") -> str:
+    size = counted(signal.times.size, "event" if signal.values is None else "sample")
+    channels = f" in the channels {listed(signal.channels)}" if signal.channels else ""
+    return size + channels + (f", with {counted(len(signal.gaps), 'gap')}" * bool(signal.gaps.size))
+
+
 def stimulus_for(events: "px.Events", given: dict[str, Any]) -> Any:
     """The stimulus that the options name, on the clock of `events`, or None."""
     if "stimulus" not in given:
         if given:
-            raise px.InputError("A stimulus column or cell was named, but no --stimulus file.")
+            raise px.InputError("A stimulus option was given, but no --stimulus file.")
         return None
     found = px.read_stimulus(
         given["stimulus"],
         column=given.get("stimulus_column"),
         time_column=given.get("stimulus_time_column"),
         cell=given.get("stimulus_cell"),
+        rate=given.get("stimulus_rate"),
+        kind=given.get("stimulus_kind"),
         unit=events.unit,
         origin=events.origin,
     )
     first, *others = found if isinstance(found, list) else [found]
-    size = counted(first.times.size, "event" if first.values is None else "sample")
     more = f", and {len(others)} more for the other trials" if others else ""
-    tell(f"{given['stimulus'].name}: a stimulus of {size}{more}")
+    tell(f"{given['stimulus'].name}: a stimulus of {_size_of(first)}{more}")
     return found
 
 
 def _read_input(events: "px.Events", name: str, source: str) -> Any:
-    read = partial(px.read_stimulus, unit=events.unit, origin=events.origin)
+    rate = None
+    if (timed := re.fullmatch(r"(.+)@(\d+\.?\d*)", source)) and not Path(source).exists():
+        source, rate = timed[1], float(timed[2])
+    read = partial(px.read_stimulus, unit=events.unit, origin=events.origin, rate=rate)
     path, _, column = source.rpartition(":")
     if path and not Path(source).exists() and Path(path).exists():
         try:
@@ -74,6 +86,8 @@ def _read_input(events: "px.Events", name: str, source: str) -> Any:
         return read(Path(source))
     except px.InputError as error:
         hint = f" For an input, name the column as --input {name}=FILE:COLUMN."
+        if "--stimulus-rate" in str(error):
+            hint = f" For an input, give the rate as --input {name}=FILE@RATE."
         raise px.InputError(f"{error}{hint * ('column' in str(error))}") from error
 
 
@@ -88,8 +102,7 @@ def inputs_for(events: "px.Events", given: list[str] | None) -> dict[str, Any] |
             raise px.InputError(f"Two inputs are named {name!r}.")
         found[name] = _read_input(events, name, source)
         first = found[name][0] if isinstance(found[name], list) else found[name]
-        size = counted(first.times.size, "event" if first.values is None else "sample")
-        tell(f"{Path(source).name}: the input {name}, of {size}")
+        tell(f"{Path(source).name}: the input {name}, of {_size_of(first)}")
     return found or None
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pyro_excursions.events.recording import Events
-from pyro_excursions.events.ticks import detect_tick
+from pyro_excursions.events.ticks import detect_tick, observed_intervals
+from pyro_excursions.events.windows import total_length
 
 _MOST_MARKS = 20
 
@@ -14,11 +15,12 @@ def describe(events: Events) -> dict[str, Any]:
     """Counts and interval statistics, ties included. What is undefined is None, never NaN.
 
     `duration` adds up the trials, each from its start (or first event) to its end (or last
-    event). `tick` is the recording's own, or else the detected one. `marks` counts the events of
+    event), and `unobserved` the gaps in them.
+    `tick` is the recording's own, or else the detected one. `marks` counts the events of
     each mark, if there are at most 20 marks.
     """
-    gaps = np.concatenate([np.diff(trial.times) for trial in events.trials])
-    mean = float(gaps.mean()) if gaps.size else None
+    intervals = observed_intervals(events)
+    mean = float(intervals.mean()) if intervals.size else None
     marked = [trial.marks for trial in events.trials if trial.marks is not None]
     names, counts = np.unique(np.concatenate(marked or [np.empty(0, str)]), return_counts=True)
     duration = 0.0
@@ -30,10 +32,11 @@ def describe(events: Events) -> dict[str, Any]:
         "source": events.source,
         "sequences": len(events.trials),
         "events": len(events),
-        "ties": int((gaps == 0).sum()),
+        "ties": int((intervals == 0).sum()),
         "mean_interval": mean,
-        "cv": float((gaps / mean).std(ddof=1)) if mean and gaps.size > 1 else None,
+        "cv": float((intervals / mean).std(ddof=1)) if mean and intervals.size > 1 else None,
         "duration": duration,
+        "unobserved": sum(total_length(trial.unobserved()) for trial in events.trials),
         "tick": events.tick or detect_tick(events),
         "unit": events.unit,
         "origin": events.origin,

@@ -1,5 +1,7 @@
 """Find the step of the clock that event times were rounded to."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +13,12 @@ _CHANCE = 1e-6
 _FINEST = 1e-7
 
 
+def observed_intervals(events: Events) -> NDArray[np.float64]:
+    """The intervals that no gap cuts, even those that only serve as history."""
+    trials = [replace(trial, given=0) if trial.given else trial for trial in events.trials]
+    return np.concatenate([trial.intervals for trial in trials])
+
+
 def detect_tick(events: Events) -> float | None:
     """The clock step that the times were rounded to, or None if they look continuous.
 
@@ -18,7 +26,7 @@ def detect_tick(events: Events) -> float | None:
     in single precision. Steps below 1e-7 of the typical interval count as continuous.
     """
     times = np.concatenate([trial.times for trial in events.trials])
-    gaps = np.concatenate([np.diff(trial.times) for trial in events.trials])
+    gaps = observed_intervals(events)
     if not gaps.size or not 1e-100 < gaps.max() < 1e100:
         return None
     largest = float(np.abs(times).max())

@@ -26,6 +26,8 @@ ANSWERS = {
 @pytest.mark.parametrize("row", EXPECTED, ids=lambda row: row["file"] + row["options"])
 def test_an_export_is_read_rightly_or_refused_with_advice_that_works(row):
     path, options = EXPORTS / row["file"], json.loads(row["options"])
+    if path.suffix == ".ndk":
+        pytest.importorskip("obspy", exc_type=ImportError)
     if row["must"] == "ask":
         with pytest.raises(InputError, match="--column"):
             read_events(path, **options)
@@ -92,9 +94,10 @@ def test_marks_and_cells_come_along():
         assert cells == ["1", "2", "3"]
 
 
-def test_a_curated_phy_folder(tmp_path):
+@pytest.mark.parametrize("groups", ["cluster_group.tsv", "cluster_groups.csv"])
+def test_a_curated_phy_folder(tmp_path, groups):
     folder = shutil.copytree(EXPORTS / "phy", tmp_path / "sorted")
-    (folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n1\tgood\n2\tnoise\n")
+    (folder / groups).write_text("cluster_id\tgroup\n1\tgood\n2\tnoise\n")
     (folder / "params.py").write_text("raise SystemExit\r\nsample_rate = 3e4  # Hz\r\n")
     events = read_events(folder)
     assert [trial.label for trial in events.trials] == ["1", "3"]

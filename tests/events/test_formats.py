@@ -5,12 +5,14 @@ import io
 import struct
 import zipfile
 import zlib
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy.io import savemat
 
@@ -174,3 +176,11 @@ def test_limits_on_tables(read, monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, 2)
     with pytest.raises(InputError, match=f"limit of 2 {what}"):
         read("time,trial,x\n1,1,1\n1,2,1\n1,3,1\n")
+
+
+def test_parquet_times_of_day_in_nanoseconds(tmp_path):
+    clock = pa.array([34_200 * 10**9 + 1, 34_201 * 10**9 + 4], pa.time64("ns"))
+    for columns in ({}, {"date": [date(2024, 5, 6)] * 2}):
+        pq.write_table(pa.table({**columns, "time": clock}), tmp_path / "trades.parquet")
+        found = read_events(tmp_path / "trades.parquet").intervals
+        assert found == pytest.approx([1 + 3e-9], abs=1e-10)

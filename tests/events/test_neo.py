@@ -86,3 +86,12 @@ def test_a_mapping_of_pynapple_series():
     ):
         assert (trains(source), trains(source, cell="b")) == ([[1, 2], [2, 4]], [[2, 4]])
     assert [one.values.tolist() for one in read_stimulus(source)] == [[30, 40]] * 2
+
+
+def test_a_spike_train_out_of_order_is_sorted_with_its_annotations():
+    (trial,) = read_events(train([3, 1, 2], array_annotations={"size": [30, 10, 20]})).trials
+    assert (trial.times.tolist(), trial.values["size"].tolist()) == ([1, 2, 3], [10, 20, 30])
+
+
+def test_a_signal_of_several_channels():
+    assert read_stimulus(signal([[1, 2], [3, 5], [4, 4]])).values.shape == (3, 2)

@@ -40,6 +40,12 @@ def test_invalid_times_are_left_out_and_split_the_train(recording, save):
     assert windows(events) == [(0.5, [1, 2], 3), (4, [5, 6], 7), (8, [9], None)]
     assert "Left out 1 spike inside the file's invalid_times" in " ".join(events.notes)
     assert [trial.end for trial in read_events(path, end=10).trials] == [3, 7, 10]
+    [whole] = read_events(path, trial_column="").trials
+    assert (whole.gaps.tolist(), whole.intervals.tolist()) == ([[0, 0.5], [3, 4], [7, 8]], [1, 1])
+    assert windows(read_events(path, start=1.5, end=5.5, crop=True)) == [
+        (1.5, [2], 3),
+        (4, [5], 5.5),
+    ]
 
 
 def test_windows_in_any_order_and_units_with_one_id(recording, save):

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
+from scipy.io import savemat
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial, read_events, read_stimulus
@@ -137,13 +139,32 @@ def test_stimuli_by_trial_and_as_trains(write):
 
 
 def test_choosing_the_stimulus_column(write):
-    path = write("time,a,b\n0,1,2\n1,,4\n")
-    with pytest.raises(InputError, match="column= in Python"):
-        read_stimulus(path)
-    with pytest.raises(InputError, match="line 3 is NaN"):
+    path = write("time,a,b,c\n0,1,2,x\n1,oops,4,y\n2,3,5,z\n")
+    with pytest.raises(InputError, match="line 3 is infinite or not a number"):
         read_stimulus(path, column="a")
-    assert read_stimulus(path, column="b").values.tolist() == [2, 4]
+    assert read_stimulus(path, column="b").values.tolist() == [2, 4, 5]
     assert read_stimulus(path, column="time").values is None
+
+
+def test_a_stimulus_of_many_channels_in_every_form(write, tmp_path):
+    times, values = np.arange(6) / 4, np.random.default_rng(0).normal(size=(6, 3)).round(4)
+    frame = pd.DataFrame(values, pd.Index(times, name="time"), ["low", "mid", "high"])
+    np.savez(tmp_path / "bands.npz", time=times, sound=values.T)
+    savemat(tmp_path / "bands.mat", {"t": times, "sound": values})
+    np.save(tmp_path / "untimed.npy", values.T)
+    pd.DataFrame({"time": times, "sound": list(values)}).to_parquet(tmp_path / "lists.parquet")
+    long = frame.rename_axis(columns="band").stack().rename("power").reset_index()
+    labelled = [frame, (times, frame), write(frame.to_csv()), long, xr.DataArray(frame).T]
+    plain = [(times, values), (times, torch.tensor(values.T)), np.column_stack([times, values])]
+    plain += [tmp_path / name for name in ("bands.npz", "bands.mat", "lists.parquet")]
+    plain += [write(frame.to_csv(header=False, sep=" "), "plain.txt")]
+    signals = [read_stimulus(source) for source in (*labelled, *plain)]
+    signals += [read_stimulus(source, rate=4) for source in (values, tmp_path / "untimed.npy")]
+    for signal in signals:
+        assert (signal.times.tolist(), signal.values.tolist()) == (times.tolist(), values.tolist())
+    assert {one.channels for one in signals[: len(labelled)]} == {("low", "mid", "high")}
+    assert read_stimulus(frame, column="high,low").values.tolist() == values[:, ::-2].tolist()
+    assert read_stimulus(tmp_path / "bands.npz", column="sound").values.shape == (6, 3)
 
 
 def test_timestamps_land_on_the_events_clock(read, write):

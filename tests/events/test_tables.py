@@ -293,3 +293,59 @@ def test_json(read, monkeypatch):
 def test_counts_cannot_outgrow_the_limit(read):
     with pytest.raises(InputError, match="limit"):
         read("n\n0\n1e12\n0\n", kind="counts")
+
+
+@pytest.mark.parametrize("name", ["sender", "gid", "node_ids", "spike_templates"])
+def test_other_names_for_cells(read, name):
+    assert len(read(csv(**{name: [4, 9, 2] * 8}, time_ms=TRAIN)).trials) == 3
+
+
+def test_labels_that_could_be_cells_are_noted(read):
+    assert "If they name cells" in " ".join(read(csv(source=[4, 9, 2] * 8, time=TRAIN)).notes)
+
+
+def test_times_out_of_order_within_trials(read):
+    trial, shuffled = np.repeat([1, 2], 12), np.random.default_rng(0).permutation(TRAIN)
+    expected = [sorted(shuffled[:12]), sorted(shuffled[12:])]
+    assert trains(read(csv(trial=trial, time=shuffled))) == expected
+    with pytest.raises(InputError, match="'times' as that option sorts"):
+        read(csv(subject=trial, time=shuffled))
+    assert trains(read(csv(subject=trial, time=shuffled), kind="times")) == expected
+    assert trains(read(csv(time=shuffled), trial_column="")) == [TRAIN.tolist()]
+    with pytest.raises(InputError, match="restart with each 'site'; give 'trial,site'"):
+        read(csv(trial=trial, site=np.repeat([1, 2, 1, 2], 6), time=np.tile(TRAIN[:6], 4)))
+
+
+@pytest.mark.parametrize(
+    "form", ['"[{}, {}]"', "[{} {}]", "{}|{}", "{};{}", '"{},{}"', '"({}, {})"']
+)
+def test_lists_inside_cells(read, form):
+    rising = [form.format(*pair) for pair in ([0.5, 0.75], [0.25, 1.5])]
+    assert trains(read(f"n,presses\n1,{rising[0]}\n2,[]\n3,{rising[1]}\n")) == [
+        [0.5, 0.75],
+        [],
+        [0.25, 1.5],
+    ]
+    beats = "".join(f"70,{form.format(*pair)}\n" for pair in RR.reshape(-1, 2) / 1000)
+    np.testing.assert_allclose(read(f"hr,rr\n{beats}70,0.8\n").intervals, [*RR / 1000, 0.8])
+
+
+def test_events_that_are_listed_once_for_each_view(read):
+    text = csv(view=np.repeat(["wave", "spectrum"], 24), time=np.tile(TRAIN, 2))
+    assert trains(read(text)) == [TRAIN.tolist()]
+    assert len(read(text, mark_column="view")) == 48
+    assert len(read(csv(time=TRAIN.repeat(2), side=["a", "a", "b", "b"] * 12))) == 48
+
+
+def test_arrays_that_are_wrapped_over_lines(read):
+    assert trains(read("[1] 0.5 1.5 2.0\n[4] 3.5\n")) == [[0.5, 1.5, 2, 3.5]]
+    text = "MSN: demo\nA:\n  0: 1.5 2.5\n  2: 4.0 0.000\nB: 7.0\nC:\n  0: 3.0 6.0\n"
+    with pytest.raises(InputError, match="arrays 'A', 'C' with --sheet"):
+        read(text)
+    assert trains(read(text, sheet="A")) == [[1.5, 2.5, 4]]
+
+
+def test_rows_of_several_kinds_are_no_table(read):
+    text = "".join(f"{time} 3.5\nNOTE {time + 9} x\n" for time in TRAIN)
+    with pytest.raises(InputError, match="several kinds.*format is unknown"):
+        read(text)

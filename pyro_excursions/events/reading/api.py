@@ -2,12 +2,14 @@
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from pyro_excursions.errors import InputError, option
 from pyro_excursions.events.reading.assembly.events import events_of
+from pyro_excursions.events.reading.assembly.observation import Window, within
 from pyro_excursions.events.reading.assembly.stimuli import signals_of, stimuli_in, table_of_samples
 from pyro_excursions.events.reading.columns.roles import with_one_cell
 from pyro_excursions.events.reading.columns.wide import arranged
@@ -19,7 +21,7 @@ from pyro_excursions.events.reading.table import Table
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.signal import Signal
 from pyro_excursions.events.ticks import detect_tick
-from pyro_excursions.events.units import unit_named
+from pyro_excursions.events.units import in_unit
 
 
 def read_events(
@@ -40,12 +42,16 @@ def read_events(
     tick: float | str | None = None,
     cell: str | int | None = None,
     bin_width: float | None = None,
+    crop: bool = False,
+    trials: int | str | Iterable[int | str] | None = None,
+    missing: str | None = None,
+    censored: str | None = None,
 ) -> Events:
     """Read a recording. Options are needed only where the source is ambiguous.
 
     Args:
         source: A path, `Events`, one or more `Trial`s, a list of times, a list with a sequence
-            for each trial, or an object of NumPy, torch, pandas, Neo or pynapple.
+            for each trial, or an object of NumPy, torch, pandas, Neo, pynapple or ObsPy.
         column: The column of times, intervals or counts, by name or by position from 1. The
             pieces of a timestamp are joined by commas, from the year down.
         kind: "times", "intervals" or "counts". Intervals are added up from a first event at 0.
@@ -65,6 +71,13 @@ def read_events(
         tick: The step of the clock that times were rounded to, or "auto" to detect it.
         cell: The one cell, channel or subject to read, by its label.
         bin_width: The length of a bin in `unit`, for counts that have no time axis.
+        crop: Whether to leave out the events before `start` and after `end`.
+        trials: Every trial, so that those without a row are kept: how many, a range such as
+            "0-7", or their labels.
+        missing: What a row without a time means: "gap" if an event was lost there, or "skip".
+            By default a missing interval is a gap, and a missing response time is skipped.
+        censored: The column that tells which rows ended without an event, and its code for
+            those, as in "status=0"; or "" for none.
 
     Returns:
         The events, ties included. Their `notes` say what was read, assumed and skipped.
@@ -78,16 +91,18 @@ def read_events(
         >>> px.read_events([812, 790, 805], kind="intervals", unit="ms").trials[0].times.tolist()
         [0.0, 812.0, 1602.0, 2407.0]
     """
+    if isinstance(trials, Iterable) and not isinstance(trials, str):
+        trials = ",".join(map(str, trials)) + ","
     options = _options(locals(), bin_width=_number(bin_width, "bin_width"))
-    start, end = _number(start, "start"), _number(end, "end")
+    window = Window(_number(start, "start"), _number(end, "end"), crop)
     if isinstance(source, Trial):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(s, Trial) for s in source):
-        source = Events(source, unit=unit and (unit_named(unit) or unit))
+        source = Events(source)
     if isinstance(source, Events):
-        events = _with_window(_with_cell(source, options), start, end)
+        events = within(_with_cell(in_unit(source, unit) if unit else source, options), window)
     else:
-        events = events_of(*_table_of(source, options), start, end)
+        events = events_of(*_table_of(source, options), window)
         if isinstance(source, str | os.PathLike):
             events = replace(events, source=Path(source).name)
     if tick is None:
@@ -110,16 +125,20 @@ def read_stimulus(
     sheet: str | None = None,
     layout: str | None = None,
     cell: str | int | None = None,
+    rate: float | None = None,
 ) -> Signal | list[Signal]:
     """Read a sampled signal (times and values) or another train's events (times alone).
 
     Args:
         source: Any file or array that `read_events` takes, a `Signal`, a (times, values) tuple,
             a Neo AnalogSignal, a pynapple Tsd, or a list of these with one for each trial.
-        column: The column of values. Naming the time column takes the times alone.
+        column: The column of values, or several joined by commas. By default every column of
+            numbers is a channel. Naming the time column takes the times alone.
         time_column: The column of times.
         unit: The events' unit. If the source declares another, its times are converted.
         origin: The events' `origin`, from which the source's timestamps are counted.
+        rate: For samples without times: how many there are in a second, or in one unit of time
+            if `unit` is not given. The first is at 0.
 
     The other options are those of `read_events`.
 
@@ -134,13 +153,15 @@ def read_stimulus(
         >>> signal.values.tolist()
         [0.0, 1.5, 0.5]
     """
+    rate = _number(rate, "rate")
     options = _options(locals(), column=time_column, values=column, stimulus=True)
     signals: list[Signal] = []
     for part, own in stimuli_in(source, options):
         if isinstance(part, Signal):
             signals.append(part)
         elif isinstance(part, Events | Trial):
-            signals += [Signal(trial.times) for trial in read_events(part, cell=cell).trials]
+            trials = read_events(part, cell=cell, unit=unit).trials
+            signals += [Signal(trial.times, gaps=trial.gaps) for trial in trials]
         else:
             table = table_of_samples(part, own)
             signals += signals_of(*((table, own) if table else _table_of(part, own)), origin)
@@ -185,12 +206,3 @@ def _number(value: Any, setting: str) -> float | None:
     if not math.isfinite(number):
         raise InputError(f"{option(setting)} must be a finite number, not {value!r}.")
     return number
-
-
-def _with_window(events: Events, start: float | None, end: float | None) -> Events:
-    window: dict[str, Any] = {
-        name: edge for name, edge in (("start", start), ("end", end)) if edge is not None
-    }
-    if not window:
-        return events
-    return replace(events, trials=[replace(trial, **window) for trial in events.trials])

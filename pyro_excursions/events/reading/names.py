@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Literal
 
 from pyro_excursions.errors import InputError, listed, option, quoted
 from pyro_excursions.events.reading.options import Options
@@ -20,13 +19,14 @@ _INTERVAL_WORDS = frozenset(
 # These have other meanings too: a catalogue's "gap" is an angle.
 VAGUE_NAMES = frozenset({"nn", "dt", "gap", "gaps"})
 _INTERVAL_NAMES = _INTERVAL_WORDS | VAGUE_NAMES | {"nni", "r r", "inter arrival time"}
+_SPIKE_SAMPLES = re.compile(r"spike (indexes|indices|samples|frames)( seg\d+)?")
 _SINCE_LAST = re.compile(r"\bsince (last|prev|previous)\b")
 
 _LENGTH_WORDS = frozenset({"duration", "dur", "elapsed", "length", "dauer", "durée", "duración"})
 _NUMBER = r"( ?(id|ids|no|nr|num|number|index|idx|label|name))?"
 
-Meaning = Literal["trials", "marks", "event types", "response times", "dates", "counts", "samples"]
-_MEANINGS: dict[Meaning, str] = {
+_SCALE = "m(?:w[a-z]?|l[a-z]?|b|d|c|s|j|jma)"
+_MEANINGS = {
     "trials": r"(trial|sweep)s?( ?(id|no|nr|num|number|index|idx))?",
     "marks": r"marks?",
     "event types": r"type event",  # EasyTPP's name for the marks.
@@ -34,11 +34,25 @@ _MEANINGS: dict[Meaning, str] = {
     "dates": r"(.* )?(date|datum|fecha)( .*)?",
     "counts": r"(spike |event )?counts?|((n|num) ?)?spikes|(n|num) ?events|spike",
     "samples": r"samples?|frame",
+    "starts": r"(t ?|time )?(start|begin|entry)( ?(time|date))?",
+    "stops": r"(t ?|time )?(stop|end|exit)( ?(time|date))?",
+    "numbered times": r"t(ime)? ?[012]",
+    "statuses": r"(event )?(status|observed)|event|e|dead|died|death|fail(ed|ure)?",
+    "censored": r"(is |right )?cens(or(ed|ing)?)?",
+    "durations": r"dur(ation)?s?|(fu|surv|life|gap)time|survival|follow ?up|(day|week|month)s",
+    "physiological intervals": r"(.* )?(rri?|r r|nni?|ibi|isis?)( .*)?",
+    "subjects": r"p?id|u?subjid|(subject|patient|participant|animal|unit|machine)( ?(id|no|nr))?",
+    "magnitudes": rf"m|(pref(erred)? |{_SCALE} )?mag(nitud[eo]?)?( value| {_SCALE})?|{_SCALE}",
+    "bands": r"(frequency )?band|freq(uency)?( k?hz)?",
+    "stimulus values": r"values?|stimulus|stim|signal",
 }
 
 # From the finest to the coarsest.
 _CELLS = (
-    re.compile(rf"(spike )?(unit|cell|neuron|cluster|clust|clu)s?{_NUMBER}"),
+    re.compile(
+        rf"(spike )?(unit|cell|neuron|cluster|clust|clu|sender|gid)s?{_NUMBER}"
+        r"|spike (label|template)s?( seg\d+)?|node ids?"
+    ),
     re.compile(rf"(channel|chan|ch|electrode|tetrode){_NUMBER}"),
     re.compile(rf"(subject|subj|participant|patient|animal){_NUMBER}"),
 )
@@ -84,12 +98,12 @@ def stem(name: str) -> str:
     return " ".join(words[:-1] if len(words) > 1 and unit_in(name) else words)
 
 
-def means(name: str, *meanings: Meaning) -> bool:
+def means(name: str, *meanings: str) -> bool:
     """Whether a name is a usual one for any of these."""
     return any(re.fullmatch(_MEANINGS[meaning], stem(name)) for meaning in meanings)
 
 
-def named(names: Iterable[str], *meanings: Meaning) -> list[str]:
+def named(names: Iterable[str], *meanings: str) -> list[str]:
     """The names that are usual for any of these."""
     return [name for name in names if means(name, *meanings)]
 
@@ -99,7 +113,7 @@ def kind_of(name: str) -> str | None:
     bare = stem(name)
     if bare in _INTERVAL_NAMES or _INTERVAL_WORDS & {*bare.split()} or _SINCE_LAST.search(bare):
         return "intervals"
-    if bare in _TIME_NAMES or _TIME_WORDS.intersection(bare.split()):
+    if bare in _TIME_NAMES or _TIME_WORDS & {*bare.split()} or _SPIKE_SAMPLES.fullmatch(bare):
         return "times"
     return None
 

@@ -12,6 +12,7 @@ _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "layout": ("table", "rows", "columns"),
+    "missing": ("gap", "skip"),
 }
 
 LIMITS = {
@@ -48,7 +49,11 @@ class Options:
     sheet: str | None = None
     layout: str | None = None
     cell: str | None = None
+    trials: str | None = None
+    missing: str | None = None
+    censored: str | None = None
     values: str | None = None
+    rate: float | None = None
     bin_width: float | None = None
     stimulus: bool = False
 
@@ -62,9 +67,10 @@ class Options:
                 allowed = " or ".join(map(repr, choices))
                 raise InputError(f"{option(field.name)} must be {allowed}, not {value!r}.")
             object.__setattr__(self, field.name, value)
+        for setting, size in (("bin_width", self.bin_width), ("rate", self.rate)):
+            if size is not None and not 1e-50 < size < 1e50:
+                raise InputError(f"{option(setting)} must be positive, not {size:g}.")
         if self.bin_width is not None:
-            if not 0 < self.bin_width < 1e50:
-                raise InputError(f"{option('bin_width')} must be positive, not {self.bin_width:g}.")
             object.__setattr__(self, "kind", self.kind or "counts")
 
     def without(self, *settings: str) -> "Options":
@@ -89,3 +95,12 @@ def import_extra(module: str, extra: str, form: str) -> ModuleType:
         raise InputError(
             f"{form} need an extra: pip install 'pyro-excursions[{extra}]'."
         ) from error
+
+
+def no_sampling_rate() -> InputError:
+    """The error for a stimulus that has values but no times."""
+    return InputError(
+        "The stimulus has one column, which is not in order of time. If it holds samples, give "
+        "their sampling rate with --stimulus-rate (rate= in Python, to read_stimulus); if another "
+        "train's intervals, give 'intervals' as --stimulus-kind (kind= in Python)."
+    )

@@ -34,7 +34,6 @@ class Table:
         bare: Whether this is an array in memory, whose order is never changed.
         trials: If the source is already split, its trials without their events.
         sizes: How many consecutive rows belong to each of `trials`.
-        resumed: The positions of the `trials` that continue the one before, after a gap.
         time: The column of times, if the source's format fixes it.
         cells: Likewise the column that names cells.
         settled: The names of the options that were used up in making the table.
@@ -51,7 +50,6 @@ class Table:
     bare: bool = False
     trials: Sequence[Trial] = ()
     sizes: Sequence[int] = ()
-    resumed: frozenset[int] = frozenset()
     time: str | None = None
     cells: str | None = None
     settled: set[str] = field(default_factory=set)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyro_excursions.events.reading.parsing.shapes import ENOUGH, Values
 
@@ -49,27 +48,27 @@ def agreement(steps: Values, intervals: Values) -> Agreement | None:
 
 def find_dropouts(
     steps: Values, intervals: Values, *, delivered: bool = False
-) -> tuple[NDArray[np.bool_], Agreement] | None:
-    """The steps between times that outlast their intervals, if any do, and how the others match.
+) -> tuple[Values, Agreement] | None:
+    """The time that was lost in each step, if any was, and how the other steps match.
 
     With `delivered`, the times may only tell when a device sent the intervals on.
     """
-    found: tuple[NDArray[np.bool_], Agreement] | None
+    found: tuple[Values, Agreement] | None
     if match := agreement(steps, intervals):
         lengths = match.aligned(intervals)
         typical = np.median(lengths[lengths > 0])
         excess = steps - np.where(np.isnan(lengths), 1.25 * typical, lengths)
-        found = excess > _SHORTEST_GAP * typical + _TOLERANCE * steps, match
+        found = np.where(excess > _SHORTEST_GAP * typical + _TOLERANCE * steps, excess, 0), match
     else:
         found = _delivery_gaps(steps, intervals) if delivered else None
     return found if found and found[0].any() else None
 
 
-def _delivery_gaps(steps: Values, intervals: Values) -> tuple[NDArray[np.bool_], Agreement] | None:
-    """The steps after which times of delivery stay late for good, if they keep pace elsewhere."""
+def _delivery_gaps(steps: Values, intervals: Values) -> tuple[Values, Agreement] | None:
+    """By how much each step makes times of delivery late for good, if they keep pace elsewhere."""
     if steps.size < 2 * ENOUGH or (steps < 0).any():
         return None
-    lengths = intervals[1:]
+    lengths = np.where(np.isnan(intervals[1:]), np.nanmedian(intervals), intervals[1:])
     # The steps between trials are NaN, and delay nothing.
     elapsed = np.cumsum(np.nan_to_num(steps))
     summed = np.cumsum(np.where(np.isnan(steps), 0, lengths))
@@ -80,5 +79,6 @@ def _delivery_gaps(steps: Values, intervals: Values) -> tuple[NDArray[np.bool_],
         return None
     # Packets make the delay a sawtooth, whose floor only a loss can raise.
     floor = np.minimum.accumulate(np.append(0, elapsed - scale * summed)[::-1])[::-1]
-    gaps = np.diff(floor) > _SHORTEST_DELIVERY_GAP * scale * np.median(lengths)
-    return gaps, Agreement(scale, begin=False)
+    delays = np.diff(floor)
+    delays[delays <= _SHORTEST_DELIVERY_GAP * scale * np.median(lengths)] = 0
+    return delays, Agreement(scale, begin=False)

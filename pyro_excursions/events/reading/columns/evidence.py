@@ -1,7 +1,7 @@
 """Decide which columns hold the events: by positive evidence, or else by asking."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -11,11 +11,12 @@ from pyro_excursions.events.reading import names
 from pyro_excursions.events.reading.columns.dropouts import agreement
 from pyro_excursions.events.reading.columns.pieces import find_pieces, holds_dates, pieces_asked
 from pyro_excursions.events.reading.columns.survey import Survey
+from pyro_excursions.events.reading.names import means
 from pyro_excursions.events.reading.parsing import shapes
 from pyro_excursions.events.reading.parsing.moments import COMPACT_STAMP, Pieces, Source, columns_of
 
-# Times that restart in each trial still rise in at least this share of their steps.
-_MOSTLY_RISING = 0.75
+# A column with more blanks than this share describes only some of the rows.
+_SPARSE = 0.1
 
 
 # Ones that are rarer than this among zeros look like events in bins, rather than like marks.
@@ -52,7 +53,7 @@ def _find_candidates(survey: Survey, free: list[str], pieces: list[Pieces]) -> l
     """The `free` columns, and the timestamps in `pieces`, that have any evidence."""
     joined = {name for one in pieces if one.certain for name in one.columns}
     singles = {name: _weigh(survey, name) for name in free if name not in joined}
-    found = [one for one in singles.values() if one]
+    found = [_demoted_if_sparse(survey, one) for one in singles.values() if one]
     for one in pieces:
         ranks = [names.plainness(name) for name in one.columns if names.kind_of(name) == "times"]
         evidence = Evidence.TIME_NAME if ranks else Evidence.TIMESTAMPS
@@ -70,6 +71,14 @@ def _find_candidates(survey: Survey, free: list[str], pieces: list[Pieces]) -> l
     # Order alone does not outweigh a name or a timestamp, so the two tie.
     tied = [*changing, *(Candidate(one.source, Evidence.ORDER) for one in named)]
     return tied if changing else named or found
+
+
+def _demoted_if_sparse(survey: Survey, one: Candidate) -> Candidate:
+    """A log's "Retrieval_Time", which only some rows have, must not outrank their timestamps."""
+    blank = np.isnan(survey.numbers.get(str(one.source), np.zeros(1))).mean()
+    if blank > _SPARSE and not one.plainness:
+        return replace(one, evidence=min(one.evidence, Evidence.VAGUE_NAME))
+    return one
 
 
 def _is_universal(pieces: Pieces) -> int:
@@ -93,7 +102,9 @@ def _weigh(survey: Survey, name: str) -> Candidate | None:
     if not survey.options.stimulus and shapes.is_binary(values):
         return None
     if kind == "times" and (stamps or numbers or plainness):
-        unordered = shapes.share_in_order(values) < _MOSTLY_RISING and not shapes.epoch_unit(values)
+        unordered = shapes.share_in_order(values) < shapes.MOSTLY_RISING and not shapes.epoch_unit(
+            values
+        )
         vague = unordered and not plainness
         return Candidate(name, Evidence.VAGUE_NAME if vague else Evidence.TIME_NAME, plainness)
     if stamps:
@@ -107,7 +118,7 @@ def _weigh(survey: Survey, name: str) -> Candidate | None:
         return None
     epoch = shapes.epoch_unit(values) or shapes.epoch_unit(values / 1e9)
     compact = values.size and values.min() > 1e13 and re.match(COMPACT_STAMP, survey.texts(name)[0])
-    if (epoch or compact) and shapes.share_in_order(values) >= _MOSTLY_RISING:
+    if (epoch or compact) and shapes.share_in_order(values) >= shapes.MOSTLY_RISING:
         return Candidate(name, Evidence.CALENDAR)
     if not ordered:
         return None
@@ -190,9 +201,13 @@ def _decide(survey: Survey, free: list[str], candidates: list[Candidate]) -> Sou
         candidates = [one for one in named if one.intervals] or named
     elif kind == "counts":
         candidates = []
+    if not survey.table.named and all(one.evidence < Evidence.CALENDAR for one in candidates):
+        _check_rows_alike(survey, free)
     if not candidates:
         return _only_column(survey, free)
     best = _strongest(candidates)
+    if onsets := _onsets_beside_offsets(survey, best):
+        return onsets
     rivals: list[Source] = [one.source for one in best]
     if len(best) == 1 and best[0].evidence in (Evidence.ORDER, Evidence.CALENDAR):
         rivals += [] if survey.options.stimulus else _rivals(survey, free, best[0])
@@ -207,6 +222,30 @@ def _decide(survey: Survey, free: list[str], candidates: list[Candidate]) -> Sou
     return best[0].source
 
 
+def _onsets_beside_offsets(survey: Survey, best: list[Candidate]) -> str | None:
+    """The first of two tied columns, if they are when each event begins and ends."""
+    pair = [str(one.source) for one in best if one.source in survey.numbers]
+    if len(pair) != 2 or len(best) != 2 or survey.options.kind == "intervals":
+        return None
+    pair.sort(key=lambda name: means(name, "stops"))
+    begin, end = (survey.numbers[name] for name in pair)
+    labelled = len(survey.numbers) == 2 < len(survey.table.names) and begin.size >= shapes.ENOUGH
+    called_so = means(pair[0], "starts") and means(pair[1], "stops")
+    if not (called_so or (labelled and not survey.table.named)) or not (begin <= end).all():
+        return None
+    survey.table.notes.append(
+        f"The events are the starts of stretches that end at {quoted(pair[1])}."
+    )
+    return pair[0]
+
+
+def _check_rows_alike(survey: Survey, free: list[str]) -> None:
+    """Where rows are of several kinds, a column means something else in each."""
+    mixed = [name for name in survey.table.names if survey.is_mixed(name)]
+    if len(mixed) > 1 or mixed == survey.table.names[:1]:
+        raise _undecided(survey, [name for name in free if name in survey.numbers], mixed[0])
+
+
 def _rivals(survey: Survey, free: list[str], best: Candidate) -> list[Source]:
     """The other columns that could be the events, where only its numbers speak for `best`."""
     rivals: list[Source] = []
@@ -215,7 +254,9 @@ def _rivals(survey: Survey, free: list[str], best: Candidate) -> list[Source]:
         if names.means_no_time(name):
             continue
         values = survey.finite(name)
-        rising = values.size >= shapes.ENOUGH and shapes.share_in_order(values) >= _MOSTLY_RISING
+        rising = (
+            values.size >= shapes.ENOUGH and shapes.share_in_order(values) >= shapes.MOSTLY_RISING
+        )
         if not shapes.is_whole(values) and (rising or shapes.is_ordered(values)):
             rivals.append(name)
         elif best.evidence == Evidence.ORDER:
@@ -255,12 +296,20 @@ def _only_column(survey: Survey, free: list[str]) -> str:
     )
 
 
-def _undecided(survey: Survey, sources: list[Source]) -> InputError:
-    spelled = [",".join(columns_of(source)) for source in sources]
+def _undecided(survey: Survey, sources: list[Source], mixed: str | None = None) -> InputError:
+    """The question of which column to read. It offers only those that can be read."""
+    usable = [one for one in sources if not any(map(survey.is_mixed, columns_of(one)))]
+    spelled = listed([",".join(columns_of(source)) for source in usable], width=120)
+    if mixed or not usable:
+        choose = f", or name one of {spelled} with {option(_setting(survey))}" if usable else ""
+        return InputError(
+            f"The rows are of several kinds, as {quoted(mixed or sources[0])} has both numbers and "
+            f"words, and the format is unknown; save one row for each event as CSV{choose}."
+        )
     several = any(isinstance(source, Pieces) for source in sources)
     layout = "" if several else f", or give {option('layout')} if each row or column is a trial"
     return InputError(
-        f"Any of the columns {listed(spelled, width=120)} could hold the times; choose one with "
+        f"Any of the columns {spelled} could hold the times; choose one with "
         f"{option(_setting(survey))}{layout}."
     )
 
@@ -282,6 +331,7 @@ def _bins_beside_axis(
         return None
     lengths = [name for name in beside if names.kind_of(name) == "intervals"]
     columns = {name: survey.whole_column(name) for name in beside if name not in lengths}
+    columns = {name: values[~np.isnan(values)] for name, values in columns.items()}
     counts = [n for n, v in columns.items() if shapes.is_binary(v) or shapes.could_be_counts(v)]
     counts = [name for name in columns if names.means(name, "counts")] or counts
     counts = counts or (list(columns) if survey.options.kind == "counts" else [])
@@ -354,4 +404,4 @@ def _could_be_times(survey: Survey, name: str) -> bool:
     values = survey.finite(name)
     if shapes.could_be_counts(values) or shapes.is_binary(values):
         return False
-    return kind == "times" if kind else shapes.share_in_order(values) >= _MOSTLY_RISING
+    return kind == "times" if kind else shapes.share_in_order(values) >= shapes.MOSTLY_RISING

@@ -98,7 +98,8 @@ def holds_dates(survey: Survey, name: str) -> bool:
         forms = [COMPACT_DATE, SHORT_DATE] if names.means(name, "dates") else [COMPACT_DATE]
         fits = any(all(re.fullmatch(form, cell) for cell in cells) for form in forms)
         return bool(cells) and fits and not names.means_ids(name)
-    return bool(cells) and all(_DATE.fullmatch(cell) for cell in cells if is_stamp(cell))
+    stamps = list(filter(is_stamp, cells))
+    return bool(stamps) and all(map(_DATE.fullmatch, stamps))
 
 
 def _holds_clocks(survey: Survey, name: str) -> bool:

@@ -8,14 +8,15 @@ from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, listed, option, quoted
 from pyro_excursions.events.reading import names
+from pyro_excursions.events.reading.columns.censoring import FollowUp, find_follow_up
 from pyro_excursions.events.reading.columns.evidence import Choice, choose_events
 from pyro_excursions.events.reading.columns.sequences import Grouping, gather_rows
 from pyro_excursions.events.reading.columns.survey import Survey
-from pyro_excursions.events.reading.names import Meaning, named, only
+from pyro_excursions.events.reading.names import named, only
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.parsing import shapes
 from pyro_excursions.events.reading.parsing.labels import read_labels, read_trials
-from pyro_excursions.events.reading.parsing.moments import Source, columns_of, read_moments
+from pyro_excursions.events.reading.parsing.moments import Source, columns_of, read_moments_or_nan
 from pyro_excursions.events.reading.table import Table
 
 # Up to this many trials may well have one event each.
@@ -32,17 +33,25 @@ class Roles:
     grouping: Grouping
     mark: str | None
     others: list[str]
+    follow_up: FollowUp | None = None
 
 
 def find_roles(table: Table, options: Options) -> Roles:
     """The roles that the options, the names and the content give."""
     trials, mark = trial_columns(table, options), _mark_column(table, options)
-    taken = [*trials, mark, *cell_columns(table, options)]
-    choice = choose_events(Survey(table, options), [n for n in table.names if n not in taken])
-    grouping = find_grouping(table, trials, mark, choice.source, options)
-    used = [*columns_of(choice.source), *grouping.columns, mark]
-    others = [name for name in table.names if name not in used]
-    return Roles(choice, grouping, mark, others)
+    groups, survey = [*trials, *cell_columns(table, options)], Survey(table, options)
+    free = [name for name in table.names if name not in (*groups, mark)]
+    used: list[str | None] = [mark]
+    if follow_up := find_follow_up(survey, free, groups):
+        choice, used = Choice(follow_up.source), [mark, follow_up.start, follow_up.status]
+    else:
+        choice = choose_events(survey, free)
+    if follow_up and follow_up.subject:
+        grouping = Grouping([], follow_up.subject)
+    else:
+        grouping = find_grouping(table, trials, mark, choice.source, options)
+    used += [*columns_of(choice.source), *grouping.columns]
+    return Roles(choice, grouping, mark, [n for n in table.names if n not in used], follow_up)
 
 
 def _mark_column(table: Table, options: Options) -> str | None:
@@ -54,7 +63,7 @@ def _mark_column(table: Table, options: Options) -> str | None:
     return _usual(table, "marks", "mark_column") or _usual(table, "event types", "mark_column")
 
 
-def _usual(table: Table, meaning: Meaning, setting: str) -> str | None:
+def _usual(table: Table, meaning: str, setting: str) -> str | None:
     """The one of several columns whose name has this meaning."""
     return only(named(table.names, meaning), "columns", setting) if len(table.names) > 1 else None
 
@@ -107,6 +116,12 @@ def with_one_cell(table: Table, options: Options) -> Table:
         labels = read_trials(table, columns, options)
         chosen = names.pick_cell(labels.names, options)
         part = table.select(labels.codes == labels.names.index(chosen))
+        for name in () if options.trials else {*trial_columns(table, options)} - {*columns}:
+            if absent := table.frame[name].nunique() - part.frame[name].nunique():
+                part.notes.append(
+                    f"This cell has no row in {absent:,} of the other cells' trials. If it was "
+                    f"observed and silent in them, keep them with {option('trials')}."
+                )
     elif not options.cell:
         table.notes.append(f"The data have no parts for {option('sheet')} to choose from.")
         return table
@@ -201,7 +216,7 @@ def _counts_rows(table: Table, grouping: Grouping, time: Source, options: Option
     """Whether a column that is named like trials gives each row a number of its own."""
     count, (name,) = len(table.frame), grouping.trials
     labels = read_labels(table, name, options)
-    if count <= _FEW_TRIALS or (labels.codes[1:] == labels.codes[:-1]).any():
+    if options.trials or count <= _FEW_TRIALS or (labels.codes[1:] == labels.codes[:-1]).any():
         return False
     if _joint_codes(table, grouping.columns, options).max() + 1 < count:
         if count >= shapes.ENOUGH and (np.diff(labels.codes) == 1).mean() >= 0.75:
@@ -216,7 +231,8 @@ def _counts_rows(table: Table, grouping: Grouping, time: Source, options: Option
     if kind != "times" or (names.means(time, "response times") and not options.kind):
         return True
     # Times that go back and forth are each on the clock of their own trial.
-    moments = read_moments(replace(table, notes=[]), time, options)
+    moments = read_moments_or_nan(replace(table, notes=[]), time, options)
     apart = Grouping([], next(iter(cell_columns(table, options)), None))
-    steps = gather_rows(replace(table, notes=[]), apart, options).steps(moments.values)
+    seqs = gather_rows(replace(table, notes=[]), apart, options)
+    steps = seqs.steps(moments.values)
     return moments.dated or not ((steps < 0).any() and (steps > 0).any())

@@ -8,12 +8,19 @@ import numpy as np
 from pyro_excursions.errors import InputError
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.parsing.moments import LARGEST, Source, read_moments
-from pyro_excursions.events.reading.parsing.numbers import holds_numbers, is_missing, read_numbers
+from pyro_excursions.events.reading.parsing.numbers import (
+    holds_numbers,
+    is_missing,
+    is_number,
+    read_numbers,
+)
 from pyro_excursions.events.reading.parsing.shapes import Values, is_constant
 from pyro_excursions.events.reading.parsing.timestamps import holds_stamps
 from pyro_excursions.events.reading.table import Table, spread, text_of
 
 _LEADING = 500
+# Up to this share of a column's cells may be stray ones.
+_MANY = 0.1
 
 
 class Survey:
@@ -77,6 +84,12 @@ class Survey:
         column = self.sample.frame[name]
         cells = text_of(column.iloc[spread(column, 20)])
         return cells.filter(~is_missing(cells)).to_pylist()
+
+    def is_mixed(self, name: str) -> bool:
+        """Whether a column has many numbers, and many words too."""
+        cells = self.texts(name)
+        share = sum(map(is_number, cells)) / max(len(cells), 1)
+        return _MANY < share < 1 - _MANY
 
     def varies(self, name: str) -> bool:
         """Whether a column's cells differ."""

@@ -6,21 +6,24 @@ import numpy as np
 
 from pyro_excursions.errors import listed
 from pyro_excursions.events.reading import names
+from pyro_excursions.events.reading.columns.lists import with_lists_unpacked
 from pyro_excursions.events.reading.columns.survey import Survey
 from pyro_excursions.events.reading.objects.matrices import table_of_lines, table_of_raster
 from pyro_excursions.events.reading.objects.trains import Train, table_of_cells
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.parsing import shapes
 from pyro_excursions.events.reading.parsing.moments import finite_numbers
-from pyro_excursions.events.reading.parsing.numbers import is_missing
-from pyro_excursions.events.reading.table import TEXT, Table, text_of
+from pyro_excursions.events.reading.parsing.numbers import blanks_in
+from pyro_excursions.events.reading.table import TEXT, Table
 
 
 def arranged(table: Table, options: Options) -> Table:
     """The table with its trains one below the other, if they stood side by side."""
     if table.trials:
         return table
-    table = _with_truths(table, options)
+    table = with_lists_unpacked(_with_truths(table, options), options)
+    if table.trials:
+        return table
     keyed = options.trial_column or names.named(table.names, "trials")
     if len(table.names) > 1 and not keyed and not table.cells and options.layout != "table":
         survey = Survey(table, options)
@@ -104,7 +107,7 @@ def _padded_trains(survey: Survey) -> Table | None:
     for name in columns:
         if name in survey.numbers and (np.diff(survey.finite(name)) < 0).any():
             return None
-        filled = ~is_missing(text_of(table.frame[name]))
+        filled = ~blanks_in(table.frame[name])
         lengths[name] = int(filled.sum())
         if not filled[: lengths[name]].all() or (lengths[name] and name not in survey.numbers):
             return None

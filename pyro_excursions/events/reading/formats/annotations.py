@@ -93,21 +93,17 @@ def _beats(frame: pd.DataFrame, unit: str, options: Options, notes: list[str]) -
     apart = options.cell or _marked_twice(times[wanted], channels[wanted])
     for channel in np.unique(channels[wanted]) if apart else [None]:
         rows = np.flatnonzero(wanted & (channels == channel) if apart else wanted)
-        train = Train(times[rows], str(channel) if apart else "", columns={"mark": labels[rows]})
         whole = options.sheet or options.trial_column is not None
-        gaps = np.empty(0, int) if whole else _gaps(frame, labels, rows)
-        edges = [0, *gaps.tolist(), rows.size]
-        check_size(len(edges), "trials")
-        trains += [
-            train.part(slice(first, last), trial=str(at + 1) * bool(gaps.size), resumed=at > 0)
-            for at, (first, last) in enumerate(zip(edges, edges[1:], strict=False))
-        ]
-    if gap_count := sum(train.resumed for train in trains):
+        resumed = np.empty(0, int) if whole else _gaps(frame, labels, rows)
+        gaps = times[rows[np.column_stack([resumed - 1, resumed])]]
+        cell, columns = str(channel) if apart else "", {"mark": labels[rows]}
+        trains.append(Train(times[rows], cell, columns=columns, gaps=np.sort(gaps)))
+    if gap_count := sum(len(train.gaps) for train in trains):
         notes.append(
             f"Split the beats at {counted(gap_count, 'gap')} of noise or flutter without "
             f"marked beats; '' as {option('trial_column')} keeps them together."
         )
-    if apart or len(trains) > 1:
+    if apart or gap_count:
         return table_of_cells(trains, unit, options.without("sheet"), notes)
     beats = frame.loc[wanted, ["time", "mark"]]
     return Table(beats, "annotation", unit=unit, notes=notes, settled={"sheet"})

@@ -152,6 +152,10 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _unquoted(line: str) -> str:
+    return re.sub('"[^"]*"', "", line)
+
+
 def _train(line: str, separator: str) -> np.ndarray:
     cells = _cells(line, separator)
     while cells and not cells[-1]:
@@ -166,11 +170,17 @@ def _find_separator(lines: list[str], comment: str, options: Options) -> str:
 
     def splits(separator: str, share: float) -> bool:
         # A semicolon in a remark, say, sets off no number.
-        found = sum(holds_data(_cells(line, separator)) for line in body if separator in line)
+        parted = [line for line in body if separator in _unquoted(line)]
+        found = sum(holds_data(_cells(line, separator)) for line in parted)
         return found > share * len(body)
 
+    def parts_lists(separator: str) -> bool:
+        # The header lacks it, and every line has as many of another separator as the header.
+        counts = [{_unquoted(line).count(other) for line in [filled[0], *body]} for other in ",;\t"]
+        return separator not in filled[0] and any(len(n) == 1 and n != {0} for n in counts)
+
     for separator in ";|\t":
-        if splits(separator, 0.2):
+        if splits(separator, 0.2) and (separator == "\t" or not parts_lists(separator)):
             return separator
     if splits(",", 0) and _commas_separate(filled, body, comment, options):
         return ","

@@ -12,6 +12,7 @@ from zipfile import ZipFile
 
 from pyro_excursions.errors import InputError, quoted
 from pyro_excursions.events.reading.formats import annotations, phy, records, sections, variables
+from pyro_excursions.events.reading.formats.catalogues import read_catalogue
 from pyro_excursions.events.reading.formats.delimited import decode, read_delimited
 from pyro_excursions.events.reading.formats.matlab import load_hdf5_mat, load_mat
 from pyro_excursions.events.reading.formats.nwb import read_nwb
@@ -118,6 +119,11 @@ def _table_of_stream(stream: IO[bytes], options: Options, *, unpacked: bool = Fa
         return annotations.read_listing(text, options, notes)
     if sections.is_spike2(text):
         return sections.read_spike2(text, options, notes)
+    if sections.is_wrapped(text):
+        return sections.read_wrapped(text, options, notes)
+    with _reading("catalogue"):
+        if table := read_catalogue(text, options):
+            return table
     if records.is_json(text):
         with _reading("JSON"):
             return records.read_json(text, options, notes)

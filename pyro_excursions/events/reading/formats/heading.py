@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyro_excursions.errors import InputError, counted, option, quoted
@@ -21,12 +22,14 @@ from pyro_excursions.events.reading.options import Options, check_size
 from pyro_excursions.events.reading.parsing.numbers import MISSING, is_number, rough_number
 from pyro_excursions.events.reading.parsing.shapes import epoch_unit
 from pyro_excursions.events.reading.parsing.timestamps import is_stamp
-from pyro_excursions.events.reading.table import Table, mask_of, text_of
+from pyro_excursions.events.reading.table import TEXT, Table, mask_of, text_of
 from pyro_excursions.events.units import unit_named
 
 LEADING_ROWS = 400
+_CONTINUATIONS = ["\\", "&", ">", "..."]
 _DATA = ("number", "stamp")
 _UNIT_CELL = re.compile(r"\(.*\)|\[.*\]|-+|[$€£%]|yyyy.*|hh:mm.*|utc", re.IGNORECASE)
+_LIST_CELL = re.compile(r"\[[-+]?[0-9]*\.[0-9]+[-+.0-9eE, ]*\]")
 _FAILED_CELL = re.compile(r"[-+]?inf(inity)?|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
@@ -52,7 +55,7 @@ class Heading:
 
 def cell_type(cell: str) -> str:
     """One of "number", "stamp", "missing" and "text"."""
-    if is_number(cell):
+    if is_number(cell) or _LIST_CELL.fullmatch(cell):
         return "number"
     if cell.lower() in MISSING or _FAILED_CELL.fullmatch(cell):
         return "missing"
@@ -69,7 +72,7 @@ def find_heading(rows: Rows, options: Options) -> Heading:
     types = {
         at: [cell_type(cell) for cell in row[:LEADING_CELLS]]
         for at, row in enumerate(rows)
-        if any(row)
+        if any(row) and row[0] not in _CONTINUATIONS
     }
     data = [at for at, row in types.items() if set(row).intersection(_DATA)]
     if not data:
@@ -84,7 +87,9 @@ def find_heading(rows: Rows, options: Options) -> Heading:
     for at, row in types.items():
         if at in alike and at in data and (header is not None or row[0] in _DATA):
             break
-        if _knows_a_name(rows[at], row, options) and (header is None or not _is_units(rows[at])):
+        # A header that comes again at once had a block without rows.
+        again = header is not None and (_is_units(rows[at]) or _repeats(rows[at], rows[header]))
+        if _knows_a_name(rows[at], row, options) and not again:
             header = at
     if header is None:
         starts_alike = [at for at in data if types[at][0] == usual.get(0)]
@@ -103,6 +108,16 @@ def _opens_with_start(row: Sequence[str]) -> bool:
     if len(row) < 2 or any(row[2:]) or kind_of(row[1]) != "intervals":
         return False
     return epoch_unit(np.array([rough_number(row[0])])) == "s"
+
+
+def _repeats(row: Sequence[str], header: Sequence[str]) -> bool:
+    """Whether a row is a header again, with other numbers in its names."""
+    alike = _words_of(" ".join(row)) == _words_of(" ".join(header))
+    return alike and row[0] == header[0] and row != header
+
+
+def _words_of(text: str) -> str:
+    return re.sub(r"\w*\d\w*", "", text)
 
 
 def _usual_types(rows: list[list[str]]) -> dict[int, str]:
@@ -135,7 +150,9 @@ def _knows_a_name(row: Sequence[str], types: list[str], options: Options) -> boo
     cells = [cell for cell in row[:LEADING_CELLS] if cell]
     asked = options.column and matching(cells, options.column)
     return bool(asked) or any(
-        len(cell.split()) <= 3 and ":" not in cell[-1:] and (kind_of(cell) or means(cell, "trials"))
+        len(cell.split()) <= 3
+        and ":" not in cell[-1:]
+        and (kind_of(cell) or means(cell, "trials", "response times"))
         for cell in cells
     )
 
@@ -169,7 +186,22 @@ def table_under(heading: Heading, cells: pd.DataFrame, place: str, notes: list[s
             notes.append(f"Skipped {counted(empty, f'{place}')} without data between the others.")
         cells = cells[filled]
     table = Table(cells[kept], place, named=bool(heading.names), units=units, notes=notes)
-    return _with_blocks(table, heading)
+    return _with_blocks(_without_continuations(table), heading)
+
+
+def _without_continuations(table: Table) -> Table:
+    """Less the rows that open with a sign in place of a number, and add to the row above."""
+    if table.frame.empty:
+        return table
+    first = text_of(table.frame.iloc[:, 0])
+    added = mask_of(pc.is_in(first, pa.array(_CONTINUATIONS, first.type)))
+    if added[0] or not added.any() or not holds_data(first.filter(~added)[:1].to_pylist()):
+        return table
+    table.notes.append(
+        f"Skipped {counted(int(added.sum()), table.place)} that only continue the one above, "
+        f"the first at {table.where(int(np.argmax(added)))}."
+    )
+    return table.select(~added)
 
 
 def footer_length(leading: Rows, trailing: Rows, place: str, notes: list[str]) -> int:
@@ -218,7 +250,7 @@ def _with_blocks(table: Table, heading: Heading) -> Table:
     titles = [[*heading.names], *rows]
     changing = [cells for cells in zip(*titles, strict=False) if len(set(cells)) > 1]
     # Headers that differ in more than a number may put other things in the same column.
-    if any(len({re.sub(r"\w*\d\w*", "", cell) for cell in cells}) > 1 for cells in changing):
+    if any(len(set(map(_words_of, cells))) > 1 for cells in changing):
         return table
     labels = changing[0] if changing else [str(n) for n in range(1, len(titles) + 1)]
     name = distinct([*table.names, "cell" if changing else "block"])[-1]
@@ -228,7 +260,14 @@ def _with_blocks(table: Table, heading: Heading) -> Table:
     note = (
         f"The header comes again {counted(len(rows), 'time')}, and {quoted(name)} names the {use}."
     )
-    frame = table.frame.assign(**{name: column})[keep]
+    frame = table.frame.assign(**{name: column})
+    if changing and (empty := np.setdiff1d(np.arange(len(different)), column.codes[keep])).size:
+        # A cell without events keeps its place by a row whose time is blank.
+        blank = pd.DataFrame("", frame.index[:1].repeat(empty.size), frame.columns, TEXT)
+        frame = pd.concat([frame[keep], blank.assign(**{name: different[empty]})])
+        frame = frame.iloc[np.argsort(np.append(column.codes[keep], empty), kind="stable")]
+    else:
+        frame = frame[keep]
     return replace(table, frame=frame, cells=name if changing else None, notes=[*table.notes, note])
 
 

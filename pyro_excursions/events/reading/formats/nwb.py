@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, counted, listed, option, quoted
 from pyro_excursions.events.reading.names import matching, pick
@@ -20,9 +19,15 @@ from pyro_excursions.events.reading.objects.trains import (
 from pyro_excursions.events.reading.options import Options, check_size, import_extra
 from pyro_excursions.events.reading.table import Table, table_of_channels
 from pyro_excursions.events.signal import checked_times
+from pyro_excursions.events.windows import (
+    Windows,
+    checked_windows,
+    clipped,
+    complement,
+    inside,
+    union,
+)
 
-# A row of start and end for each window.
-Windows = NDArray[np.float64]
 _ALWAYS = np.array([[-np.inf, np.inf]])
 _INVALID = "invalid_times"
 
@@ -48,31 +53,36 @@ def _spikes(recording: Any, options: Options) -> Table:
     sizes = np.diff(units["spike_times"].data[:].astype(np.int64), prepend=0)
     check_size(sum(int(sizes[rows[label]]) for label in chosen), "rows")
     tables = _interval_tables(recording)
-    invalid = _union(_windows_of(tables.pop(_INVALID, None)))
+    invalid = union(_windows_of(tables.pop(_INVALID, None)))
     trials = _trials(tables, options, notes)
     trains: list[Train] = []
     left_out: Counter[str] = Counter()
     for label in chosen:
-        times = checked_times(units["spike_times"][rows[label]], f"The spikes of unit {label}")
+        train = Train(np.asarray(units["spike_times"][rows[label]], float), label).in_order(notes)
+        times = checked_times(train.times, f"The spikes of unit {label}")
         observed = units["obs_intervals"][rows[label]] if "obs_intervals" in units.colnames else []
-        observed = _union(_checked(observed)) if len(observed) else _ALWAYS
-        valid = _within(observed, _between(invalid))
-        parts = _cut(Train(times, label), valid, trials, invalid)
-        check_size(len(trains) + len(parts), "trials")
-        trains += parts
-        kept = _inside(times, observed)
-        left_out["outside the observation intervals"] += int((~kept).sum())
-        left_out[f"inside the file's {_INVALID}"] += int((kept & ~_inside(times, valid)).sum())
+        observed = union(checked_windows(observed, "NWB intervals")) if len(observed) else _ALWAYS
+        unobserved = union(complement(observed))
+        outside, hidden = inside(times, unobserved), union(unobserved, invalid)
+        train = train.part(~inside(times, hidden))
+        left_out["outside the observation intervals"] += int(outside.sum())
+        left_out[f"inside the file's {_INVALID}"] += int((~outside).sum()) - train.times.size
+        parts = in_windows(train, (observed if trials is None else trials[0]).tolist())
         if trials is not None:
-            outside = _inside(times, valid) & ~_inside(times, _union(trials[0]))
-            left_out["outside the trials"] += int(outside.sum())
+            left_out["outside the trials"] += inside(
+                train.times, complement(union(trials[0]))
+            ).sum()
+            facts = zip(parts, *trials[1:], strict=True)
+            parts = [replace(part, trial=name, covariates=own) for part, name, own in facts]
+        check_size(len(trains) + len(parts), "trials")
+        trains += [replace(part, gaps=clipped(hidden, *part.window())) for part in parts]
     notes += [f"Left out {counted(n, 'spike')} {where}." for where, n in left_out.items() if n]
     if invalid.size:
-        notes.append(f"The sequences are split at the file's {_INVALID}.")
-    if not trains:
+        notes.append(f"The file's {_INVALID} are gaps in the observation.")
+    if all(train.gaps.tolist() == [train.window()] for train in trains):
         raise InputError("No unit was observed at a valid time in any of the trials.")
     table = table_of_cells(trains, "s", options.without("cell", "sheet"), notes)
-    table.settled.add("trial_column")
+    table.settled |= {"trial_column"} if options.trial_column else set()
     return table
 
 
@@ -81,51 +91,12 @@ def _interval_tables(recording: Any) -> dict[str, Any]:
     return {name: t for name, t in {**recording.intervals, **usual}.items() if t is not None}
 
 
-def _checked(windows: Any) -> Windows:
-    windows = np.asarray(windows, dtype=np.float64).reshape(-1, 2)
-    if not (fine := windows[:, 0] <= windows[:, 1]).all():
-        start, end = windows[np.argmin(fine)]
-        raise InputError(f"The NWB file has an interval from {start:g} to {end:g}, which is none.")
-    return windows
-
-
 def _windows_of(table: Any) -> Windows:
     if table is None:
         return np.empty((0, 2))
     check_size(len(table), "trials")
-    return _checked(np.column_stack([table["start_time"][:], table["stop_time"][:]]))
-
-
-def _union(windows: Windows) -> Windows:
-    """The same times as sorted windows that do not overlap. Those that only touch stay apart."""
-    if not windows.size:
-        return windows
-    starts, ends = windows[np.argsort(windows[:, 0], kind="stable")].T
-    reach = np.maximum.accumulate(ends)
-    opens = np.append(True, starts[1:] >= reach[:-1])
-    return np.column_stack([starts[opens], reach[np.roll(opens, -1)]])
-
-
-def _between(windows: Windows) -> Windows:
-    """The times outside sorted windows."""
-    return np.concatenate([[-np.inf], windows.ravel(), [np.inf]]).reshape(-1, 2)
-
-
-def _within(windows: Windows, limits: Windows) -> Windows:
-    """The parts of each window that lie in the sorted `limits`."""
-    firsts = np.searchsorted(limits[:, 1], windows[:, 0], "right")
-    lasts = np.searchsorted(limits[:, 0], windows[:, 1], "left")
-    parts = [
-        np.clip(limits[first:last], *window)
-        for window, first, last in zip(windows, firsts, lasts, strict=True)
-    ]
-    joined = np.concatenate([np.empty((0, 2)), *parts])
-    return joined[joined[:, 0] < joined[:, 1]]
-
-
-def _inside(times: NDArray[np.float64], windows: Windows) -> NDArray[np.bool_]:
-    opened = np.searchsorted(windows[:, 0], times, "right")
-    return opened > np.searchsorted(windows[:, 1], times, "left")
+    edges = np.column_stack([table["start_time"][:], table["stop_time"][:]])
+    return checked_windows(edges, "NWB intervals")
 
 
 _Trials = tuple[Windows, list[str], list[dict[str, Any]]]
@@ -155,7 +126,7 @@ def _trials(tables: dict[str, Any], options: Options, notes: list[str]) -> _Tria
             elif cells.ndim == 1 and all(isinstance(cell, str) for cell in cells):
                 columns[name] = cells.tolist()
     notes.append(f"Cut by the table {quoted(table.name)}; times stay on the session's clock.")
-    if len(_union(windows)) < len(windows):
+    if len(union(windows)) < np.count_nonzero(np.diff(windows)):
         notes.append("Some trials overlap, and a spike counts in each that holds it.")
     labels = numbered_apart([str(label) for label in table.id[:]])
     covariates = [
@@ -163,27 +134,6 @@ def _trials(tables: dict[str, Any], options: Options, notes: list[str]) -> _Tria
         for row, label in enumerate(labels)
     ]
     return windows, labels, covariates
-
-
-def _cut(train: Train, valid: Windows, trials: _Trials | None, invalid: Windows) -> list[Train]:
-    """A unit's train in each valid window, or in each valid part of each trial."""
-    restarts = set(invalid[:, 1].tolist())
-    if trials is None:
-        # Before an invalid stretch at the very start, nothing shows that the unit was observed.
-        valid = valid[1:] if len(valid) > 1 and _is_before_zero(valid[0], train) else valid
-        parts = in_windows(train, valid.tolist())
-        return [replace(p, resumed=bool(at) and p.start in restarts) for at, p in enumerate(parts)]
-    pieces = [_within(window[None], valid).tolist() for window in trials[0]]
-    cut, parts = iter(in_windows(train, [one for piece in pieces for one in piece])), []
-    for piece, label, covariates in zip(pieces, *trials[1:], strict=True):
-        for at in range(len(piece)):
-            name = f"{label}:{at + 1}" if len(piece) > 1 else label
-            parts.append(replace(next(cut), trial=name, covariates=covariates, resumed=at > 0))
-    return parts
-
-
-def _is_before_zero(window: Windows, train: Train) -> bool:
-    return bool(np.isinf(window[0]) and window[1] <= 0 and not (train.times < window[1]).any())
 
 
 def _signal(recording: Any, options: Options) -> Table | None:

@@ -13,7 +13,9 @@ from pyro_excursions.events.reading.options import Options, check_size
 from pyro_excursions.events.reading.parsing.shapes import is_whole
 from pyro_excursions.events.reading.table import Table, is_flat, numbered
 
-_TIMES, _PARAMETERS, _GROUPS = "spike_times.npy", "params.py", "cluster_group.tsv"
+_TIMES, _PARAMETERS = "spike_times.npy", "params.py"
+# Where the versions of phy keep the curator's verdicts, from the newest.
+_GROUPS = ("cluster_group.tsv", "cluster_groups.csv", "cluster_group.csv", "cluster_info.tsv")
 # The clusters are the templates until someone curates them.
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
 _RATE = re.compile(
@@ -60,7 +62,7 @@ def read_phy(folder: Path, options: Options) -> Table:
         raise InputError(f"There are {times.size:,} spikes but {clusters.size:,} rows in {name}.")
     frame["cell"] = clusters
     if name == _CLUSTERS[0] and not (options.cell or options.sheet):
-        frame = _without_noise(frame, folder / _GROUPS, notes)
+        frame = _without_noise(frame, folder, notes)
     if not frame["time"].is_monotonic_increasing:
         frame = frame.sort_values("time", kind="stable")
         notes.append("The spikes were sorted by time.")
@@ -84,16 +86,18 @@ def _sample_rate(path: Path) -> float | None:
     return float(found[-1]) if found else None
 
 
-def _without_noise(frame: pd.DataFrame, path: Path, notes: list[str]) -> pd.DataFrame:
-    if not path.is_file():
+def _without_noise(frame: pd.DataFrame, folder: Path, notes: list[str]) -> pd.DataFrame:
+    path = next((folder / name for name in _GROUPS if (folder / name).is_file()), None)
+    if path is None:
         return frame
     check_size(path.stat().st_size, "bytes")
-    groups = pd.read_csv(path, sep="\t", usecols=[0, 1])
-    noise = groups.iloc[:, 0][groups.iloc[:, 1] == "noise"]
+    groups = pd.read_csv(path, sep=r"[\t,;]", engine="python")
+    verdicts = groups.get("group", groups.iloc[:, -1]).astype(str).str.strip().str.lower()
+    noise = groups.iloc[:, 0][verdicts == "noise"]
     noisy = frame["cell"].isin(noise)
     if noisy.any():
         notes.append(
-            f"Left out {counted(int(noisy.sum()), 'spike')} of the clusters that {_GROUPS} "
+            f"Left out {counted(int(noisy.sum()), 'spike')} of the clusters that {path.name} "
             f"calls noise; {option('cell')} reads one of them."
         )
     return frame[~noisy]

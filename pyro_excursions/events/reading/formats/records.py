@@ -85,7 +85,13 @@ def read_parquet(stream: IO[bytes], options: Options) -> Table:
         size += sum(map(_full_size, batch.columns))
         check_size(size, "bytes")
         batches.append(batch)
-    return table_of_frame(pa.Table.from_batches(batches, file.schema_arrow).to_pandas(), options)
+    table = pa.Table.from_batches(batches, file.schema_arrow)
+    for at, field in enumerate(table.schema):
+        # Python's times of day have no nanoseconds, but durations since midnight do.
+        if pa.types.is_time64(field.type):
+            durations = table[at].cast(pa.int64()).cast(pa.duration(field.type.unit))
+            table = table.set_column(at, field.name, durations)
+    return table_of_frame(table.to_pandas(), options)
 
 
 def _full_size(column: pa.Array) -> int:

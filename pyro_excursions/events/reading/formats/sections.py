@@ -1,19 +1,25 @@
-"""Text exports that keep their events in titled sections: Polar's and Spike2's."""
+"""Text exports that keep their events in titled sections, or in arrays wrapped over lines."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 
-from pyro_excursions.errors import InputError, listed
-from pyro_excursions.events.reading.objects.trains import Train, table_of_cells
+from pyro_excursions.errors import InputError, listed, quoted
+from pyro_excursions.events.reading.names import only, pick
+from pyro_excursions.events.reading.objects.trains import Train, numbered_apart, table_of_cells
 from pyro_excursions.events.reading.options import Options, check_size
 from pyro_excursions.events.reading.parsing.moments import finite_numbers
-from pyro_excursions.events.reading.table import TEXT, Table
+from pyro_excursions.events.reading.table import TEXT, Table, table_of_trains
 
 # In Polar's format this recording interval stands for one value to a beat.
 _BEAT_TO_BEAT = "238"
 
 
+# A line of an array as Med-PC or R prints it: the position of its first number, and the numbers.
+_WRAPPED = re.compile(r"(?m)^[ \t]*(?:(\d{1,9}):|\[(\d{1,9})\])((?:[ \t]+[-+.\deE]+)+)[ \t]*$")
 _SECTION = re.compile(r'(?m)^"CHANNEL"[\t, ]+"([^"\n]*)".*\n"([^"\n]*)"')
 
 
@@ -69,3 +75,31 @@ def read_spike2(text: str, options: Options, notes: list[str]) -> Table:
     if unused:
         notes.append(f"Did not use the channels {listed(unused)}.")
     return table_of_cells(trains, None, options, notes)
+
+
+def is_wrapped(text: str) -> bool:
+    """Whether lines begin with labels that count the numbers on the lines before."""
+    lines = [(int(a or b), len(rest.split())) for a, b, rest in _WRAPPED.findall(text[:20_000])]
+    return any(size > 1 and at + size == then for (at, size), (then, _) in pairwise(lines))
+
+
+def read_wrapped(text: str, options: Options, notes: list[str]) -> Table:
+    """The one array in such text, or the one that `sheet` names by the title above it."""
+    check_size(text.count("."), "rows")
+    titles, arrays = [], list[list[str]]()
+    for line in _WRAPPED.finditer(text):
+        if not arrays or int(line[1] or line[2]) != len(arrays[-1]) + bool(line[2]):
+            above = text[max(line.start() - 200, 0) : line.start()].strip().rpartition("\n")[2]
+            titles.append(above.strip(":$> ") or "array")
+            arrays.append([])
+        arrays[-1] += line[3].split()
+    titles = numbered_apart(titles)
+    title = (
+        pick(titles, options.sheet, "sheet") if options.sheet else only(titles, "arrays", "sheet")
+    )
+    cells = arrays[titles.index(str(title))]
+    notes = [*notes, f"Read the array {quoted(title)}, whose numbers run on from line to line."]
+    if size := np.trim_zeros(np.array([bool(cell.strip("0.")) for cell in cells]), "b").size:
+        notes += ["Took the zeros at its end as padding."] * (size < len(cells))
+    table = table_of_trains([np.array(cells[:size], dtype=object)], notes=notes)
+    return replace(table, settled={"sheet"})

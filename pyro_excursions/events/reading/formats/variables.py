@@ -20,7 +20,12 @@ from pyro_excursions.events.reading.names import (
     plainness,
     unit_in,
 )
-from pyro_excursions.events.reading.objects.arrays import comes_from, native, table_of_frame
+from pyro_excursions.events.reading.objects.arrays import (
+    channels_of,
+    comes_from,
+    native,
+    table_of_frame,
+)
 from pyro_excursions.events.reading.objects.matrices import (
     is_raster,
     table_of_matrix,
@@ -171,6 +176,11 @@ def _listed(
         alike = [name for name in vectors if vectors[name].size == vectors[chosen].size]
         used = [chosen] if options.sheet else alike
         frame = pd.DataFrame({name: native(vectors[name]) for name in used})
+        for name, value in variables.items() if options.stimulus and not options.sheet else ():
+            if isinstance(value, np.ndarray) and name not in vectors and value.ndim == 2:
+                matrix = value if len(value) == len(frame) else value.T
+                if len(matrix) == len(frame):
+                    frame, used = frame.assign(**channels_of(name, native(matrix))), [*used, name]
         if not (asked or options.stimulus):
             _check_no_samples(chosen, variables)
         return table_of_frame(frame, options), used

@@ -12,6 +12,7 @@ from pyro_excursions.errors import InputError, listed, quoted
 from pyro_excursions.events.reading.names import best_named, distinct, kind_of, pick
 from pyro_excursions.events.reading.objects import neo_objects
 from pyro_excursions.events.reading.objects.matrices import table_of_matrix
+from pyro_excursions.events.reading.objects.obspy_objects import table_of_catalogue
 from pyro_excursions.events.reading.objects.trains import table_of_pynapple
 from pyro_excursions.events.reading.options import LIMITS, Options, check_size
 from pyro_excursions.events.reading.table import Table, is_flat, table_of_trains
@@ -66,6 +67,12 @@ def table_of_object(source: Any, options: Options) -> Table:
     """The table in a list, a mapping, or an object of NumPy, torch, pandas, Neo or pynapple."""
     if comes_from(source, "pynapple"):
         return table_of_pynapple(source, options)
+    first = source[0] if isinstance(source, list) and source else None
+    if comes_from(source, "obspy") or (comes_from(first, "obspy") and hasattr(first, "origins")):
+        return table_of_catalogue(source)
+    if comes_from(source, "xarray") and getattr(source, "ndim", 0) == 2 and options.stimulus:
+        source = source.to_pandas()
+        source = source if _has_time_index(source) else source.T
     if comes_from(source, "quantities"):
         return neo_objects.table_of_quantity(source, options)
     if comes_from(source, "neo"):
@@ -104,6 +111,8 @@ def table_of_frame(frame: pd.DataFrame, options: Options) -> Table:
     lists = [name for name in frame.columns if _holds_lists(frame[name])]
     asked = [pick(list(frame), options.column, "column")] if options.column and lists else []
     named_so = [*best_named(frame.columns, "times"), *best_named(frame.columns, "intervals")]
+    if options.stimulus and lists and named_so and named_so[0] not in lists:
+        return Table(_with_channels(frame, lists), named=True)
     for name in asked or named_so or lists:
         if name in lists:
             return _table_of_lists(frame, name, lists)
@@ -115,6 +124,21 @@ def _holds_lists(column: pd.Series) -> bool:
         return False
     filled = column.iloc[:100].dropna()
     return len(filled) > 0 and _is_sequence(filled.iloc[0])
+
+
+def _with_channels(frame: pd.DataFrame, lists: list[str]) -> pd.DataFrame:
+    """A column for each place in a stimulus's lists, if those are all of one length."""
+    for name in lists:
+        if all(map(_is_sequence, frame[name])) and frame[name].map(len).nunique() == 1:
+            matrix = native(frame[name].tolist()).reshape(len(frame), -1)
+            frame = frame.drop(columns=name).assign(**channels_of(name, matrix))
+    return frame
+
+
+def channels_of(name: str, matrix: np.ndarray) -> dict[str, np.ndarray]:
+    """A matrix's columns, by names such as "sound 1"."""
+    check_size(matrix.shape[1], "columns")
+    return {f"{name} {number}": column for number, column in enumerate(matrix.T, 1)}
 
 
 def _table_of_lists(frame: pd.DataFrame, main: str, lists: list[str]) -> Table:

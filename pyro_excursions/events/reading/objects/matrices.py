@@ -79,6 +79,10 @@ def table_of_matrix(matrix: NDArray[Any], options: Options, *, by_row: bool = Fa
     """A table from an array of one or two dimensions, which may be known to be `by_row`."""
     if matrix.ndim < 2 or (min(matrix.shape) <= 1 and not options.layout):
         return table_of_trains([matrix.ravel()])
+    if options.rate and not options.layout:
+        # The longer side of a stimulus is time, and the other its channels.
+        matrix = matrix if len(matrix) >= matrix.shape[1] else matrix.T
+        options, by_row = replace(options, layout="table"), False
     as_table = options.column or options.trial_column or options.layout == "table"
     # An array in memory holds times unless the user says otherwise.
     binned = not (as_table or options.stimulus) and (options.kind or not by_row)

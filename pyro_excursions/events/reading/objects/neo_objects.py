@@ -69,6 +69,8 @@ def _train(source: Any, unit: Any, **facts: Any) -> Train:
 
 
 def _table(trains: list[Train], unit: Any, options: Options, notes: list[str]) -> Table:
+    # A spike train has a window, and holds times whatever their order. A plain quantity may not.
+    trains = [train if train.end is None else train.in_order(notes) for train in trains]
     table = table_of_cells(trains, _time_unit(unit), options, notes)
     table.bare, table.time = True, "time"
     return table

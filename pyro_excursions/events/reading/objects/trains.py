@@ -14,6 +14,7 @@ from pyro_excursions.events.reading.names import pick_cell
 from pyro_excursions.events.reading.options import Options, check_size
 from pyro_excursions.events.reading.table import Table, empty_trial, table_of_trains
 from pyro_excursions.events.recording import Trial
+from pyro_excursions.events.windows import NO_WINDOWS, Windows
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,6 @@ class Train:
 
     Attributes:
         columns: What stands beside each event, by name.
-        resumed: Whether this continues the cell's train before it, after a gap.
     """
 
     times: NDArray[Any]
@@ -32,17 +32,30 @@ class Train:
     end: float | None = None
     columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     covariates: Mapping[str, float | str] = field(default_factory=dict)
-    resumed: bool = False
+    gaps: Windows = field(default_factory=lambda: NO_WINDOWS)
 
-    def part(self, rows: slice, **changes: Any) -> "Train":
+    def part(self, rows: Any, **changes: Any) -> "Train":
         """Some of the events."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         return replace(self, times=self.times[rows], columns=columns, **changes)
 
+    def window(self) -> list[float]:
+        """The start and the end, which are infinite if they are unknown."""
+        start = -np.inf if self.start is None else self.start
+        return [start, np.inf if self.end is None else self.end]
+
+    def in_order(self, notes: list[str]) -> "Train":
+        """The events in order of time, for a format that holds times but need not sort them."""
+        if not (np.diff(self.times) < 0).any():
+            return self
+        notes.append("Events that were out of order were sorted.")
+        return self.part(np.argsort(self.times, kind="stable"))
+
     def header(self) -> Trial:
         """The trial without its events."""
         label = ":".join(filter(None, [self.cell, self.trial]))
-        return empty_trial(start=self.start, end=self.end, label=label, covariates=self.covariates)
+        window = {"start": self.start, "end": self.end, "gaps": self.gaps}
+        return empty_trial(label=label, covariates=self.covariates, **window)
 
 
 def in_windows(train: Train, windows: Sequence[Sequence[float]]) -> list[Train]:
@@ -91,7 +104,6 @@ def table_of_cells(
     table.frame.columns, table.named, table.notes = ["time"], True, notes
     for name, column in _joined_columns(trains).items():
         table.frame[name] = column
-    table.resumed = frozenset(at for at, train in enumerate(trains) if train.resumed)
     table.settled = {"cell", "sheet"}
     return table
 
@@ -113,7 +125,7 @@ def _merged(trains: Sequence[Train]) -> list[Train]:
         trials.setdefault(train.trial, []).append(replace(train, columns=marked))
     merged, cells = [], len({train.cell for train in trains})
     for first, *others in trials.values():
-        windows = {(train.start, train.end) for train in (first, *others)}
+        windows = {(train.start, train.end, train.gaps.tobytes()) for train in (first, *others)}
         if len(windows) > 1 or len(others) + 1 < cells:
             raise InputError(
                 "Cells that were observed over different intervals cannot be merged; "

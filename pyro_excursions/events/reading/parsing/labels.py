@@ -35,6 +35,7 @@ def read_labels(table: Table, name: str, options: Options) -> Labels:
     )
     spellings = pd.Series(different)
     names = [unicodedata.normalize("NFC", name) for name in text_of(spellings).to_pylist()]
+    names = [name.replace("\u00a0", " ") for name in names]
     if holds_numbers(spellings) and any(re.search("[.,eE]|^[nN]", cell) for cell in names):
         names = _as_numbers(spellings, names, table, options)
     merged, kept = pd.factorize(np.array(names, dtype=object))

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pyro_excursions.errors import InputError, listed, option, quoted
 from pyro_excursions.events.reading.names import means, piece_named, unit_in
 from pyro_excursions.events.reading.options import Options
-from pyro_excursions.events.reading.parsing.numbers import holds_numbers, read_numbers
+from pyro_excursions.events.reading.parsing.numbers import blanks_in, holds_numbers, read_numbers
 from pyro_excursions.events.reading.parsing.shapes import Values, epoch_unit, packed_clock
 from pyro_excursions.events.reading.parsing.timestamps import (
     Stamps,
@@ -103,6 +103,22 @@ def read_moments(
     elif origin.zoned != stamps.zoned:
         raise InputError("Only one of the events and the stimulus has a time zone; give both one.")
     return Moments(stamps.since(origin), "s", origin, dated=True)
+
+
+def read_moments_or_nan(
+    table: Table, source: Source, options: Options, origin: Stamps | None = None
+) -> Moments:
+    """The same, with NaN for the rows that are blank."""
+    try:
+        return read_moments(table, source, options, origin)
+    except InputError:
+        blank = np.any([blanks_in(table.frame[name]) for name in columns_of(source)], axis=0)
+        if blank.all() or not blank.any():
+            raise
+    found = read_moments(table.select(~blank), source, options, origin)
+    values = np.full(blank.size, np.nan)
+    values[~blank] = found.values
+    return replace(found, values=values)
 
 
 def _plain(table: Table, name: str, options: Options) -> Moments:

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pyro_excursions.errors import InputError, option, quoted
+from pyro_excursions.errors import InputError, counted, option, quoted
+from pyro_excursions.events.placeholders import Quantity, placeholders
 from pyro_excursions.events.reading.options import Options
 from pyro_excursions.events.reading.table import Table, mask_of, spread, text_of
 
@@ -63,6 +64,26 @@ def holds_numbers(column: pd.Series) -> bool:
 def is_missing(cells: pa.Array) -> NDArray[np.bool_]:
     """Which cells are empty, or spell out that they are."""
     return mask_of(pc.is_in(pc.utf8_lower(cells), pa.array(sorted(MISSING), cells.type)))
+
+
+def blanks_in(column: pd.Series) -> NDArray[np.bool_]:
+    """Which cells of a column of any type are missing."""
+    return is_missing(text_of(column)) if column.dtype.kind == "O" else column.isna().to_numpy()
+
+
+def without_placeholders(
+    table: Table, values: NDArray[np.float64], quantity: Quantity
+) -> NDArray[np.float64]:
+    """A column's numbers with NaN in place of codes such as 999, and a note if there were any."""
+    found = placeholders(values, quantity)
+    if not found.any():
+        return values
+    codes = ", ".join(f"{code:g}" for code in np.unique(values[found]))
+    table.notes.append(
+        f"Took {codes} for a missing value, {counted(int(found.sum()), 'time')}, "
+        f"the first at {table.where(int(np.argmax(found)))}."
+    )
+    return np.where(found, np.nan, values)
 
 
 def read_numbers(table: Table, name: str, options: Options) -> Numbers:

@@ -1,5 +1,7 @@
 """What a run of numbers looks like: a counter, a time axis, bins, or moments since 1970."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,8 @@ Values = NDArray[np.float64]
 
 # With fewer numbers than this, any shape may be an accident.
 ENOUGH = 10
+# Times that restart in each trial still rise in at least this share of their steps.
+MOSTLY_RISING = 0.75
 # The years 2000 to 2050. A wider range would take in the clocks of recording systems.
 _EPOCH_SECONDS = 946_684_800, 2_524_608_000
 _EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6}
@@ -20,7 +24,7 @@ def is_whole(values: Values) -> bool:
     return bool((values == np.rint(values)).all())
 
 
-def is_constant(values: Values) -> bool:
+def is_constant(values: NDArray[Any]) -> bool:
     """Whether the numbers are all the same."""
     return bool((values == values[:1]).all())
 
