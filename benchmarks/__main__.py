@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-PARTS = ("importance", "peers", "grid", "simulator", "studies", "reading")
+PARTS = ("importance", "peers", "grid", "plain", "simulator", "studies", "reading")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -1,226 +1,91 @@
-"""What the distributions share: shapes, types, and the way to an engine."""
+"""The methods that the distributions share, which score through the same laws as `fit`."""
 
 import copy
-import warnings
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution, constraints
-from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from pyro_excursions.compat.pyro import active_handlers
-from pyro_excursions.compat.torch import untraced
+from pyro_excursions.distributions.batch import BatchOfLaws, Numbers, as_tensor
 from pyro_excursions.distributions.curvature import with_curvature_of
-from pyro_excursions.distributions.numerics import Numerics, Tuning
-from pyro_excursions.distributions.past import (
-    Marks,
-    Recording,
-    advising_past,
-    as_events,
-    past_of,
-    subsample_of,
-    warn_if_past_is_needed,
-)
 from pyro_excursions.distributions.reading import tensors_read
 from pyro_excursions.distributions.tracing import traceable
-from pyro_excursions.drifts.base import broadcast_shapes, check_positive
-from pyro_excursions.drifts.functions.callables import as_drift
-from pyro_excursions.drifts.geometry import Geometry
+from pyro_excursions.distributions.tuning import Tuning, grid_of, untuned, warn_unless_trusted
+from pyro_excursions.drifts.base import broadcast_shapes
 from pyro_excursions.drifts.law import Law, NanDriftError
-from pyro_excursions.drifts.parts.breakpoints import Breakpoints
-from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.past import Now
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.engines.summaries import quantiles
 from pyro_excursions.errors import InputError, warn
-from pyro_excursions.laws.base import tick_edges
+from pyro_excursions.laws.base import Cases, tick_edges
 from pyro_excursions.laws.diffusion import Diffusion
-from pyro_excursions.laws.solvers import Solvers
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.simulation.cycles import Cycles, draw_cycles
 
 # What a sampler's impossible proposal gets, in place of an error that would end its run.
 _VERY_LOW = -1e30
 
+# From the laws, and flat lengths with each one's law and sign: a log-probability for each.
+Score = Callable[[Diffusion, Tensor, Tensor, Tensor | None], Tensor]
 
-class IntervalLaw(TorchDistribution):
-    arg_constraints = {"delta": constraints.positive, "start": constraints.real}
-    marks: Marks | None = None
-    # With a recording: each interval's past, the rows that a plate chose, and whether the
-    # parameters are still those of all the rows.
-    _past: Past | None = None
-    _rows: Tensor | None = None
-    _for_all_rows = True
 
-    def __init__(
-        self,
-        drift: Any,
-        delta: Any,
-        start: Any,
-        past: Recording | None,
-        geometry: Geometry,
-        numerics: Numerics | Tuning,
-        breakpoints: Any,
-        validate_args: bool | None,
-    ) -> None:
-        if isinstance(delta, torch.distributions.Distribution):
-            raise InputError("delta is a prior: draw it with pyro.sample, and pass the value.")
+class IntervalDistribution(BatchOfLaws):
+    def _use(self, numerics: Numerics | Tuning) -> None:
         self._tuning = numerics if isinstance(numerics, Tuning) else None
         self._numerics = numerics.numerics if isinstance(numerics, Tuning) else numerics
-        self.method, self.geometry = self._numerics.method, geometry
-        # A trace must see the drift draw its priors, and need not mind what else it sees.
-        quietly = warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning)
-        with quietly if (tracing := torch.jit.is_tracing()) else nullcontext():
-            self.delta, self.start = _tensor(delta), _tensor(start)
-            self.drift = as_drift(drift)._bound()
-        given = [v.dtype for v in (delta, start) if isinstance(v, Tensor) and v.is_floating_point()]
-        self._dtype = given[0] if given else torch.get_default_dtype()
-        with untraced():
-            if breakpoints is not None:
-                self.drift += Breakpoints(breakpoints)
-            check_positive("delta", self.delta)
-            if not self.start.isfinite().all():
-                raise InputError("start must be finite.")
-            shape = broadcast_shapes(self.drift.batch_shape, self.delta.shape, self.start.shape)
-            if past is not None:
-                shape = self._see(past, shape)
-            # Pyro scores a traced site later, when the drift may have become another.
-            later = any(isinstance(handler, TraceMessenger) for handler in active_handlers())
-            self._as_made = self._trial_value() if later and not tracing else None
-        event_shape = torch.Size([2] if geometry.two_sided else [])
-        super().__init__(shape, event_shape, validate_args=False)
-        self._validate_args = type(self)._validate_args if validate_args is None else validate_args
+        self.method = self._numerics.method
 
-    def _see(self, past: Recording, shape: torch.Size) -> torch.Size:
-        """Take in a recording. Returns the batch's shape, from that of the parameters."""
-        if self.start.any():
-            raise InputError("Give start or past, not both: past says when each interval begins.")
-        self._past = past_of(as_events(past), self.marks)
-        self._rows = subsample_of(size := len(self._past.start))
-        count = size if self._rows is None else len(self._rows)
-        # As anywhere in Pyro, parameters that are made inside a plate are those of its rows.
-        self._for_all_rows = self._rows is None or (count != size and shape[-1:] == (size,))
-        whole = broadcast_shapes(shape, torch.Size([size if self._for_all_rows else count]))
-        return torch.Size([*whole[:-1], count])
+    def _diffusion(self, cases: Cases, signs: Tensor | None) -> Diffusion:
+        """With an interval for each law. It judges its own error, unless a tuning has done so."""
+        if self._tuning is None or not self._tuning.suits(*cases):
+            return untuned(self._numerics, cases, signs)
+        return Diffusion(cases.law, torch.arange(cases.law.size), self._tuning.solvers)
 
-    def _chosen_rows(self) -> Tensor | None:
-        """The recording's intervals that the batch stands for; None for all, in order."""
-        if self._past is None or self._rows is not None:
-            return self._rows
-        return subsample_of(len(self._past.start))
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """A law of a whole recording takes the size of a plate that subsamples it."""
-        if (rows := self._chosen_rows()) is None:
-            return self._batch_shape
-        with untraced():
-            return torch.Size([*self._batch_shape[:-1], len(rows)])
-
-    @torch.no_grad()
-    def _trial_value(self) -> Tensor:
-        """A few numbers that depend on every tensor of this law."""
-        total, rows = self.delta.sum() + self.start.sum(), self._chosen_rows()
-        if self._past is None:
-            with advising_past(self.drift):
-                return self.drift._trial_value() + 0 * total
-        first = self._past.take(self._past.start.shape, torch.tensor(0))
-        return self.drift._trial_value(first) + 0 * (total if rows is None else total + rows.sum())
-
-    def _warn_if_changed(self) -> None:
-        if self._as_made is None or not self.drift._black_box:
-            return
-        if not self._trial_value().allclose(self._as_made, equal_nan=True):
-            warn(
-                "The drift has changed since its distribution was made, so Pyro scores another "
-                "law. Do not change what it reads in place; bind it, as in `lambda x, t, r=r:`."
-            )
-
-    @untraced()
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        shape = torch.Size(map(int, batch_shape))
-        if broadcast_shapes(self.batch_shape, shape) != shape:
-            raise InputError(
-                f"Cannot expand a batch of {tuple(self.batch_shape)} to {tuple(shape)}."
-            )
-        # Parameters keep their own shapes, so that intervals of one law still share one solve.
-        expanded = copy.copy(self)
-        expanded._batch_shape, expanded._rows = shape, self._chosen_rows()
-        return expanded
-
-    def _law(self) -> tuple[Law, Tensor]:
-        """The distinct laws, and a tensor that broadcasts to the batch and indexes them."""
-        drift, delta = self.drift, self.delta.double().nan_to_num(1.0).clamp(1e-30, 1e30)
-        if (past := self._past) is None:
-            warn_if_past_is_needed(drift)
-            return Law.flatten(drift, delta, Past.alone(self.start.double()), self.geometry)
-        rows = self._chosen_rows()
-        if rows is not None and not self._for_all_rows:
-            past, rows = past.take(past.start.shape, rows), None
-        law, which = Law.flatten(drift, delta, past, self.geometry)
-        if rows is not None and which.shape[-1:] == past.start.shape:
-            used, which = which[..., rows].unique(return_inverse=True)
-            return law.take(used), which
-        return law, which
-
-    def _engine(
-        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None
-    ) -> tuple[Any, bool]:
-        """The engine, and whether it was checked when it was tuned."""
-        if self._tuning is not None and self._tuning.suits(law, lengths, which):
-            return self._tuning.engine, True
-        return self._numerics.engine(law, lengths, which, signs), False
-
-    def _split(self, value: Any) -> tuple[Tensor, Tensor | None]:
+    def _split(self, value: Numbers) -> tuple[Tensor, Tensor | None]:
         """Lengths, and signs if there are any."""
-        return _tensor(value), None
+        return as_tensor(value), None
 
     def _flat(
         self, lengths: Tensor, signs: Tensor | None
-    ) -> tuple[torch.Size, Tensor | None, tuple]:
-        """The shape, a mask of the usable lengths (None if all), and those for an engine."""
+    ) -> tuple[torch.Size, Tensor | None, Cases, Tensor | None]:
+        """The shape, a mask of the usable lengths (None if all), and those with their signs."""
         law, which = self._law()
         shape = broadcast_shapes(lengths.shape, self.batch_shape)
-        flat = [
-            v if v is None else v.expand(shape).reshape(-1)
-            for v in (lengths.double(), which, signs)
-        ]
-        values: Any = flat[0]
-        if len(values) and values.min() > 0 and values.max() < torch.inf:
-            return shape, None, (law, *flat)
-        if values.isnan().any():
+        lengths, which = (one.expand(shape).reshape(-1) for one in (lengths.double(), which))
+        signs = None if signs is None else signs.expand(shape).reshape(-1)
+        if len(lengths) and lengths.min() > 0 and lengths.max() < torch.inf:
+            return shape, None, Cases(law, lengths, which), signs
+        if lengths.isnan().any():
             raise InputError("The lengths must not be NaN.")
-        inside = (values > 0) & values.isfinite()
-        return shape, inside, (law, *(v if v is None else v[inside] for v in flat))
+        inside = (lengths > 0) & lengths.isfinite()
+        signs = None if signs is None else signs[inside]
+        return shape, inside, Cases(law, lengths[inside], which[inside]), signs
 
-    def _evaluate(self, *arguments: Any) -> Tensor:
+    def _evaluate(
+        self, value: Numbers, lengths: Tensor, signs: Tensor | None, at_zero: float, score: Score
+    ) -> Tensor:
         self._warn_if_changed()
+        arguments = value, lengths, signs, at_zero, score
         result = self._estimate(*arguments)
         if self.geometry.bounded and result.requires_grad and self.method != "grid":
             grid = copy.copy(self)
             grid._tuning, grid._numerics = None, replace(self._numerics, method="grid")
-            read = tensors_read(self._trial_value, arguments[1])
+            read = tensors_read(self._trial_value, lengths)
             result = with_curvature_of(lambda: grid._estimate(*arguments), result, read)
         return result
 
     def _estimate(
-        self,
-        value: Any,
-        lengths: Tensor,
-        signs: Tensor | None,
-        at_zero: float,
-        compute: Callable[..., Tensor],
+        self, value: Numbers, lengths: Tensor, signs: Tensor | None, at_zero: float, score: Score
     ) -> Tensor:
-        shape, inside, arguments = self._flat(lengths, signs)
+        shape, inside, cases, signs = self._flat(lengths, signs)
         try:
-            result = arguments[1]
+            result = cases.lengths
             if len(result):
-                result = compute(*self._engine(*arguments), *arguments)
+                result = score(self._diffusion(cases, signs), cases.lengths, cases.which, signs)
         except NanDriftError as error:
-            result = self._rejected(arguments[0], error).expand(len(arguments[1]))
+            result = self._rejected(cases.law, error).expand(len(cases.lengths))
         if inside is not None:
             outside = torch.where(lengths.expand(shape).reshape(-1) <= 0, at_zero, -torch.inf)
             result = outside.double().masked_scatter(inside, result)
@@ -233,9 +98,10 @@ class IntervalLaw(TorchDistribution):
             result = torch.where(result.isinf(), result, result.clamp(min=_VERY_LOW))
         return result.to(dtype)
 
-    def _dtype_for(self, value: Any) -> torch.dtype:
-        floating = isinstance(value, Tensor) and value.is_floating_point()
-        return value.dtype if floating else self._dtype
+    def _dtype_for(self, value: Numbers) -> torch.dtype:
+        if isinstance(value, Tensor) and value.is_floating_point():
+            return value.dtype
+        return self._dtype
 
     def _rejected(self, law: Law, error: NanDriftError) -> Tensor:
         """A very low density if a sampler's proposal made the drift NaN; else the error."""
@@ -245,13 +111,8 @@ class IntervalLaw(TorchDistribution):
         warn(f"{error} These parameters were given a very low density.")
         return torch.tensor(_VERY_LOW, dtype=torch.float64, requires_grad=True)
 
-    def _diffusion(self, engine: Any, tuned: bool, law: Law) -> Diffusion:
-        """With an interval for each of these laws. An engine that was not `tuned` is judged."""
-        judge = None if tuned else self._numerics.warn_unless_trusted
-        return Diffusion(law, torch.arange(law.size), Solvers(engine), judge)
-
     @traceable
-    def log_prob(self, value: Any) -> Tensor:
+    def log_prob(self, value: Numbers) -> Tensor:
         """The log-density, which is differentiable in `delta` and the drift's parameters.
 
         Args:
@@ -274,16 +135,10 @@ class IntervalLaw(TorchDistribution):
                 "Interval lengths must be in the support: positive, and not NaN. Are the event "
                 "times sorted and free of ties?"
             )
-        return self._evaluate(
-            value,
-            lengths,
-            signs,
-            -torch.inf,
-            lambda *a: self._diffusion(*a[:3]).log_density(*a[3:]),
-        )
+        return self._evaluate(value, lengths, signs, -torch.inf, Diffusion.log_density)
 
     @traceable
-    def log_survival(self, lengths: Any) -> Tensor:
+    def log_survival(self, lengths: Numbers) -> Tensor:
         """The log-probability of a longer interval, as for one that is censored.
 
         Args:
@@ -302,13 +157,13 @@ class IntervalLaw(TorchDistribution):
         """
         return self._evaluate(
             lengths,
-            _tensor(lengths),
+            as_tensor(lengths),
             None,
             0.0,
-            lambda *a: self._diffusion(*a[:3]).log_survival(*a[3:-1]),
+            lambda law, at, rows, _: law.log_survival(at, rows),
         )
 
-    def cdf(self, value: Any) -> Tensor:
+    def cdf(self, value: Numbers) -> Tensor:
         """The cumulative distribution function.
 
         Args:
@@ -328,7 +183,7 @@ class IntervalLaw(TorchDistribution):
         return -torch.expm1(self.log_survival(value).clamp(max=0))
 
     @traceable
-    def icdf(self, value: Any) -> Tensor:
+    def icdf(self, value: Numbers) -> Tensor:
         """The quantile function, from the grid.
 
         Args:
@@ -345,23 +200,26 @@ class IntervalLaw(TorchDistribution):
             >>> round(float(law.icdf(0.55)), 2)
             1.0
         """
-        levels = _tensor(value).double()
+        levels = as_tensor(value).double()
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError("icdf takes probabilities, from 0 to 1.")
         law, which = self._law()
-        shape, numerics = broadcast_shapes(levels.shape, self.batch_shape), self._numerics
+        shape = broadcast_shapes(levels.shape, self.batch_shape)
         levels, which = (one.expand(shape).reshape(-1) for one in (levels, which))
-        lengths = quantiles(numerics.grid, law, levels, which, numerics.warn_unless_trusted)
+        lengths = quantiles(grid_of(self._numerics), law, levels, which, self._judge)
         return lengths.reshape(shape).to(self._dtype_for(value))
+
+    def _judge(self, accuracy: Accuracy) -> None:
+        warn_unless_trusted(self._numerics, accuracy)
 
     def _summary(self, of_laws: Callable[..., Tensor]) -> Tensor:
         """`of_laws(grid, law, judge)`, which has the laws first, in this batch's shape."""
         law, which = self._law()
-        values = of_laws(self._numerics.grid, law, self._numerics.warn_unless_trusted)
+        values = of_laws(grid_of(self._numerics), law, self._judge)
         return values[which].expand(self.batch_shape + self.event_shape).to(self._dtype)
 
     @traceable
-    def log_tick_prob(self, value: Any, tick: float) -> Tensor:
+    def log_tick_prob(self, value: Numbers, tick: float) -> Tensor:
         """The likelihood of intervals that were rounded to a clock.
 
         Args:
@@ -383,26 +241,22 @@ class IntervalLaw(TorchDistribution):
             raise InputError(f"tick must be a positive number, not {tick}.")
         lengths, signs = self._split(value)
 
-        def compute(
-            engine: Any, tuned: bool, law: Law, flat: Tensor, which: Tensor, sides: Any
-        ) -> Tensor:
-            if not tuned:
-                accuracy = engine.accuracy(law, flat + tick / 4, which, sides)
-                self._numerics.warn_unless_trusted(accuracy)
-            own, rows = Diffusion(law, which, Solvers(engine)), torch.arange(len(flat))
-            return own.log_between(*tick_edges(flat, tick), rows, sides)
+        def score(law: Diffusion, flat: Tensor, rows: Tensor, sides: Tensor | None) -> Tensor:
+            if law.judge is not None:
+                law.judge(law.solvers.engine.accuracy(law.law, flat + tick / 4, rows, sides))
+            return replace(law, judge=None).log_between(*tick_edges(flat, tick), rows, sides)
 
         ties_inside = torch.where(lengths == 0, 1e-12 * tick, lengths.double())
-        return self._evaluate(value, ties_inside, signs, -torch.inf, compute)
+        return self._evaluate(value, ties_inside, signs, -torch.inf, score)
 
-    def _inside(self, value: Any) -> tuple[torch.Size, tuple]:
-        shape, inside, arguments = self._flat(*self._split(value))
+    def _inside(self, value: Numbers) -> tuple[torch.Size, Cases, Tensor | None]:
+        shape, inside, cases, signs = self._flat(*self._split(value))
         if inside is not None:
             raise InputError("This needs one or more lengths, all positive and finite.")
-        return shape, arguments
+        return shape, cases, signs
 
     @torch.no_grad()
-    def diagnostics(self, value: Any) -> Accuracy:
+    def diagnostics(self, value: Numbers) -> Accuracy:
         """Say how far `log_prob` can be trusted.
 
         Args:
@@ -418,15 +272,16 @@ class IntervalLaw(TorchDistribution):
             >>> bool(px.ExcursionLength(lambda x, t: -x, 0.5).diagnostics(1.0).trusted)
             True
         """
-        shape, arguments = self._inside(value)
-        accuracy = self._engine(*arguments)[0].accuracy(*arguments)
+        shape, cases, signs = self._inside(value)
+        accuracy = self._diffusion(cases, signs).solvers.engine.accuracy(*cases, signs)
         return Accuracy(*(part.reshape(shape) for part in vars(accuracy).values()))
 
     @torch.no_grad()
-    def tune(self, value: Any) -> Tuning:
+    def tune(self, value: Numbers) -> Tuning:
         """Freeze a proposal or a grid, so that later calls are quicker.
 
-        A law or a length that is not near these is solved as if there were no tuning.
+        A law or a length that is not near these is solved as if there were no tuning. Where
+        `past` gives many laws, `tolerance` is as in `fit`: a typical error, by default 0.04.
 
         Args:
             value: The intervals that will be scored.
@@ -442,9 +297,11 @@ class IntervalLaw(TorchDistribution):
             >>> px.ExcursionLength(lambda x, t: -1.1 * x, 0.5, tuning=tuning).method
             'grid'
         """
-        return Tuning.of(self._numerics, *self._inside(value)[1])
+        return Tuning.of(self._numerics, *self._inside(value)[1:], self._past is not None)
 
-    def _cycles(self, sample_shape: Any, horizon: float, step: float | None) -> tuple[Any, Cycles]:
+    def _cycles(
+        self, sample_shape: Sequence[int], horizon: float, step: float | None
+    ) -> tuple[torch.Size, Cycles]:
         shape = torch.Size(sample_shape) + self.batch_shape
         law, which = self._law()
         # Like any Pyro distribution, this one follows torch's seed.
@@ -458,9 +315,3 @@ class IntervalLaw(TorchDistribution):
                 "trap or carry off the path."
             )
         return shape, cycles
-
-
-def _tensor(value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value if value.is_floating_point() else value.double()
-    return torch.tensor(np.array(value, dtype=np.float64))

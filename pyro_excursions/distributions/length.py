@@ -1,22 +1,23 @@
 """The law of an interval, without and with a sign."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from pyro_excursions.distributions.base import IntervalLaw
-from pyro_excursions.distributions.numerics import numerics_of
+from pyro_excursions.distributions.base import IntervalDistribution
+from pyro_excursions.distributions.batch import DriftLike, Numbers
 from pyro_excursions.distributions.past import Marks, Recording
 from pyro_excursions.distributions.tracing import traceable
+from pyro_excursions.distributions.tuning import TOLERANCE, Tuning, numerics_of
 from pyro_excursions.drifts.geometry import SIGNED, geometry_named
 from pyro_excursions.engines.summaries import length_moments, mean_sign
 from pyro_excursions.errors import InputError
 
 
-class ExcursionLength(IntervalLaw):
+class ExcursionLength(IntervalDistribution):
     """The distribution of one interval between events, for use in any Pyro model.
 
     It is the time that a path `dZ = drift dt + dW` takes to go from 0 up to `delta` and back to 0.
@@ -33,7 +34,7 @@ class ExcursionLength(IntervalLaw):
             "auto". A drift with a jump or a narrow feature always goes to the grid.
         num_paths, num_steps, seed: For importance sampling. One seed gives one smooth function.
         estimator: "weighted", or for comparison "jensen" (a bound) or "vervaat" (not a density).
-        tolerance: For the grid, the error to aim for in the log-density.
+        tolerance: For the grid, the error to aim for in the log-density. See also `tune`.
         tuning: The result of `tune`, which then replaces all the settings above.
         geometry: "cycle"; "reflected" for a path held above 0; "passage" for the first passage to
             `delta` alone.
@@ -63,9 +64,9 @@ class ExcursionLength(IntervalLaw):
 
     def __init__(
         self,
-        drift: Any,
-        delta: Any,
-        start: Any = 0.0,
+        drift: DriftLike,
+        delta: Numbers,
+        start: Numbers = 0.0,
         *,
         past: Recording | None = None,
         method: str = "importance",
@@ -73,16 +74,16 @@ class ExcursionLength(IntervalLaw):
         num_steps: int | None = None,
         seed: int = 0,
         estimator: str = "weighted",
-        tolerance: float = 0.005,
-        tuning: Any = None,
+        tolerance: float = TOLERANCE,
+        tuning: Tuning | None = None,
         geometry: str = "cycle",
-        breakpoints: Any = None,
+        breakpoints: Numbers | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if (geometry := geometry_named(geometry)).two_sided:
             raise InputError("geometry must be one without signs; for those, use SignedExcursion.")
-        numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
-        super().__init__(drift, delta, start, past, geometry, numerics, breakpoints, validate_args)
+        self._use(numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning))
+        super().__init__(drift, delta, start, past, geometry, breakpoints, validate_args)
 
     @property
     @traceable
@@ -98,7 +99,11 @@ class ExcursionLength(IntervalLaw):
 
     @traceable
     def sample(
-        self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
+        self,
+        sample_shape: Sequence[int] = (),
+        *,
+        horizon: float = math.inf,
+        step: float | None = None,
     ) -> Tensor:
         """Simulate intervals. Like any Pyro distribution, this follows torch's seed.
 
@@ -125,7 +130,7 @@ class _LengthAndSign(constraints.Constraint):
         return (value[..., 0] > 0) & (value[..., 1].abs() == 1)
 
 
-class SignedExcursion(IntervalLaw):
+class SignedExcursion(IntervalDistribution):
     """The time from 0 out to `+delta` or `-delta` and back, with the side as a mark.
 
     `value[..., 0]` is the length and `value[..., 1]` is +1 or -1. `log_survival`, `cdf` and
@@ -148,9 +153,9 @@ class SignedExcursion(IntervalLaw):
 
     def __init__(
         self,
-        drift: Any,
-        delta: Any,
-        start: Any = 0.0,
+        drift: DriftLike,
+        delta: Numbers,
+        start: Numbers = 0.0,
         *,
         past: Recording | None = None,
         method: str = "importance",
@@ -158,15 +163,15 @@ class SignedExcursion(IntervalLaw):
         num_steps: int | None = None,
         seed: int = 0,
         estimator: str = "weighted",
-        tolerance: float = 0.005,
-        tuning: Any = None,
+        tolerance: float = TOLERANCE,
+        tuning: Tuning | None = None,
         marks: Marks = ("+", "-"),
-        breakpoints: Any = None,
+        breakpoints: Numbers | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        numerics = numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning)
+        self._use(numerics_of(method, num_paths, num_steps, seed, estimator, tolerance, tuning))
         self.marks = str(marks[0]), str(marks[1])
-        super().__init__(drift, delta, start, past, SIGNED, numerics, breakpoints, validate_args)
+        super().__init__(drift, delta, start, past, SIGNED, breakpoints, validate_args)
 
     @property
     @traceable
@@ -184,7 +189,7 @@ class SignedExcursion(IntervalLaw):
             lambda *given: torch.stack([length_moments(*given)[1], 1 - mean_sign(*given) ** 2], -1)
         )
 
-    def _split(self, value: Any) -> tuple[Tensor, Tensor | None]:
+    def _split(self, value: Numbers) -> tuple[Tensor, Tensor | None]:
         pairs, _ = super()._split(value)
         if pairs.shape[-1:] != (2,) or not (pairs[..., 1].abs() == 1).all():
             raise InputError("Each value must be a pair: a length, and a sign of +1 or -1.")
@@ -192,7 +197,11 @@ class SignedExcursion(IntervalLaw):
 
     @traceable
     def sample(
-        self, sample_shape: Any = (), *, horizon: float = math.inf, step: float | None = None
+        self,
+        sample_shape: Sequence[int] = (),
+        *,
+        horizon: float = math.inf,
+        step: float | None = None,
     ) -> Tensor:
         """Simulate intervals with their signs.
 

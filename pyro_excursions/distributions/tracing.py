@@ -48,7 +48,7 @@ def traceable(method: Method) -> Method:
     @wraps(method)
     def traced(law: Any, *args: Any, **kwargs: Any) -> Tensor:
         # `TraceGraph_ELBO` finds a site's parents by marks on tensors, which kernels do not keep.
-        if parents := get_provenance((law._as_made, args)):
+        if parents := get_provenance((law._sources(), args)):
             with subclasses_as_tensors():
                 return track_provenance(method(law, *args, **kwargs), parents)
         if not torch.jit.is_tracing():

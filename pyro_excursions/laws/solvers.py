@@ -30,6 +30,8 @@ class Numerics:
         tolerance: The typical error of a term, in nats. By default it suits the work.
         rough: Whether to trade accuracy for speed, as in the search that precedes sampling.
         paths: Whether "auto" may choose importance sampling.
+        importance: That engine, untuned, if it has settings of its own.
+        worst_case: Whether the tolerance bounds the error of every term.
     """
 
     method: str = "auto"
@@ -37,6 +39,8 @@ class Numerics:
     seed: int = 0
     rough: bool = False
     paths: bool = True
+    importance: ImportanceEngine | None = None
+    worst_case: bool = False
 
     def without_paths(self, process: object) -> Self:
         """For a process that asks about other lengths than those for which paths would be tuned."""
@@ -84,8 +88,9 @@ class Solvers:
         if numerics.rough or (method == "auto" and not numerics.paths):
             method = "auto" if method == "auto" and ClosedFormEngine.applies(cases.law) else "grid"
         grid = _grid_for(cases, _ROUGH_TOLERANCE if numerics.rough else numerics.tolerance)
-        importance = ImportanceEngine(seed=numerics.seed, normalise=True)
-        choice = choose(method, Request(*cases, signs, importance, grid, True, floor))
+        importance = numerics.importance or ImportanceEngine(seed=numerics.seed, normalise=True)
+        typical = not numerics.worst_case
+        choice = choose(method, Request(*cases, signs, importance, grid, typical, floor))
         engine: Any = choice.engine
         method, reason, work = choice.method, choice.reason, 0.0
         if method == "grid":

@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import Independent
 from torch import Tensor
 
-from pyro_excursions.distributions.base import IntervalLaw
+from pyro_excursions.distributions.base import IntervalDistribution
 from pyro_excursions.distributions.past import Marks, past_of
 from pyro_excursions.drifts.base import Breaks, Composite, Drift
 from pyro_excursions.drifts.functions.callables import Gathered
@@ -94,23 +94,23 @@ class _ByPosition(Composite):
         return drift._breakpoints(own, horizons)
 
 
-def observed_law(site: Site) -> IntervalLaw | None:
+def observed_law(site: Site) -> IntervalDistribution | None:
     """The `ExcursionLength` or `SignedExcursion` that a site observes, if it does."""
     law = site["fn"].base_dist if type(site["fn"]) is Independent else site["fn"]
-    return law if site["is_observed"] and isinstance(law, IntervalLaw) else None
+    return law if site["is_observed"] and isinstance(law, IntervalDistribution) else None
 
 
 def _of_rows(values: Tensor, rows: Tensor | None) -> Tensor:
     return values if rows is None else values[rows]
 
 
-def _starts_at_events(law: IntervalLaw, events: Events, rows: Tensor | None) -> bool:
+def _starts_at_events(law: IntervalDistribution, events: Events, rows: Tensor | None) -> bool:
     starts = _of_rows(past_of(events, None).start, rows)
     near = 1e-3 * events.mean_interval
     return law.start.shape == starts.shape and bool((law.start - starts).abs().max() <= near)
 
 
-def _marks(law: IntervalLaw, signs: Tensor, events: Events, rows: Tensor | None) -> Marks:
+def _marks(law: IntervalDistribution, signs: Tensor, events: Events, rows: Tensor | None) -> Marks:
     """The marks that the observed signs stand for, the upper side's first."""
     names = events.mark_names
     for marks in [law.marks] if law._past is not None or len(names) != 2 else [names, names[::-1]]:
@@ -145,7 +145,7 @@ def process_of(site: Site, events: Events, rows: Tensor | None) -> ExcursionProc
     )
 
 
-def _drift_of(law: IntervalLaw, events: Events, rows: Tensor | None) -> Drift:
+def _drift_of(law: IntervalDistribution, events: Events, rows: Tensor | None) -> Drift:
     drift, start = law.drift, law.start if law._past is None else None
     if drift.batch_shape.numel() == 1:
         if start is None or _starts_at_events(law, events, rows):
@@ -177,9 +177,12 @@ def check_same_law(site: Site, events: Events, rows: Tensor | None, process: Pro
     """
     law, name = copy.copy(observed_law(site)), site["name"]
     assert law is not None
-    if type(law).log_prob is not IntervalLaw.log_prob:
+    if type(law).log_prob is not IntervalDistribution.log_prob:
         with holding_warnings():
-            own, usual = law.log_prob(site["value"]), IntervalLaw.log_prob(law, site["value"])
+            own, usual = (
+                law.log_prob(site["value"]),
+                IntervalDistribution.log_prob(law, site["value"]),
+            )
         if own.shape != usual.shape or not own.allclose(usual):
             raise InputError(
                 f"The site {name!r} has a log_prob of its own, which fit cannot score or simulate. "
@@ -197,7 +200,7 @@ def check_same_law(site: Site, events: Events, rows: Tensor | None, process: Pro
 
 
 def _agree(
-    law: IntervalLaw, process: ExcursionProcess, events: Events, rows: Tensor | None
+    law: IntervalDistribution, process: ExcursionProcess, events: Events, rows: Tensor | None
 ) -> bool:
     lengths = _of_rows(torch.from_numpy(events.intervals), rows)
     past = past_of(events, process.marks if process.geometry.two_sided else None)

@@ -141,6 +141,28 @@ def guide(rows):
     pass
 
 
+def test_a_tuning_for_a_recording_is_that_of_fit():
+    events = px.Events([px.Trial(np.random.default_rng(0).gamma(3.0, 0.4, 60).cumsum())])
+
+    def law(w, **options):
+        return ExcursionLength(with_history(w), 0.5, past=events, method="grid", **options)
+
+    tuning, process = law(1.0).tune(events.intervals), px.ExcursionProcess(with_history(), 0.5)
+    by_fit = process.likelihood(events, method="grid", seed=0)(process)
+    np.testing.assert_allclose(
+        law(1.0, tuning=tuning).log_prob(torch.tensor(events.intervals)), by_fit, 1e-12
+    )
+    near, far = (law(w)._inside(events.intervals)[1] for w in (2.0, 9.0))
+    assert tuning.suits(*near) and not tuning.suits(*far)
+    assert law(1.0, tolerance=0.005).tune(events.intervals).engine.tolerance == 0.005
+
+
+def test_the_intervals_of_a_trial_share_the_solve_of_its_covariate():
+    assert (
+        ExcursionLength(LEAK + drifts.Covariate("dose", 0.5), 0.5, past=EVENTS)._law()[0].size == 2
+    )
+
+
 def plain(kind=ExcursionLength, subsample_size=None, drift=with_history, **options):
     def model(events):
         w, seen = pyro.sample("w", dist.Normal(0.0, 2.0)), torch.from_numpy(events.intervals)
