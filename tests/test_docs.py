@@ -10,6 +10,7 @@ import typer
 import pyro_excursions as px
 from docs.tools.examples import blocks, commands, run
 from pyro_excursions.cli.app import app
+from pyro_excursions.drifts import geometry
 from pyro_excursions.engines.choice import ENGINES
 from pyro_excursions.fitting.sampling import SAMPLERS
 
@@ -39,7 +40,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if page.stem in GUIDES:
         fit = px.fit
         monkeypatch.setattr(px, "fit", lambda *given, **options: fit(*given, **options | SHORT))
-    # CONTRIBUTING.md registers an engine and a sampler.
+    # CONTRIBUTING.md registers an engine, a sampler and a geometry.
+    monkeypatch.setattr(geometry, "GEOMETRIES", list(geometry.GEOMETRIES))
     with patch.dict(ENGINES), patch.dict(SAMPLERS):
         assert run(page) > 0
 

@@ -16,6 +16,11 @@ The examples take for granted `import pyro_excursions as px`, and `np`, `torch`,
 _FOREIGN = "TorchDistribution, TorchDistributionMixin, Distribution, BaseException, tuple, object"
 # What fitting asks of every process is listed once, under ExcursionProcess.
 _SHARED = "Process, IntervalProcess, ExcursionProcess"
+# Members that only the library has use for.
+_PLUMBING = (
+    "continue_each, diffusions, fingerprint, group_of, identified, interval_law, key, law, "
+    "on_lattice, along, rate_of, redraw_each, signs_of, simulation_steps, typical_law"
+)
 
 
 def _entry(name, member):
@@ -25,7 +30,7 @@ def _entry(name, member):
     is_part = issubclass(member, px.drifts.Drift | px.drifts.fields.Field)
     skipped = _FOREIGN if member is px.ExcursionProcess else f"{_FOREIGN}, {_SHARED}"
     inherited = "" if is_part else f"   :inherited-members: {skipped}\n"
-    return f".. autoclass:: {name}\n   :members:\n{inherited}"
+    return f".. autoclass:: {name}\n   :members:\n   :exclude-members: {_PLUMBING}\n{inherited}"
 
 
 def _write_pages(app):

@@ -96,6 +96,6 @@ def forecast(
     return xr.DataArray(times, coords, ("draw", "event"), "time", {"now": now})
 
 
-def _driven_until(process: Any, trial: Trial) -> float:
+def _driven_until(process: Process, trial: Trial) -> float:
     """The end of the sampled inputs that the process reads, or inf."""
     return end_of_inputs(trial) if "time" in process.uses else np.inf

@@ -15,7 +15,7 @@ from pyro_excursions.engines.smoothing import Stretch, sample_paths
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.fitting import Fit
 from pyro_excursions.laws.base import IntervalLaw
-from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.processes.likelihood import HasLaws, IntervalLikelihood
 from pyro_excursions.processes.offers import OwnPaths, UserScale
 from pyro_excursions.processes.process import Process
 
@@ -23,7 +23,7 @@ POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
 _TOLERANCE = 0.02
 
 
-def on_user_scale(process: Any, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+def on_user_scale(process: Process, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Paths [..., times] in the coordinates in which the user wrote the model."""
     if not isinstance(process, UserScale):
         return paths
@@ -114,7 +114,7 @@ class Smoother:
         self.terms, self.places = likelihood.terms[self.rows], likelihood.places[self.rows]
         self.lengths, self._grids = torch.from_numpy(self.terms.length), dict[int, GridEngine]()
 
-    def paths(self, process: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    def paths(self, process: HasLaws, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each path first draws which law made each interval. One without a diffusion has NaN."""
         weights, laws = zip(
             *self.likelihood.law_in_hindsight(process).components(self.places), strict=True

@@ -22,6 +22,7 @@ from pyro_excursions.drifts.past import Now
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.engines.leaky.quadrature import pull_of
 from pyro_excursions.fitting import Fit
+from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.offers import UserScale
 from pyro_excursions.processes.process import Process
 
@@ -90,7 +91,7 @@ def voltage(
     )
 
 
-def _after_spikes(smoother: Smoother, process: Any) -> np.ndarray:
+def _after_spikes(smoother: Smoother, process: IntervalProcess) -> np.ndarray:
     """The path's response to past spikes, and delta, at each of the smoother's times."""
     law, _, which = smoother.likelihood.cases(process, smoother.rows)
     law, edges = law.take(which), _EDGES * smoother.lengths

@@ -19,6 +19,7 @@ from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, Signal, read_stimulus
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
+from pyro_excursions.processes.offers import OneDiffusion
 from pyro_excursions.processes.process import Process
 
 _MOST_VALUES = 100_000_000
@@ -182,7 +183,7 @@ def recovered_stimulus(
     return Recovery(recovered, by_draw, aligned, slope, offset, *matches)
 
 
-def _laws_from(process: Any, events: Events, index: int, starts: np.ndarray) -> Law:
+def _laws_from(process: OneDiffusion, events: Events, index: int, starts: np.ndarray) -> Law:
     """Of intervals that begin at these times of one trial, with no events before them."""
     place = np.full(len(starts), index)
     past = Past.within(events.trials, place, 0 * place, starts)
@@ -190,7 +191,9 @@ def _laws_from(process: Any, events: Events, index: int, starts: np.ndarray) -> 
 
 
 @torch.no_grad()
-def _timed_input(process: Any, events: Events, index: int, times: np.ndarray) -> np.ndarray:
+def _timed_input(
+    process: OneDiffusion, events: Events, index: int, times: np.ndarray
+) -> np.ndarray:
     """At the level of an event, a mean interval after the last one."""
     zero, age = torch.zeros(len(times), dtype=torch.float64), events.mean_interval
     law = _laws_from(process, events, index, times - age)
@@ -199,7 +202,7 @@ def _timed_input(process: Any, events: Events, index: int, times: np.ndarray) ->
 
 
 @torch.no_grad()
-def _exciting_sign(process: Any, events: Events, index: int, times: np.ndarray) -> float:
+def _exciting_sign(process: OneDiffusion, events: Events, index: int, times: np.ndarray) -> float:
     """1 if a steady push upwards ends intervals sooner, and else -1.
 
     It speeds the rise and delays the fall, so the answer depends on which leg is the slower.

@@ -12,11 +12,12 @@ from pyro_excursions.drifts import StimulusFilter, Trend, TuningCurve
 from pyro_excursions.drifts.base import Drift, leaves
 from pyro_excursions.fitting import Fit
 from pyro_excursions.processes.offers import Cells
+from pyro_excursions.processes.process import Process
 
 _POINTS = {1: 121, 2: 41}
 
 
-def _curves(process: Any) -> list[tuple[Any, list[StimulusFilter]]]:
+def _curves(process: Process) -> list[tuple[Any, list[StimulusFilter]]]:
     """Each curve, and the filters that are added to it and read its input."""
     found = []
     for drift in process.drifts:

@@ -37,7 +37,7 @@ def _within(times: np.ndarray, span: Any) -> np.ndarray:
     return times[(times >= float(span[0])) & (times <= float(span[-1]))]
 
 
-def _levels(ax: Axes, subject: Subject, process: Any, index: int, times: np.ndarray) -> None:
+def _levels(ax: Axes, subject: Subject, process: Process, index: int, times: np.ndarray) -> None:
     """The level of the events, and delta where the process has one."""
     heights = [0.0]
     if isinstance(process, OneDiffusion):

@@ -40,7 +40,7 @@ class Groups:
     """
 
     def __init__(self, events: Events, by: str = "trial") -> None:
-        self.by, self._trials = by, events.trials
+        self.by, self._known_trials = by, events.trials
         self.names = tuple(dict.fromkeys(self._keys(events)))
 
     def __len__(self) -> int:
@@ -59,7 +59,7 @@ class Groups:
 
     def _name_of(self, position: int, events: Events) -> str:
         """A trial without a label is known by its events, or else by its place among as many."""
-        trial, known = events.trials[position], self._trials
+        trial, known = events.trials[position], self._known_trials
         whole = len(events.trials) == len(known)
         if not (whole and _shared_events(trial, known[position])):
             # One or two events could agree by chance, which must not outweigh the position.

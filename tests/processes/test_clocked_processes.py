@@ -15,8 +15,10 @@ from pyro_excursions.builtin import clocked as defaults
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Signal, Trial
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
 from pyro_excursions.processes.clocked.sign_changes import SignChangeProcess
+from pyro_excursions.processes.process import likelihood_of
 
 OU = drifts.OrnsteinUhlenbeck(1.0)
 CIRCLE = Linear([[-1, -1], [5, -1]])
@@ -168,3 +170,12 @@ def marked(marks, times=(0.1, 0.2, 0.4), **values):
 def test_unusable_events_get_a_plain_error(process, events, message):
     with pytest.raises(InputError, match=message):
         process.likelihood(events)
+
+
+def test_a_tolerance_reaches_the_filter():
+    process = SignChangeProcess(drifts.OrnsteinUhlenbeck(8.0), 0.1)
+    events, _ = process.simulate_with_path(30.0)
+    coarse = likelihood_of(process, events, Numerics(tolerance=1.0))
+    with pytest.warns(px.ExcursionWarning, match="as exact as `tolerance` asks"):
+        fine = likelihood_of(process, events, Numerics(tolerance=1e-12))
+    assert fine.lattice.spacing < coarse.lattice.spacing

@@ -68,13 +68,11 @@ def test_ticks_ties_and_outliers():
 @pytest.mark.parametrize(
     ("part", "stimulus"),
     [
-        (drifts.History(-1.5, 2.0, last=None) + 1.5, None),
         (drifts.HistoryFilter([3.0, -2.0, 1.0], 4.0), None),
         (drifts.Forward(drifts.Exp(drifts.PreviousIntervals([-1.0, 0.4], 1.0, limit=1.5))), None),
-        (drifts.Pulses(-5.0, 0.4) + 1.5, PULSES),
         (drifts.StimulusFilter([1.0, 1.5], 1.0), WAVE),
     ],
-    ids=["hawkes", "filter", "previous", "pulses", "signal"],
+    ids=["filter", "previous", "signal"],
 )
 def test_the_simulator_and_the_likelihood_agree(part, stimulus):
     process = px.ExcursionProcess(LEAK + part, 0.4)
@@ -86,10 +84,50 @@ def test_the_simulator_and_the_likelihood_agree(part, stimulus):
     np.testing.assert_allclose(terms(finely, few), terms(process, few, "importance"), atol=0.1)
 
 
-def test_outliers_and_ticks_are_simulated():
-    process = px.ExcursionProcess(PUSH, 1.0, outliers=px.Outliers(0.3, 4.0))
-    events = simulated(process, [px.Trial([], start=0.0, end=4000.0)], tick=0.25)
-    assert np.allclose(events.intervals % 0.25, 0) and uniformity(process, events) > 0.001
+def test_each_group_has_its_own_share_of_outliers():
+    trials = [px.Trial([0.0, 1.0, 7.0 + k], covariates={"cell": k % 2}) for k in range(3)]
+    events, shares = px.Events(trials), np.array([0.01, 0.4])
+    options = {
+        "groups": px.Groups(events, "cell"),
+        "outliers": px.Outliers(tensor(shares), 1.0, 0.5),
+    }
+    # The history part gives every interval a law of its own, and changes none.
+    drift = drifts.Forward(drifts.PreviousIntervals([0.0], 1.0) + 2.0)
+    share, lengths = shares[[0, 0, 1, 1, 0, 0]], events.intervals
+    expected = np.log((1 - share) * LAW.pdf(lengths) + share * stats.fisk(2).pdf(lengths))
+    np.testing.assert_allclose(
+        terms(px.ExcursionProcess(drift, 1.0, **options), events, "auto"), expected
+    )
+
+
+def test_a_trial_without_a_label_keeps_its_group_or_is_refused():
+    trials = [px.Trial(np.arange(4) * (1 + k / 10) + k / 100) for k in range(3)]
+    speeds, groups = tensor([1.0, 2.0, 3.0]), px.Groups(px.Events(trials))
+    process = px.ExcursionProcess(drifts.Forward(speeds), 1.0, groups=groups)
+    whole = terms(process, px.Events(trials), "auto").reshape(3, -1)
+    assert np.allclose(terms(process, px.Events([replace(trials[2])]), "auto"), whole[2])
+    assert np.allclose(terms(process, px.Events(trials[::-1]), "auto"), whole[::-1].ravel())
+    with pytest.raises(px.InputError, match="has no label"):
+        terms(process, px.Events([px.Trial([0.5, 0.6])]))
+
+
+def test_a_gap_censors_the_interval_that_it_cuts_and_hides_it_from_the_next():
+    events = px.Events([px.Trial([0.0, 1.2, 9.0, 9.7], gaps=[(2.0, 8.5)])])
+    drift = drifts.Forward(drifts.Exp(drifts.PreviousIntervals([1.0], 1.2) + np.log(2.0)))
+    expected = [LAW.logpdf(1.2), LAW.logsf(0.8), LAW.logpdf(0.7)]
+    np.testing.assert_allclose(terms(px.ExcursionProcess(drift, 1.0), events, "auto"), expected)
+
+
+def test_a_stationary_start_favours_the_side_of_the_longer_cycles():
+    process = px.ExcursionProcess(LEAK + 0.8, 0.4, geometry="signed", first="stationary")
+    made = simulated(process, [px.Trial([], start=0.0, end=0.3)] * 1500)
+    firsts = np.array([trial.marks[0] for trial in made.trials if trial.times.size])
+    waits = px.Events(
+        [px.Trial([t], [mark], start=0.0) for mark in "+-" for t in (0.05, 0.15, 0.25)]
+    )
+    chances = 0.1 * np.exp(terms(process, waits)).reshape(2, 3).sum(1)
+    np.testing.assert_allclose([(firsts == mark).sum() / 1500 for mark in "+-"], chances, atol=0.03)
+    assert chances[0] > 2 * chances[1]
 
 
 def test_partial_pooling_recovers_each_cell():

@@ -213,3 +213,15 @@ def test_a_missing_magnitude_is_named():
     events = px.Events([px.Trial(TIMES, values={"mag": np.append(np.nan, SIZES[1:])})])
     with pytest.raises(px.InputError, match="'mag' is missing for 1 of 40"):
         px.fit(events, "aftershocks", **QUIET)
+
+
+@pytest.mark.parametrize("last", [1, None])
+def test_a_pulse_does_not_explain_an_event_at_its_own_moment(last):
+    times = 1000 + np.random.default_rng(0).gamma(3.0, 0.3, 40).cumsum()
+
+    def scores(delay):
+        rate = drifts.Exp(drifts.Pulses(4.0, 0.01, times[::3] + delay, last=last))
+        process = px.ModulatedProcess(drifts.Forward(1.0), 0.5, rate)
+        return process.likelihood(px.read_events(times))(process)
+
+    torch.testing.assert_close(scores(0.0), scores(1e-9), atol=0.01, rtol=0)

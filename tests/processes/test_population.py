@@ -11,7 +11,9 @@ from scipy import stats
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.population.cells import by_cell
+from pyro_excursions.processes.process import likelihood_of
 
 QUICK = {"sampler": "map", "processes": 1, "checks": False, "progress": False}
 TRUTH = np.array([[np.nan, 0, 0], [2.0, np.nan, 0], [0, -2.0, np.nan]])
@@ -20,10 +22,6 @@ TRUTH = np.array([[np.nan, 0, 0], [2.0, np.nan, 0], [0, -2.0, np.nan]])
 def modulated(weights, others):
     rate = drifts.Exp(drifts.Coupling(weights, 0.3, others) + drifts.History(-1.0, 0.2))
     return px.ModulatedProcess(drifts.Forward(1.0), 0.5, rate)
-
-
-def pushed(weights, others):
-    return px.ExcursionProcess(drifts.Forward(drifts.Coupling(weights, 0.3, others) + 2.5), 1.0)
 
 
 def trio(cell=modulated):
@@ -76,12 +74,35 @@ def test_simulated_cells_have_uniform_residuals(made):
     assert terms(trio(), made).mean() > terms(deaf, made).mean() + 0.1
 
 
-def test_any_other_cells_are_simulated_one_event_at_a_time():
-    process = trio(pushed)
-    made = process.simulate(35.0, seed=0)
-    assert px.checks.residuals(process, made).p_value > 0.01
-    deaf = trio(lambda weights, others: pushed(0 * weights, others))
-    assert terms(process, made).mean() > terms(deaf, made).mean()
+def test_a_population_keeps_its_tick():
+    cell, law = px.ExcursionProcess(drifts.Forward(1.0), 0.5), stats.invgauss(1.0)
+    events = px.Events([px.Trial([0.5, 1.0, 1.0, 2.0], list("abab"), start=0.0, end=2.5)], tick=0.5)
+    lengths = np.array([0.5, 0.5, 1.0, 1.0])
+    ended = np.log((law.cdf(lengths + 0.25) - law.cdf(lengths - 0.25)) / 0.5)
+    found = terms(px.Population({"a": cell, "b": cell}), events).sum()
+    assert float(found) == pytest.approx(ended.sum() + law.logsf([1.5, 0.5]).sum())
+
+
+def test_a_tolerance_reaches_the_cells(made):
+    cell = px.ExcursionProcess(drifts.OrnsteinUhlenbeck(2.0), 0.5)
+    process = px.Population(dict.fromkeys("abc", cell))
+    coarse, fine = (likelihood_of(process, made, Numerics("grid", one)) for one in (0.1, 0.001))
+    assert fine.work > 4 * coarse.work
+
+
+@pytest.mark.parametrize("together", [False, True], ids=["one cell", "a population"])
+def test_no_event_comes_before_the_pulse_that_causes_it(together):
+    pulses, rng = np.arange(1.0, 400, 1.37), np.random.default_rng(0)
+    rate = drifts.Exp(drifts.Pulses(4.0, 0.1, "cue"))
+    cell = px.ModulatedProcess(drifts.Forward(0.5), 0.25, rate)
+    process = px.Population({"a": cell, "b": cell}) if together else cell
+    blank = px.Trial([], start=0.0, end=400.0, inputs={"cue": px.Signal(pulses)})
+    [made] = process.simulate_each([process], px.Events([blank] * 8), rng)
+    times = np.concatenate([trial.times for trial in made.trials])
+    leads = (1.0 - times) % 1.37
+    just_before, earlier = (leads < 0.025).sum(), ((leads > 0.025) & (leads < 0.275)).sum() / 10
+    assert abs(just_before - earlier) < 4 * earlier**0.5
+    assert px.checks.residuals(process, made).p_value > 0.001
 
 
 def test_a_continuation_goes_on_from_each_cells_last_event():

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 import pyro_excursions as px
+from pyro_excursions.studies.fingerprint import fingerprint
+from tests.studies import released_digests
 from tests.studies import released_studies as studies
 
 FOLDERS = Path(__file__).parents[1] / "data" / "studies"
@@ -46,3 +48,10 @@ def test_what_cannot_be_compared_is_said(folders, monkeypatch):
     monkeypatch.setattr(studies, "LEAK", px.drifts.OrnsteinUhlenbeck(3.0))
     with pytest.warns(px.ExcursionWarning, match="model or simulate .* cannot be ruled out"):
         studies.recovery(folders / "recovery")
+
+
+def test_the_librarys_own_objects_keep_their_digests():
+    then, things = json.loads((FOLDERS / "digests.json").read_text()), released_digests.things()
+    # It returns other data now, so a study of it is rightly another.
+    del then["pyro_excursions.events.datasets.place_cells"]
+    assert {name: fingerprint(things[name]) for name in then} == then

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.clocked.likelihoods import (
     BridgeLikelihood,
+    Coupled,
     FilterLikelihood,
     PathLikelihood,
 )
@@ -85,11 +86,13 @@ class ClockedProcess(Process):
     def _names(self, events: Events) -> Sequence[str] | None:
         return None
 
-    def _exact(self, timeline: Timeline, numerics: Numerics) -> FilterLikelihood | PathLikelihood:
-        turn = self.orient and not timeline.signed and not timeline.cycles
+    def _exact(
+        self, timeline: Timeline, numerics: Numerics, orient: bool = True
+    ) -> FilterLikelihood | PathLikelihood:
+        turn = orient and self.orient and not timeline.signed and not timeline.cycles
         ticks = timeline.oriented() if turn else timeline.ticks
         if self._couples(numerics.method):
-            return PathLikelihood(timeline, ticks, self, numerics.seed)
+            return PathLikelihood(timeline, ticks, cast(Coupled, self), numerics.seed)
         return FilterLikelihood.tuned(self, timeline, ticks, numerics.tolerance)
 
     def _likelihood(self, events: Events, numerics: Numerics) -> Likelihood:
@@ -121,7 +124,7 @@ class ClockedProcess(Process):
         self._check(events)
         timeline = self._timeline(events)
         values, _ = self._exact(timeline, Numerics(seed=seed)).paths(
-            self, draws, np.random.default_rng(seed)
+            cast(Coupled, self), draws, np.random.default_rng(seed)
         )
         parts = np.split(values, timeline.ticks.bounds[1:-1], axis=1)
         return [
@@ -138,11 +141,8 @@ class ClockedProcess(Process):
             for index, trial in enumerate(template.trials)
         ]
         timeline = self._timeline(replace(template, trials=trials))
-        if self._couples("auto"):
-            values, layers = PathLikelihood(timeline, timeline.ticks, self, 0).paths(self, 1, rng)
-        else:
-            exact = FilterLikelihood.tuned(self, timeline, timeline.ticks)
-            values, layers = exact.paths(self, 1, rng)
+        exact = self._exact(timeline, Numerics(), orient=False)
+        values, layers = exact.paths(cast(Coupled, self), 1, rng)
         return values[0, -1], layers[0, -1]
 
     @classmethod

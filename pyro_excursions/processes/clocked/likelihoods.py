@@ -1,7 +1,7 @@
 """The three likelihoods of a process on a clock."""
 
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -35,7 +35,16 @@ class Drawn(Protocol):
     def along(self, timeline: Timeline, x: Tensor) -> Tensor: ...
 
 
-class _OnTimeline(Likelihood[Drawn]):
+class Coupled(Drawn, Protocol):
+    """A drawn process whose axes may interact."""
+
+    def drift(self, x: Tensor) -> Tensor: ...
+
+
+Scored = TypeVar("Scored", bound=Drawn)
+
+
+class _OnTimeline(Likelihood[Scored]):
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self.observed, self.complete = timeline.observed, timeline.complete
@@ -45,7 +54,7 @@ class _OnTimeline(Likelihood[Drawn]):
         return terms if rows is None else terms[rows]
 
 
-class FilterLikelihood(_OnTimeline):
+class FilterLikelihood(_OnTimeline[Drawn]):
     """The exact likelihood of axes that do not interact.
 
     `ticks` may orient the axes, which keeps a fit on one mirror mode. Predictions never do.
@@ -78,7 +87,12 @@ class FilterLikelihood(_OnTimeline):
             ):
                 return one
             one = finer
-        warn(UNREACHABLE)
+        usual = gap < _NATS_PER_EVENT * (ticks.counts.sum() + 1) and (logs > LOST).all()
+        warn(
+            "The filter cannot be made as exact as `tolerance` asks: raise it."
+            if usual
+            else UNREACHABLE
+        )
         return one
 
     def _parts(self, process: Drawn) -> tuple[Brownian, AxisDrifts]:
@@ -98,7 +112,7 @@ class FilterLikelihood(_OnTimeline):
             warn(UNREACHABLE)
         return self._terms(logs.sum(1))
 
-    def finer(self, process: Any) -> Self:
+    def finer(self, process: Drawn) -> Self:
         if not self.timeline.cycles:
             return type(self)(self.timeline, self.ticks, self.lattice.finer())
         timeline = self.timeline.finer()
@@ -117,7 +131,7 @@ class FilterLikelihood(_OnTimeline):
         return exact.sample_paths(self.ticks, *self._parts(process), draws, rng)
 
 
-class PathLikelihood(_OnTimeline):
+class PathLikelihood(_OnTimeline[Coupled]):
     """Axes that interact. A call redraws the hidden path, and gives its log-density.
 
     That is not the likelihood, but on average it has the likelihood's gradient. `pointwise`
@@ -128,26 +142,26 @@ class PathLikelihood(_OnTimeline):
     reason = "The axes interact, so their hidden path is redrawn given the events at every step."
     smooth = False
 
-    def __init__(self, timeline: Timeline, ticks: Ticks, process: Any, seed: int) -> None:
+    def __init__(self, timeline: Timeline, ticks: Ticks, process: Coupled, seed: int) -> None:
         super().__init__(timeline)
         self.ticks, self.seed = ticks, seed
         self._path = HiddenPath(ticks, Lattice.covering(ticks, process.height), seed)
         self._warm = False
         self._sided: Ticks | None = None
-        self._latest: tuple[Any, Tensor] | None = None
+        self._latest: tuple[Coupled, Tensor] | None = None
 
-    def _redraw(self, process: Any) -> bool:
+    def _redraw(self, process: Coupled) -> bool:
         if not self._warm:
             sweeps = (self._path.redraw(process.drift, process.height) for _ in range(_BURN_IN))
             self._warm = all(sweeps)
         return self._path.redraw(process.drift, process.height)
 
-    def __call__(self, process: Any, rows: np.ndarray | None = None) -> Tensor:
+    def __call__(self, process: Coupled, rows: np.ndarray | None = None) -> Tensor:
         if not self._redraw(process) and not self._warm:
             warn(UNREACHABLE)
         return self._terms(self._path.log_density(process.drift, process.height), rows)
 
-    def _with_sides(self, process: Any) -> Ticks:
+    def _with_sides(self, process: Coupled) -> Ticks:
         """The ticks with the starting sides of a sampled path: particles cannot carry all 2^d."""
         if self._sided is None:
             self._redraw(process)
@@ -160,7 +174,7 @@ class PathLikelihood(_OnTimeline):
         return self._sided
 
     @torch.no_grad()
-    def pointwise(self, process: Any) -> Tensor:
+    def pointwise(self, process: Coupled) -> Tensor:
         # The audit asks twice in a row for each draw.
         if self._latest is not None and self._latest[0] is process:
             return self._latest[1]
@@ -176,12 +190,12 @@ class PathLikelihood(_OnTimeline):
         self._latest = process, self._terms(torch.as_tensor(logs))
         return self._latest[1]
 
-    def finer(self, process: Any) -> Likelihood:
+    def finer(self, process: Coupled) -> Likelihood:
         alone = FilterLikelihood(self.timeline, self.timeline.ticks, self._path.lattice)
         return _Corrected(self, alone, alone.finer(process))
 
     def paths(
-        self, process: Any, draws: int, rng: np.random.Generator
+        self, process: Coupled, draws: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and layers of hidden paths, each [draws, ticks, axes]."""
         self._path.rng, values, layers = rng, [], []
@@ -193,7 +207,7 @@ class PathLikelihood(_OnTimeline):
         return np.stack(values), np.stack(layers)
 
 
-class _Corrected(_OnTimeline):
+class _Corrected(_OnTimeline[Coupled]):
     """A path likelihood, less the error that its lattice and bins make on each axis alone.
 
     That is the error which can move a posterior. A fit never sees the noise of the particles,
@@ -208,17 +222,17 @@ class _Corrected(_OnTimeline):
         super().__init__(joint.timeline)
         self.joint, self.coarse, self.fine = joint, coarse, fine
 
-    def __call__(self, process: Drawn, rows: np.ndarray | None = None) -> Tensor:
+    def __call__(self, process: Coupled, rows: np.ndarray | None = None) -> Tensor:
         return self.joint(process, rows) + self.fine(process, rows) - self.coarse(process, rows)
 
-    def pointwise(self, process: Drawn) -> Tensor:
+    def pointwise(self, process: Coupled) -> Tensor:
         return self.joint.pointwise(process) + self.fine(process) - self.coarse(process)
 
-    def finer(self, process: Any) -> Self:
+    def finer(self, process: Coupled) -> Self:
         return type(self)(self.joint, self.coarse, self.fine.finer(process))
 
 
-class BridgeLikelihood(_OnTimeline):
+class BridgeLikelihood(_OnTimeline[Drawn]):
     """The baseline: the mean log-weight of Brownian bridges pinned to 0 at the events."""
 
     method = "bridge"
@@ -236,5 +250,5 @@ class BridgeLikelihood(_OnTimeline):
         weights = girsanov(drift, self._jumps, self.timeline.ticks.step)
         return self._terms(weights.mean(0).sum(1), rows)
 
-    def finer(self, process: Any) -> Self:
+    def finer(self, process: Drawn) -> Self:
         return type(self)(self.timeline, self.seed + 1, 4 * self.effort)

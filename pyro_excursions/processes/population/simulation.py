@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -47,9 +47,9 @@ def simulate_together(cells: Cells, template: Events, rng: np.random.Generator) 
     return trials
 
 
-def _renewal_law(cell: Any) -> Any:
+def _renewal_law(cell: IntervalProcess) -> Law:
     zero = torch.zeros((), dtype=torch.float64)
-    return cell.law(Past.alone(zero), torch.zeros(1, dtype=torch.long))
+    return cast(ModulatedProcess, cell).law(Past.alone(zero), torch.zeros(1, dtype=torch.long))
 
 
 def _is_push(term: drifts.Drift, names: tuple[str, ...]) -> bool:
@@ -58,7 +58,7 @@ def _is_push(term: drifts.Drift, names: tuple[str, ...]) -> bool:
     return isinstance(term, drifts.History) and term.scale is None and term.last in (1, None)
 
 
-def _is_log_linear(cell: Any, names: tuple[str, ...]) -> bool:
+def _is_log_linear(cell: IntervalProcess, names: tuple[str, ...]) -> bool:
     """Whether its log-rate is fading pushes from events, plus inputs that ignore the events."""
     if not (isinstance(cell, ModulatedProcess) and isinstance(cell.rate, drifts.Exp)):
         return False
