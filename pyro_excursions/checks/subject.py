@@ -10,7 +10,7 @@ import torch
 from torch.distributions import Distribution
 
 from pyro_excursions.errors import InputError, check_count
-from pyro_excursions.events import Trial, read_events
+from pyro_excursions.events import Events, Trial, read_events
 from pyro_excursions.fitting import Fit
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.offers import OneDiffusion
@@ -122,7 +122,11 @@ class Subject:
 
     def alone(self, index: int) -> Trial:
         """One trial, labelled so that it keeps its group when taken out of the recording."""
-        return self.central.identified(self.events).trials[index]
+        return self._identified.trials[index]
+
+    @cached_property
+    def _identified(self) -> Events:
+        return self.central.identified(self.events)
 
     def times(self, index: int, window: tuple[float, float] | None, points: int) -> np.ndarray:
         """Even times over `window`, or else over the trial's first few scored intervals."""

@@ -13,7 +13,7 @@ from scipy.stats import kstest
 from pyro_excursions import drifts
 from pyro_excursions.builtin import clocked as defaults
 from pyro_excursions.drifts.fields import Coordinatewise, Linear
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import ExcursionWarning, InputError
 from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.clocked.multivariate import MultivariateProcess
@@ -176,6 +176,6 @@ def test_a_tolerance_reaches_the_filter():
     process = SignChangeProcess(drifts.OrnsteinUhlenbeck(8.0), 0.1)
     events, _ = process.simulate_with_path(30.0)
     coarse = likelihood_of(process, events, Numerics(tolerance=1.0))
-    with pytest.warns(px.ExcursionWarning, match="as exact as `tolerance` asks"):
+    with pytest.warns(ExcursionWarning, match="as exact as `tolerance` asks"):
         fine = likelihood_of(process, events, Numerics(tolerance=1e-12))
     assert fine.lattice.spacing < coarse.lattice.spacing
