@@ -10,7 +10,7 @@ from typing import Any
 
 from pyro_excursions.builtin.clocked import multivariate, signs
 from pyro_excursions.builtin.driven import inputs, population
-from pyro_excursions.builtin.earthquakes import aftershocks
+from pyro_excursions.builtin.earthquakes import aftershocks, aftershocks_of_format_2
 from pyro_excursions.builtin.hearts import heartbeat, rhythm
 from pyro_excursions.builtin.markets import bid_ask, drawdown, signed
 from pyro_excursions.builtin.neurons import (
@@ -45,5 +45,6 @@ MODELS: dict[str, Callable[[Events], Any]] = {
 }
 # For each format of saved fits, the built-in models whose sites have changed since.
 EARLIER_MODELS: dict[int, dict[str, Callable[[Events], Any]]] = {
-    1: {"stimulus": stimulus_of_format_1}
+    1: {"stimulus": stimulus_of_format_1},
+    2: {"aftershocks": aftershocks_of_format_2},
 }

@@ -15,6 +15,7 @@ from pyro_excursions.builtin.escape import escaping
 from pyro_excursions.builtin.priors import report, standard, typical_interval
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.events.windows import clipped, total_length
 from pyro_excursions.processes.modulated import ModulatedProcess
 from pyro_excursions.processes.population.cells import CellEvents, watched
 from pyro_excursions.processes.population.process import Population
@@ -52,7 +53,9 @@ def _setting(events: Events) -> _Setting:
         samples = [signal.values for signal in signals if signal.values is not None]
         inputs[name] = _described(name, np.concatenate(samples)) if samples else None
     scale = events.time_scale if isinstance(events, CellEvents) else typical_interval(events)
-    log_rate = math.log((len(events) + 1) / np.ptp(spans, axis=1).sum())
+    # Events were counted while only an input was unobserved, so only the train's gaps are lost.
+    lost = sum(total_length(clipped(trial.gaps, *watched(trial))) for trial in events.trials)
+    log_rate = math.log((len(events) + 1) / (np.ptp(spans, axis=1).sum() - lost))
     return _Setting(log_rate, scale, (float(spans.min()), float(spans.max())), inputs)
 
 

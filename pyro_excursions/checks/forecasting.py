@@ -59,6 +59,11 @@ def forecast(
     known = history.times.size
     last = float(history.times[-1]) if known else history.start or 0.0
     now = last if history.end is None else history.end
+    if history.observed_until(np.array([last]))[0] < now:
+        raise InputError(
+            "The trial was not observed all the time since its last event, so the wait under way "
+            "is unknown: end the history at that event, or before the gap."
+        )
     if horizon is None:
         pace = (subject.fit or subject).events.mean_interval
         horizon = min(

@@ -8,6 +8,7 @@ import numpy as np
 from pyro_excursions.checks import misfit
 from pyro_excursions.checks.computation import computation
 from pyro_excursions.checks.findings import Finding, Verdict
+from pyro_excursions.checks.observation import observation
 from pyro_excursions.checks.replicas import missing_share, observed_intervals, replicated_intervals
 from pyro_excursions.checks.rescaling import Residuals, residuals
 from pyro_excursions.checks.subject import NotApplicable, once_per_fit
@@ -47,6 +48,8 @@ def _verdict(fit: Fit) -> Verdict:
 
 def _suitability(fit: Fit) -> Iterator[Finding]:
     observed, process = observed_intervals(fit), fit._central
+    lost = {one.topic: one for one in observation(fit)}
+    yield from lost.values()
     found: Residuals | None = None
     with suppress(NotApplicable):
         found = residuals(fit)
@@ -64,7 +67,9 @@ def _suitability(fit: Fit) -> Iterator[Finding]:
         yield misfit.overall(found, "fitted", "ks")
         if fit.heldout is not None:
             yield misfit.overall(residuals(fit, fit.heldout), "held-out", "heldout_ks")
-        yield from misfit.tails(found)
+        # Without the trials' ends, the tails are off for that reason and not for outliers.
+        if "no_end" not in lost or lost["no_end"].level != "problem":
+            yield from misfit.tails(found)
         yield from misfit.dependence(found, fit.events)
     yield from misfit.dispersion(found, observed, replicas)
     yield from misfit.modes(observed, replicas)

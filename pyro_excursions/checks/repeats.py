@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from pyro_excursions.checks.subject import Subject
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
+from pyro_excursions.events.windows import clipped, complement, inside
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.predictive import emptied
 from pyro_excursions.processes.process import Process
@@ -83,7 +84,7 @@ def watched(
         if trial.given <= size and (end or 0.0) > (start or 0.0):
             trials.append(replace(blank, end=end, label=subject.alone(index).label))
             windows.append((start, end))
-            trains.append(trial.times)
+            trains.append(trial.times[~inside(trial.times, trials[-1].unobserved())])
     if not trials:
         raise InputError("No trial was watched for any time, or none within the window.")
     return replace(subject.events, trials=trials), np.array(windows), trains
@@ -145,12 +146,16 @@ def psth(
         sd = smoothing / bin_width
         return gaussian_filter1d(values, sd, mode="constant") if sd else values
 
-    exposure = smoothed(sum((np.diff(edges.clip(*one)) for one in windows), 0 * edges[1:]))
+    hidden = [trial.unobserved() for trial in template.trials]
+    seen = [clipped(complement(gaps), *one) for gaps, one in zip(hidden, windows, strict=True)]
+    lengths = sum((np.diff(edges.clip(*one)) for one in np.concatenate(seen)), 0 * edges[1:])
+    exposure = np.where(lengths > 0, smoothed(lengths), 0)
 
     def rate(trains: Sequence[np.ndarray]) -> np.ndarray:
-        inside = [t[(t >= a) & (t <= b)] for t, (a, b) in zip(trains, windows, strict=True)]
+        parts = zip(trains, windows, hidden, strict=True)
+        counted = [t[(t >= a) & (t <= b) & ~inside(t, gaps)] for t, (a, b), gaps in parts]
         # Times on a clock fall on the bins' edges, where rounding must not choose the side.
-        bins = ((np.concatenate(inside) - first) / bin_width + 1e-6).astype(int)
+        bins = ((np.concatenate(counted) - first) / bin_width + 1e-6).astype(int)
         counts = np.bincount(bins.clip(max=len(edges) - 2), minlength=len(edges) - 1)
         return smoothed(counts.astype(float)) / np.where(exposure > 0, exposure, np.nan)
 

@@ -134,10 +134,11 @@ class Subject:
         if window is None:
             trial = self.events.trials[index]
             shown = _SHOWN_INTERVALS * max(len(self.events.mark_names) * self.central.marked, 1)
-            edges = trial.times[max(trial.given - 1, 0) :][: shown + 1]
-            if len(edges) < 2:
+            places = trial.scored[:shown]
+            if not places.size:
                 raise InputError(f"Trial {index} has no interval: choose another, or give window=.")
-            window = edges[0], edges[-1]
+            before_a_gap = places[places - places[0] == np.arange(places.size)]
+            window = trial.times[places[0] - 1], trial.times[before_a_gap[-1]]
         if not (len(window) == 2 and -np.inf < window[0] < window[1] < np.inf):
             raise InputError(f"window must be (start, end) with start before end, not {window}.")
         return np.linspace(*window, points)

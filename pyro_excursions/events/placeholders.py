@@ -13,7 +13,6 @@ _LIMITS = [-32_768, 32_767, 65.535, 65_535, 2**31 - 1, 2**32 - 1]
 _CODES = np.array([-1, -9, *_NINES, *np.negative(_NINES), *_LIMITS])
 # How many times the largest real value a code must be: alone, repeated, or beside few values.
 _FAR, _FAR_IF_REPEATED, _FAR_IF_FEW, _FEW = 3.0, 1.5, 100.0, 10
-# No earthquake has been smaller or larger.
 _MAGNITUDES = -5.0, 9.8
 
 
@@ -29,12 +28,16 @@ def placeholders(values: NDArray[np.float64], quantity: Quantity = "any") -> NDA
     others = values[~coded & np.isfinite(values)]
     if not others.any():
         return found
-    low, high = _MAGNITUDES
-    seismic = quantity == "magnitudes" and low < others.min() and others.max() < high
+    seismic = quantity == "magnitudes" and not impossible_magnitudes(others).any()
     for code, count in zip(*np.unique(rounded[coded], return_counts=True), strict=True):
         factor = _FAR_IF_FEW if others.size < _FEW else _FAR if count == 1 else _FAR_IF_REPEATED
         far = abs(code) > max(factor * np.abs(others).max(), 1)
         impossible = quantity == "lengths" and code < 0 <= others.min()
-        if far or impossible or (seismic and not low < code < high):
+        if far or impossible or (seismic and impossible_magnitudes(code)):
             found |= rounded == code
     return found
+
+
+def impossible_magnitudes(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Which values are smaller or larger than any earthquake's. NaN is neither."""
+    return (values < _MAGNITUDES[0]) | (values > _MAGNITUDES[1])

@@ -183,6 +183,7 @@ class Events:
         notes: What was assumed or changed on the way, in plain sentences.
         origin: The moment of time 0 as an ISO timestamp, if the times were read from timestamps.
         silent_marks: Marks that may have no events here, such as a cell that has yet to fire.
+        merged: How many events `without_ties` has dropped.
 
     Raises:
         InputError: If there is no trial, or `tick` is not positive.
@@ -200,6 +201,7 @@ class Events:
     notes: tuple[str, ...] = ()
     origin: str | None = None
     silent_marks: tuple[str, ...] = ()
+    merged: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", tuple(self.trials))
@@ -315,7 +317,7 @@ class Events:
         note = f"Simultaneous events count as one, which merged {merged} of {len(self)} events."
         if mixed:
             note += f" At {mixed} of those times the marks differ, and the first listed is kept."
-        return replace(self, trials=trials, notes=(*self.notes, note))
+        return replace(self, trials=trials, notes=(*self.notes, note), merged=self.merged + merged)
 
     def split(self, holdout: float) -> tuple[Self, Self]:
         """Divide the recording into an earlier part and a later one.

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pyro_excursions.events.recording import Events
+from pyro_excursions.errors import counted
+from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.ticks import detect_tick, observed_intervals
-from pyro_excursions.events.windows import total_length
+from pyro_excursions.events.windows import Windows, clipped, total_length
 
 _MOST_MARKS = 20
 
@@ -23,11 +24,6 @@ def describe(events: Events) -> dict[str, Any]:
     mean = float(intervals.mean()) if intervals.size else None
     marked = [trial.marks for trial in events.trials if trial.marks is not None]
     names, counts = np.unique(np.concatenate(marked or [np.empty(0, str)]), return_counts=True)
-    duration = 0.0
-    for trial in events.trials:
-        edges = [trial.start, *trial.times[:1], *trial.times[-1:], trial.end]
-        known = [float(edge) for edge in edges if edge is not None]
-        duration += known[-1] - known[0] if known else 0.0
     return {
         "source": events.source,
         "sequences": len(events.trials),
@@ -35,8 +31,8 @@ def describe(events: Events) -> dict[str, Any]:
         "ties": int((intervals == 0).sum()),
         "mean_interval": mean,
         "cv": float((intervals / mean).std(ddof=1)) if mean and intervals.size > 1 else None,
-        "duration": duration,
-        "unobserved": sum(total_length(trial.unobserved()) for trial in events.trials),
+        "duration": sum(map(_duration, events.trials)),
+        "unobserved": sum(total_length(lost_time(trial)) for trial in events.trials),
         "tick": events.tick or detect_tick(events),
         "unit": events.unit,
         "origin": events.origin,
@@ -48,3 +44,41 @@ def describe(events: Events) -> dict[str, Any]:
         "covariates": list(events.trials[0].covariates),
         "notes": list(events.notes),
     }
+
+
+def _duration(trial: Trial) -> float:
+    edges = [trial.start, *trial.times[:1], *trial.times[-1:], trial.end]
+    known = [float(edge) for edge in edges if edge is not None]
+    return known[-1] - known[0] if known else 0.0
+
+
+def lost_time(trial: Trial) -> Windows:
+    """The unobserved stretches since a trial's start, or its first event if it has no start."""
+    begin = trial.times.min(initial=np.inf) if trial.start is None else trial.start
+    return clipped(trial.unobserved(), begin, np.inf)
+
+
+def left_out(events: Events) -> str:
+    """A sentence on how much of a recording was not observed; empty if all of it was."""
+    hidden = np.concatenate([lost_time(trial) for trial in events.trials])
+    if not hidden.size:
+        return ""
+    names = dict.fromkeys(name for trial in events.trials for name in _interrupted(trial))
+    share = total_length(hidden) / sum(map(_duration, events.trials))
+    count = sum(max(trial.times.size - max(trial.given, 1), 0) for trial in events.trials)
+    return (
+        f"Left out {100 * share:.3g}% of the time, in which {' or '.join(names)} was not observed: "
+        f"{counted(len(hidden), 'gap')}, and {count - events.intervals.size:,} of {count:,} "
+        "intervals between recorded events."
+    )
+
+
+def _interrupted(trial: Trial) -> list[str]:
+    """What has gaps within a trial, in words."""
+    hidden = lost_time(trial)
+    if not hidden.size:
+        return []
+    span = hidden[0, 0], hidden[-1, 1]
+    names = [name for name, one in trial.signals.items() if one.unobserved(*span).size]
+    inputs = ["the stimulus" if name == "stimulus" else f"the input {name!r}" for name in names]
+    return ["the train"] * bool(clipped(trial.gaps, *span).size) + inputs

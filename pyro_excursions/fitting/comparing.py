@@ -183,7 +183,7 @@ def _scores(model: Model, train: Events, test: Events, options: dict[str, Any]) 
 def _mark_scores(train: Events, test: Events) -> np.ndarray:
     """The log of each scored mark's share of the training events, with one more of each."""
     counts = Counter(mark for t in train.trials if t.marks is not None for mark in t.marks)
-    marks = [mark for t in test.trials if t.marks is not None for mark in t.marks[t.given :]]
+    marks = [mark for t in test.trials if t.marks is not None for mark in t.marks[t.scored]]
     total = counts.total() + len(test.mark_names)
     return np.log([(counts[mark] + 1) / total for mark in marks])
 

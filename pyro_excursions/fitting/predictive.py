@@ -7,6 +7,7 @@ import numpy as np
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.events.windows import NO_WINDOWS, inside, total_length
 from pyro_excursions.processes.process import Process
 
 # A replica may take this many times as long as the recording to make as many events.
@@ -82,8 +83,15 @@ def emptied(events: Events, duration: float | None, process: Process | None = No
                     f"The {what} does not span the simulation: it ends at {signal.times[-1]:g}. "
                     f"Shorten the duration, or give a longer {what}."
                 )
-        trials.append(trial.select(slice(0), start=start, end=end, given=0))
+        gaps = trial.gaps if duration is None else NO_WINDOWS
+        trials.append(trial.select(slice(0), start=start, end=end, given=0, gaps=gaps))
     return replace(events, trials=trials)
+
+
+def as_recorded(made: Events) -> Events:
+    """A simulation without the events that fell in its trials' gaps, which nobody would see."""
+    trials = [t.select(~inside(t.times, t.gaps)) if t.gaps.size else t for t in made.trials]
+    return replace(made, trials=trials)
 
 
 def replicate_intervals(
@@ -103,10 +111,15 @@ def replicate_intervals(
         trials = []
         for trial in events.trials:
             end = _end_of(trial)
+            own = trial.select(slice(1), end=end)
             if trial.times.size and "time" not in first.uses:
                 end += _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
-            trials.append(trial.select(slice(1), end=end))
-        wanted = np.array([trial.times.size for trial in events.trials]).clip(0, most_each)
+                own = replace(own, end=end, gaps=NO_WINDOWS, stimulus=None, inputs={})
+            trials.append(own)
+        # The events of a replica that fall in gaps give no intervals, so it needs more.
+        lost = np.array([total_length(trial.unobserved()) for trial in trials])
+        spare = np.ceil(_PATIENCE * lost / events.mean_interval).astype(int) if lost.any() else 0
+        wanted = (spare + np.array([t.times.size for t in events.trials])).clip(0, most_each)
         template = replace(events, trials=trials)
         made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
     else:

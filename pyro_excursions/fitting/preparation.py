@@ -4,8 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pyro_excursions.errors import InputError, option, warn
 from pyro_excursions.events import Events, Trial, detect_tick, read_events, read_stimulus
+from pyro_excursions.events.summary import left_out
 from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import CellEvents
 from pyro_excursions.processes.process import Process
@@ -14,6 +17,8 @@ from pyro_excursions.program.program import Program
 _LEAST_INTERVALS = 5
 # A density can cheat on intervals of so few ticks, by a spike at each value that they can take.
 _COARSE = 10
+# Half of the least ratio between the usual units, 60.
+_UNITS_APART = 30
 
 
 def with_sources(events: Events, stimulus: object, inputs: object = None) -> Events:
@@ -61,6 +66,8 @@ def prepare(
     if tick is not None and exposed and process.scores_intervals:
         note = f"The times lie on a clock of step {tick:g}, so each interval is scored by its tick."
         events = replace(events, tick=tick, notes=(*events.notes, note))
+    if sentence := left_out(events):
+        events = replace(events, notes=tuple(dict.fromkeys([*events.notes, sentence])))
     if not holdout:
         return events, None
     events, heldout = events.split(holdout)
@@ -70,6 +77,18 @@ def prepare(
 
 def is_coarse(tick: float, events: Events) -> bool:
     return bool(events.intervals.min() < _COARSE * tick)
+
+
+def warn_of_another_unit(events: Events, fitted: Events) -> None:
+    new, old = (one.intervals[one.intervals > 0] for one in (events, fitted))
+    if new.size and old.size:
+        ratios = np.array([new.mean() / old.mean(), np.median(new) / np.median(old)])
+        if ratios.min() > _UNITS_APART or ratios.max() < 1 / _UNITS_APART:
+            warn(
+                f"These intervals are far {'longer' if ratios[0] > 1 else 'shorter'} than the "
+                "fitted ones, as if in another unit. They are converted if both are read "
+                f"with their {option('unit')}."
+            )
 
 
 def warn_of_ignored_inputs(program: Program) -> None:
@@ -89,7 +108,7 @@ def _ignores(program: Program, name: str) -> bool:
     def lacking(trial: Trial) -> Trial:
         stimulus = None if name == "stimulus" else trial.stimulus
         inputs = {key: signal for key, signal in trial.inputs.items() if key != name}
-        return replace(trial, stimulus=stimulus, inputs=inputs)
+        return replace(trial, stimulus=stimulus, inputs=inputs, gaps=trial.unobserved())
 
     events = program.events
     without = replace(events, trials=[lacking(trial) for trial in events.trials])
@@ -106,5 +125,5 @@ def _require_enough(events: Events) -> None:
     if (count := int((events.intervals > 0).sum())) < _LEAST_INTERVALS:
         raise InputError(
             f"There are too few events: a fit needs at least {_LEAST_INTERVALS} intervals, and "
-            f"these times have {count}."
+            f"these times have {count}. {left_out(events)}".strip()
         )

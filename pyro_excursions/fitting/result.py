@@ -10,13 +10,14 @@ import numpy as np
 
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, read_events
+from pyro_excursions.events.units import in_unit
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.datasets import spread_out
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.idata import idata_of
 from pyro_excursions.fitting.pipeline import Control, Unfinished
-from pyro_excursions.fitting.predictive import emptied
-from pyro_excursions.fitting.preparation import with_sources
+from pyro_excursions.fitting.predictive import as_recorded, emptied
+from pyro_excursions.fitting.preparation import warn_of_another_unit, with_sources
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined
 from pyro_excursions.fitting.score import Score, score_of
@@ -54,17 +55,14 @@ class Fit(Fitted):
 
     def _prepared(self, events: Any, stimulus: Any = None) -> Events:
         """New events, treated as the fitted ones were."""
-        events = read_events(events)
+        events = with_sources(read_events(events), stimulus)
+        if events.unit and self.events.unit:
+            events = in_unit(events, self.events.unit)
+        warn_of_another_unit(events, self.events)
         own = {trial.stimulus for trial in self.events.trials}
-        if stimulus is not None:
-            events = with_sources(events, stimulus)
-        elif events.trials[0].stimulus is None and len(own) == 1 and (signal := own.pop()):
+        if events.trials[0].stimulus is None and len(own) == 1 and (signal := own.pop()):
             note = "No stimulus was given, so the fitted one is used again."
             events = replace(events.with_stimulus(signal), notes=(*events.notes, note))
-        if None not in (events.unit, self.events.unit) and events.unit != self.events.unit:
-            raise InputError(
-                f"These times are in {events.unit}, and the fit's in {self.events.unit}."
-            )
         if self.info["settings"]["ties"] == "merge":
             events = events.without_ties(by_mark=self._central.marked)
         return replace(events, tick=events.tick or self.events.tick)
@@ -81,7 +79,8 @@ class Fit(Fitted):
         """How well the posterior predicts each interval of `events` from all before it.
 
         Args:
-            events: Anything that `read_events` takes, in the fitted events' unit.
+            events: Anything that `read_events` takes. They are converted to the fitted events'
+                unit if both have one.
             stimulus: Their stimulus. By default their own, or else the fitted one.
             draws: How many posterior draws to use: 200, or fewer if each is costly.
             finer: Whether to use a grid of twice the resolution, to confirm the figure.
@@ -93,7 +92,7 @@ class Fit(Fitted):
             interval's own as `pointwise`.
 
         Raises:
-            InputError: If there is no complete interval, or the times are in another unit.
+            InputError: If there is no complete interval, or the units cannot be converted.
 
         Example:
             >>> fit.score(events, draws=4).pointwise.shape
@@ -114,7 +113,7 @@ class Fit(Fitted):
         """New recordings from the posterior. Simulated events feed back into the history.
 
         Args:
-            duration: Of each trial. By default each covers the time that it did.
+            duration: Of each trial. By default each covers the time that it did, with its gaps.
             draws: How many recordings, each from another posterior draw.
             like: The recording whose trials, inputs and covariates to copy. By default the fitted.
             stimulus, inputs: Others, in place of that recording's.
@@ -136,7 +135,8 @@ class Fit(Fitted):
         check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         processes = [self._run(int(draw)).process for draw in chosen]
-        return processes[0].simulate_each(processes, emptied(template, duration), rng)
+        made = processes[0].simulate_each(processes, emptied(template, duration), rng)
+        return [as_recorded(one) for one in made]
 
     def refine(
         self,

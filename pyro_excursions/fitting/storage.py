@@ -41,7 +41,7 @@ def _packed(events: Events) -> xr.Dataset:
     signals = {one: None for t in events.trials for one in (t.stimulus, *t.inputs.values()) if one}
     stimuli = {signal: place for place, signal in enumerate(signals)}
     layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes", "silent_marks")}
-    layout["marks"] = marks
+    layout |= {"marks": marks, "merged": events.merged}
     layout["stimuli"] = [(put(s.times), put(s.values)) for s in stimuli]
     layout["signal_details"] = [(put(s.gaps), s.channels) for s in stimuli]
     layout["trials"] = [
@@ -95,6 +95,7 @@ def _unpacked(dataset: xr.Dataset) -> Events:
         trials,
         notes=tuple(layout["notes"]),
         silent_marks=tuple(layout.get("silent_marks", ())),
+        merged=layout.get("merged", 0),
         **{name: layout[name] for name in _EVENTS_FIELDS},
     )
 

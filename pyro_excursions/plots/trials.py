@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from pyro_excursions import checks
 from pyro_excursions.checks.repeats import opening, watched
 from pyro_excursions.checks.subject import Subject
+from pyro_excursions.events import windows
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import DATA, MODEL, finish, in_unit, panel
 from pyro_excursions.processes.process import Process
@@ -26,6 +27,8 @@ def raster(
     ax: Axes | None = None,
 ) -> Figure:
     """Plot up to 50 recorded trials above simulated ones, with a tick for each event.
+
+    Stretches that were not observed are grey.
 
     Args:
         source: A fit, or a process with numbers for parameters.
@@ -47,9 +50,13 @@ def raster(
     processes = subject.repeated(-(-_SIMULATED_ROWS // len(trials)), _SIMULATED_ROWS)
     template = replace(template, trials=trials)
     made = processes[0].simulate_each(processes, template, np.random.default_rng(seed))
-    simulated = [trial.times for one in made for trial in one.trials]
+    copies = [trial for one in made for trial in one.trials]
+    simulated = [one.times[~windows.inside(one.times, one.unobserved())] for one in copies]
     row = 0
     ax = panel(ax)
+    for place, trial in enumerate(trials):
+        if (gaps := trial.unobserved()).size:
+            ax.barh(place, np.diff(gaps)[:, 0], 1, gaps[:, 0], color="0.9")
     for trains, colour, label in (
         (recorded[:_MOST_ROWS], DATA, "data"),
         (simulated, MODEL, "model"),

@@ -142,5 +142,8 @@ def simulate(
     for row, count in enumerate(trains.count):
         marks, drawn = trains.marks_and_values(row)
         times, end = trains.times[row, :count], float(stops[row])
+        for name, signal in template.signals.items():
+            if signal.values is not None:
+                signal.check_spans(times, f"The signal {name!r}")
         trials.append(replace(template, times=times, marks=marks, values=drawn, end=end))
     return Simulation(Events(trials), cut_off, stops - trains.now, t, paths)

@@ -33,7 +33,7 @@ _CACHED_NAMES = ("_inv", "_cached_x_y")
 _LATER_ATTRIBUTES = ("_known_trials",)
 _EARLIER_MODULES = {"pyro_excursions.processes.simulate": "pyro_excursions.simulation.simulate"}
 # Recordings gained these after the first release. Where they are empty, its digests still match.
-_LATER_FIELDS = ("inputs", "silent_marks", "gaps", "channels", "bridged")
+_LATER_FIELDS = ("inputs", "silent_marks", "merged", "gaps", "channels", "bridged")
 
 
 def fingerprint(value: Any) -> str:

@@ -209,12 +209,6 @@ def test_mistakes_are_named(drift, rate, message):
         px.checks.residuals(px.ModulatedProcess(drift, 0.5, rate), EVENTS)
 
 
-def test_a_missing_magnitude_is_named():
-    events = px.Events([px.Trial(TIMES, values={"mag": np.append(np.nan, SIZES[1:])})])
-    with pytest.raises(px.InputError, match="'mag' is missing for 1 of 40"):
-        px.fit(events, "aftershocks", **QUIET)
-
-
 @pytest.mark.parametrize("last", [1, None])
 def test_a_pulse_does_not_explain_an_event_at_its_own_moment(last):
     times = 1000 + np.random.default_rng(0).gamma(3.0, 0.3, 40).cumsum()

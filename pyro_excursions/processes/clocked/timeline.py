@@ -15,6 +15,7 @@ from pyro_excursions.engines.signs.filter import check_memory
 from pyro_excursions.engines.signs.ticks import Ticks
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.events.summary import lost_time
 
 # How far from a tick a time may lie, in steps, since files round their times.
 OFF_CLOCK = 0.1
@@ -52,6 +53,11 @@ class Placed:
         times, start = trial.times, trial.start
         if trial.given > times.size or (start is None and not times.size):
             return None
+        if (hidden := lost_time(trial)).size:
+            raise InputError(
+                "A process on a clock follows its path at every tick, but there is a gap from "
+                f"{hidden[0, 0]:g} to {hidden[0, 1]:g}: give each observed stretch as a trial."
+            )
         # At its start the path is 0, and has no sign to change until one step later.
         origin = math.inf if start is None else start + (0.0 if cycles else step)
         lead = (times[0] - origin) / step if times.size else 1.0
