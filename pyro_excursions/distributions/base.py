@@ -39,9 +39,9 @@ class IntervalDistribution(BatchOfLaws):
 
     def _diffusion(self, cases: Cases, signs: Tensor | None) -> Diffusion:
         """With an interval for each law. It judges its own error, unless a tuning has done so."""
-        if self._tuning is None or not self._tuning.suits(*cases):
+        if self._tuning is None:
             return untuned(self._numerics, cases, signs)
-        return Diffusion(cases.law, torch.arange(cases.law.size), self._tuning.solvers)
+        return self._tuning.diffusion(cases, signs)
 
     def _split(self, value: Numbers) -> tuple[Tensor, Tensor | None]:
         """Lengths, and signs if there are any."""

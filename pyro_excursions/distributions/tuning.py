@@ -27,6 +27,8 @@ _NEAR = 0.4
 # The typical error of a recording's many laws stays as small under inputs 3 times as large.
 _NEAR_INPUT = 1.1
 _LONGER = 1.25
+# In nats an interval. No sampler accepts parameters that fit so much worse than the tuned ones.
+_HOPELESS = 1.0
 # So many laws are sketched when a tuning is made, and at each call.
 _TUNED_LAWS, _CHECKED_LAWS = 4096, 64
 # Where a drift is sketched: in units of delta, and as shares of the longest tuned length.
@@ -106,7 +108,11 @@ class _Sketch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """Solvers that were frozen and checked for one law, and the laws for which that holds."""
+    """Solvers that were frozen and checked for one law, and the laws for which that holds.
+
+    Attributes:
+        hopeless: A mean log-density below which a recording's laws need only be solved roughly.
+    """
 
     numerics: Numerics
     solvers: Solvers
@@ -115,12 +121,13 @@ class Tuning:
     sketch: _Sketch
     margins: tuple[float, float, float]
     features: Features
+    hopeless: float | None
 
     @classmethod
     def of(cls, numerics: Numerics, cases: Cases, signs: Tensor | None, recorded: bool) -> Self:
         """The many laws of a `recorded` past get the solvers that `fit` would give them."""
         (law, lengths, which), own, margins = cases, numerics, (_NEAR, _NEAR, _NEAR)
-        if recorded and law.size > FEW_LAWS:
+        if many := recorded and law.size > FEW_LAWS:
             tolerance = None if isinstance(numerics.tolerance, _Default) else numerics.tolerance
             own = replace(numerics, tolerance=tolerance, worst_case=False)
             margins = _NEAR, _NEAR, _NEAR_INPUT
@@ -130,19 +137,41 @@ class Tuning:
         solvers.engine.log_survival(law, lengths[:1], which[:1])
         span = float(lengths.min()), float(lengths.max())
         sketch = _Sketch.of(law, span[1], _TUNED_LAWS)
-        return cls(numerics, solvers, law.geometry, span, sketch, margins, features_of(*cases))
+        usual = float(solvers.engine.log_density(*cases, signs).mean()) if many else None
+        hopeless, features = None if usual is None else usual - _HOPELESS, features_of(*cases)
+        return cls(numerics, solvers, law.geometry, span, sketch, margins, features, hopeless)
 
     @property
     def engine(self) -> Engine:
         return self.solvers.engine
 
+    def diffusion(self, cases: Cases, signs: Tensor | None) -> Diffusion:
+        """With an interval for each law."""
+        solvers = self.solvers if self.suits(*cases) else self._if_hopeless(cases, signs)
+        if solvers is None:
+            return untuned(self.numerics, cases, signs)
+        return Diffusion(cases.law, torch.arange(cases.law.size), solvers)
+
+    def _if_hopeless(self, cases: Cases, signs: Tensor | None) -> Solvers | None:
+        """Solvers of fixed cost for the wild proposals of a warm-up, which could take minutes."""
+        if self.hopeless is None or not torch.is_grad_enabled() or not self._serves(*cases):
+            return None
+        engine = self.engine.grid if isinstance(self.engine, LeakyEngine) else self.engine
+        rough = engine.log_density(*cases, signs)
+        return Solvers(engine) if rough.requires_grad and rough.mean() < self.hopeless else None
+
     @torch.no_grad()
     def suits(self, law: Law, lengths: Tensor, which: Tensor) -> bool:
+        return self._serves(law, lengths, which) and self.sketch.covers(
+            _Sketch.of(law, self.lengths[1], _CHECKED_LAWS), self.margins
+        )
+
+    @torch.no_grad()
+    def _serves(self, law: Law, lengths: Tensor, which: Tensor) -> bool:
+        """Whether these are the kind of law and of lengths that were tuned for."""
         (shortest, longest), (least, most) = self.lengths, map(float, lengths.aminmax())
         covered = shortest / _LONGER <= least and most <= longest * _LONGER
         if law.geometry != self.geometry or not covered or not self.engine.applies(law):
-            return False
-        if not self.sketch.covers(_Sketch.of(law, longest, _CHECKED_LAWS), self.margins):
             return False
         # Only a user's code can be rough in the state.
         if self.features.abrupt and (self.features.rough or not law.drift._black_box):

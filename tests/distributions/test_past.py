@@ -154,6 +154,9 @@ def test_a_tuning_for_a_recording_is_that_of_fit():
     )
     near, far = (law(w)._inside(events.intervals)[1] for w in (2.0, 9.0))
     assert tuning.suits(*near) and not tuning.suits(*far)
+    for w, rough in ((9.0, False), (tensor(9.0).requires_grad_(), True)):
+        own = law(w, tuning=tuning)
+        assert (tuning._if_hopeless(own._inside(events.intervals)[1], None) is not None) == rough
     assert law(1.0, tolerance=0.005).tune(events.intervals).engine.tolerance == 0.005
 
 
