@@ -27,6 +27,8 @@ DRIFTS = {
     "regular": lambda x, t: -1 - 4 * x + 14 * torch.exp(-t / 0.4),
     "mitral": lambda x, t: 1 - 9.5 * x + 58 * torch.exp(-t / 0.175),
     "near_poisson": lambda x, t: -7.2 - 51 * x,
+    "kick35": lambda x, t: 1.2 - x + 35 * torch.exp(-t / 0.9),
+    "kick100": lambda x, t: 1 - x + 100 * torch.exp(-t / 1.05),
 }
 
 
@@ -59,16 +61,22 @@ class Case:
         return make_law(self.drift, self.delta, self.start)
 
 
-CASES = {
-    name: Case(
-        name,
-        rows.regime.iloc[0],
-        float(rows.delta.iloc[0]),
-        float(rows.start.iloc[0]),
-        *(tensor(rows[column].tolist()) for column in ("length", "log_density", "log_survival")),
-    )
-    for name, rows in pd.read_csv(DATA / "interval_laws.csv").groupby("case", sort=False)
-}
+def _cases(file):
+    return {
+        name: Case(
+            name,
+            rows.regime.iloc[0],
+            float(rows.delta.iloc[0]),
+            float(rows.start.iloc[0]),
+            *(tensor(rows[key].tolist()) for key in ("length", "log_density", "log_survival")),
+        )
+        for name, rows in pd.read_csv(DATA / file).groupby("case", sort=False)
+    }
+
+
+CASES = _cases("interval_laws.csv")
+# As strong as in the posterior of a real neuron.
+KICKS = _cases("strong_kicks.csv")
 SIGNED = pd.read_csv(DATA / "signed_laws.csv")
 
 

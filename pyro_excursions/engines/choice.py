@@ -12,7 +12,7 @@ from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
-from pyro_excursions.engines.importance.proposal import FEWEST_PATHS
+from pyro_excursions.engines.importance.tuning import FEWEST_PATHS
 from pyro_excursions.engines.interface import Engine
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.errors import check_choice

@@ -8,10 +8,10 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_excursions.drifts import Forward
+from pyro_excursions.drifts import Constant, Forward, History, OrnsteinUhlenbeck
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
-from tests.reference import CASES, SIGNED, make_law, tensor
+from tests.reference import CASES, KICKS, SIGNED, make_law, tensor
 
 ENGINE = ImportanceEngine()
 MILD = [name for name, case in CASES.items() if case.regime == "mild"]
@@ -38,13 +38,36 @@ def inverted(transform, lengths):
     return [float(mpmath.log(mpmath.invertlaplace(transform, t).real)) for t in lengths.tolist()]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES | KICKS)
 def test_every_reference_row_at_default_settings(name):
-    case = CASES[name]
+    case = (CASES | KICKS)[name]
     found, accuracy = ENGINE.log_density_and_accuracy(case.law, case.lengths, alone(case.lengths))
     assert_close(found, case.log_density, 0.05)
     assert accuracy.trusted[:6].all()
     assert_close(survival(case.law, case.lengths), case.log_survival, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("drift", "geometry", "lengths"),
+    [
+        (OrnsteinUhlenbeck(1.0, 0.5) + History(-100.0, 1.0), "cycle", [7.0, 10.0, 20.0]),
+        (OrnsteinUhlenbeck(1.0, 0.5) + History(-100.0, 1.0), "passage", [6.0, 9.0, 20.0]),
+        (OrnsteinUhlenbeck(1.0) + History(-60.0, 1.0), "signed", [5.0, 7.0, 12.0]),
+        (Constant(-3.0) + History(60.0, 0.5), "cycle", [8.0, 10.0, 13.0]),
+        (lambda x, t: 60 * torch.exp(-t) - x - 0.02 * x**3, "cycle", [5.0, 7.0, 12.0]),
+    ],
+)
+def test_other_strong_pushes_agree_with_the_grid(drift, geometry, lengths):
+    law, lengths = make_law(drift, 1.0, geometry=geometry), tensor(lengths)
+    cases = (
+        law,
+        lengths,
+        alone(lengths),
+        -torch.ones_like(lengths) if geometry == "signed" else None,
+    )
+    found, accuracy = ENGINE.log_density_and_accuracy(*cases)
+    assert_close(found, GridEngine().log_density(*cases), 0.05)
+    assert accuracy.trusted.all()
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name].regime != "extreme"])
@@ -155,7 +178,7 @@ def test_nodes_follow_a_weak_oscillation_to_the_longest_length(frequency):
     assert (density(law, lengths) - exact).abs().max() < 0.03
 
 
-def test_an_unguided_length_leaves_the_gradients_of_other_laws_alone():
+def test_a_brownian_length_leaves_the_gradients_of_other_laws_alone():
     def slope(lengths):
         delta = tensor([0.5, 0.6]).requires_grad_()
         law = make_law(lambda x, t: -x, delta)

@@ -12,7 +12,7 @@ from pyro_excursions.drifts import Constant, History, OrnsteinUhlenbeck
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.errors import InputError
-from tests.reference import CASES, make_law, tensor
+from tests.reference import CASES, KICKS, make_law, tensor
 
 ENGINE = ImportanceEngine()
 FEW = tensor([0.3, 1.0, 2.0])
@@ -52,13 +52,15 @@ def assert_gradient(function, point):
         ("history", [1, 0, 2, 2]),
         ("receptor", RECEPTOR[:4]),
         ("regular", [4, -1, 14, 0.4]),
+        ("kick100", [1, 1, 100, 1.05]),
     ],
 )
 def test_gradients_on_the_reference_laws(name, parameters):
-    lengths = CASES[name].lengths[:6]
+    case = (CASES | KICKS)[name]
+    lengths = case.lengths[: 6 if name in CASES else 2]
     assert_gradient(
         lambda p: ENGINE.log_density(history_law(p), lengths, alone(lengths)),
-        [*parameters, CASES[name].delta],
+        [*parameters, case.delta],
     )
 
 
@@ -146,6 +148,18 @@ def test_a_tuned_engine_pickles_and_holds_away_from_its_law():
         found = engine.log_density(law, MANY, alone(MANY))
         error = found - GridEngine().log_density(law, MANY, alone(MANY))
         assert error[MANY < 2].square().mean().sqrt() < 0.03
+
+
+def test_an_engine_tuned_for_one_kick_is_cheap_and_holds_for_a_far_stronger_one():
+    mild, strong = KICKS["kick35"], KICKS["kick100"]
+    lengths = tensor(np.geomspace(4.6, 50, 300))
+    cases = history_law([1, 1.2, 35, 0.9, 1]), lengths, alone(lengths)
+    engine = ImportanceEngine(normalise=True).tuned(*cases)
+    assert engine.cost(*cases) < ImportanceEngine(normalise=True).cost(*cases) / 10
+    for case, law in ((mild, cases[0]), (strong, history_law([1, 1, 100, 1.05, 1]))):
+        found, accuracy = engine.log_density_and_accuracy(law, case.lengths, alone(case.lengths))
+        np.testing.assert_allclose(found, case.log_density, atol=0.05)
+        assert accuracy.trusted[1:5].all()
 
 
 @pytest.mark.parametrize("unit", [1e-6, 86400.0])

@@ -1,6 +1,5 @@
 """The likelihood by importance sampling: a change of measure over simulated cycles."""
 
 from pyro_excursions.engines.importance.engine import ImportanceEngine
-from pyro_excursions.engines.importance.proposal import Proposal
 
-__all__ = ["ImportanceEngine", "Proposal"]
+__all__ = ["ImportanceEngine"]

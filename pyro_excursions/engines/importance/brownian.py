@@ -1,4 +1,4 @@
-"""Estimators on unguided Brownian paths: exact cycles, and the paper's single excursions."""
+"""Estimators on plain Brownian paths: exact cycles, and the paper's single excursions."""
 
 from typing import Literal
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.engines.importance.average import HOPELESS
-from pyro_excursions.engines.importance.guided import monte_carlo_error
+from pyro_excursions.engines.importance.paths import monte_carlo_error
 from pyro_excursions.engines.importance.queries import (
     Estimate,
     Queries,
@@ -36,7 +36,7 @@ def _girsanov(queries: Queries, x: Tensor, start: Tensor, span: Tensor, rising: 
     middle, spread = 0.5 * (x[1:] + x[:-1]), 0.5 * step.sqrt()
     low, high = (
         queries.drift(point.abs(), age, True, step) * point.sign()
-        if rising and queries.law.geometry == "reflected"
+        if rising and queries.reflected
         else queries.drift(point, age, rising, step)
         for point in (middle - spread, middle + spread)
     )
@@ -49,7 +49,7 @@ def _cycles(queries: Queries, normal: Tensor, bridges: Tensor) -> tuple[Tensor, 
     delta, lengths = queries.delta, queries.lengths
     logit = 2 * torch.asinh(normal * lengths.sqrt() / (2 * delta))
     spans = [lengths * logit.sigmoid(), lengths * (-logit).sigmoid()]
-    if queries.law.geometry == "passage":
+    if not queries.law.geometry.returns:
         spans = [lengths.expand(len(normal), -1)]
     line = torch.linspace(1, 0, len(bridges), dtype=torch.float64)[:, None, None] * delta
     weight = clear = torch.zeros_like(logit)
@@ -62,7 +62,7 @@ def _cycles(queries: Queries, normal: Tensor, bridges: Tensor) -> tuple[Tensor, 
             room = (x + delta).clamp(min=0)
             overlap = 2 * room[1:] * room[:-1] * (len(x) - 1) / span
             clear = (-torch.expm1(-overlap.clamp(min=1e-100))).log().sum(0)
-    if queries.law.geometry == "reflected":
+    if queries.reflected:
         clear = clear + np.log(2)
     return weight, clear
 

@@ -18,22 +18,20 @@ from pyro_excursions.engines.importance.nodes import (
     place_nodes,
     shortest_likely,
 )
-from pyro_excursions.engines.importance.proposal import Proposal, tune_separate, tune_shared
 from pyro_excursions.engines.importance.queries import Estimate, Queries, sides_of
-from pyro_excursions.engines.importance.sampler import Sampler
+from pyro_excursions.engines.importance.sampler import TOLERANCE, Sampler
 from pyro_excursions.engines.importance.thinning import SURPLUS
+from pyro_excursions.engines.importance.tuning import Tuning, tune_separate, tune_shared
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.errors import InputError, check_choice
 
-# The largest Monte Carlo error, and the largest step error, that is trusted; in nats.
-TOLERANCE = 0.05
 # Finite in float32, even when summed over many intervals.
 _LOWEST = -1e30
 
 
 @dataclass(frozen=True)
 class ImportanceEngine:
-    """Girsanov's weight, averaged over simulated cycles that the drift guides.
+    """Girsanov's weight, averaged over cycles from a proposal that follows the drift.
 
     The estimate is a fixed, piecewise smooth function of the laws, with its exact gradient.
 
@@ -45,7 +43,7 @@ class ImportanceEngine:
             or its Algorithm 1, "vervaat". Survival is always weighted.
         normalise: Whether to divide a shared law's density by its estimated total probability,
             which removes the error that all its lengths have in common.
-        proposal: The choices that `tuned` froze.
+        tuning: The choices that `tuned` froze.
     """
 
     num_paths: int | None = None
@@ -53,7 +51,7 @@ class ImportanceEngine:
     seed: int = 0
     estimator: Estimator = "weighted"
     normalise: bool = False
-    proposal: Proposal | None = None
+    tuning: Tuning | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("num_paths", 1), ("num_steps", 2), ("seed", 0)):
@@ -100,13 +98,13 @@ class ImportanceEngine:
 
     def tuned(self, law: Law, lengths: Tensor, which: Tensor) -> Self:
         """A faster copy for laws near `law` and lengths like these, with nothing left to jump."""
-        fresh = replace(self, proposal=None)
+        fresh = replace(self, tuning=None)
         if not len(lengths):
             return fresh
         sampler, lengths = fresh._sampler(check=False), lengths.detach()
         if fresh._nodes(law, lengths) is None:
-            return replace(self, proposal=tune_separate(sampler, law, lengths, which))
-        return replace(self, proposal=tune_shared(sampler, law, lengths))
+            return replace(self, tuning=tune_separate(sampler, law, lengths, which))
+        return replace(self, tuning=tune_shared(sampler, law, lengths))
 
     def cost(self, law: Law, lengths: Tensor, which: Tensor) -> int:
         """How many times the paths of one `log_density` read the drift."""
@@ -126,31 +124,31 @@ class ImportanceEngine:
         return self.normalise and self.estimator == "weighted"
 
     def _sampler(self, check: bool) -> Sampler:
-        schedule = None if self.proposal is None else self.proposal.schedule
+        schedule = None if self.tuning is None else self.tuning.schedule
         return Sampler(self.num_paths, self.num_steps, self.seed, self.estimator, schedule, check)
 
     def _covering(self, lengths: Tensor, below: bool = True) -> Self:
         """This engine, or an untuned one if the lengths lie beyond its nodes."""
-        if self.proposal is None or self.proposal.nodes is None:
+        if self.tuning is None or self.tuning.nodes is None:
             return self
         low, high = (math.log(bound) for bound in lengths.detach().aminmax())
-        nodes = self.proposal.nodes
+        nodes = self.tuning.nodes
         outside = high > nodes[-1] or (below and low < nodes[0])
-        return replace(self, proposal=None) if outside else self
+        return replace(self, tuning=None) if outside else self
 
     def _for_densities(self) -> Self:
         """A cheaper engine for when the survival serves only as a sliver of the total."""
-        if self.proposal is None or not self.proposal.remote_tail:
+        if self.tuning is None or not self.tuning.remote_tail:
             return self
-        schedule = replace(self.proposal.schedule, rough_survival=True)
-        return replace(self, proposal=replace(self.proposal, schedule=schedule))
+        schedule = replace(self.tuning.schedule, rough_survival=True)
+        return replace(self, tuning=replace(self.tuning, schedule=schedule))
 
     def _nodes(self, law: Law, lengths: Tensor) -> np.ndarray | None:
         """The nodes for the density, or None if each length is better estimated on its own."""
         if self.estimator == "vervaat":
             return None
-        if self.proposal is not None:
-            nodes = self.proposal.nodes
+        if self.tuning is not None:
+            nodes = self.tuning.nodes
             few = nodes is not None and (law.size == 1 or law.size * len(nodes) < len(lengths))
             return nodes if few else None
         nodes = place_nodes(lengths)
@@ -163,16 +161,16 @@ class ImportanceEngine:
     ) -> Curves:
         sampler = self._sampler(check)
         curves = Curves.estimate(sampler, law, nodes, survival)
-        if self.proposal is None and self.estimator == "weighted":
+        if self.tuning is None and self.estimator == "weighted":
             return curves.refined(self._sampler(check), lengths)
         return curves
 
     def _density(
         self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, check: bool
     ) -> Estimate:
-        if law.geometry == "signed" and signs is None:
+        if law.geometry.two_sided and signs is None:
             raise InputError("A signed law needs the sign of each interval.")
-        if self.estimator == "vervaat" and law.geometry not in ("cycle", "signed"):
+        if self.estimator == "vervaat" and (law.geometry.reflected or not law.geometry.returns):
             raise InputError(f'estimator="vervaat" has no {law.geometry} form; use "weighted".')
         if not len(lengths):
             return _nothing(lengths)
@@ -182,7 +180,7 @@ class ImportanceEngine:
             return engine._sampler(check)(Queries.densities(law, lengths, which, signs))
         curves = engine._for_densities()._curves(law, nodes, lengths, self._normalises, check)
         curve = which
-        if law.geometry == "signed" and signs is not None:
+        if law.geometry.two_sided and signs is not None:
             curve = which + law.size * (signs < 0)
         value, cell = curves.log_density(curve, lengths)
         if curves.beyond is not None:
@@ -196,15 +194,15 @@ class ImportanceEngine:
         if not len(lengths):
             return _nothing(lengths)
         if self.estimator != "weighted":
-            weighted = replace(self, estimator="weighted", proposal=None)
+            weighted = replace(self, estimator="weighted", tuning=None)
             return weighted._survival(law, lengths, which, check)
         engine = self._covering(lengths, below=False)
         if law.size > 4 and len(lengths) < 4 * law.size:
             queries = Queries.survivals(law, lengths, which)
             return engine._sampler(check)(queries).summed(len(lengths))
-        nodes = None if engine.proposal is None else engine.proposal.nodes
+        nodes = None if engine.tuning is None else engine.tuning.nodes
         if nodes is None:
-            engine = replace(engine, proposal=None)
+            engine = replace(engine, tuning=None)
             nodes = place_nodes(lengths, shortest_likely(law))
         curves = engine._curves(law, nodes, lengths, True, check)
         assert curves.beyond is not None

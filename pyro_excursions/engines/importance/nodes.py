@@ -17,7 +17,7 @@ from pyro_excursions.engines.importance.queries import (
 )
 from pyro_excursions.engines.importance.sampler import Sampler
 
-_SPACING, _OVERHANG = 0.25, 1e-3
+_SPACING, _OVERHANG, _BEYOND = 0.25, 1e-3, 0.1
 _ORDER = 6
 _MOST_NODES = 400
 _SPLIT_ABOVE = 0.015
@@ -28,7 +28,7 @@ _WITHIN = np.array([0.0, 0.27, 0.5, 0.69])
 def place_nodes(lengths: Tensor, shortest: float | None = None) -> np.ndarray:
     """Log lengths that span `lengths`.
 
-    With a `shortest`, they go a cell further up, and on down to it more sparsely.
+    With a `shortest`, they go a little further up, and on down to it more sparsely.
     """
     low, high = (math.log(bound) for bound in lengths.detach().aminmax())
     low = min(low, high - 0.1)
@@ -37,7 +37,9 @@ def place_nodes(lengths: Tensor, shortest: float | None = None) -> np.ndarray:
         # The longest node costs the most, so none lies far beyond the lengths.
         return np.linspace(low - _OVERHANG, high + _OVERHANG, cells + 1)
     spacing, lowest = (high - low) / cells, max(min(math.log(shortest), low - 0.7), low - 14)
-    nodes = list(np.linspace(high + spacing, low - spacing, cells + 3))
+    # Cells widen towards the long lengths, where a node costs the most and the density is plain.
+    along, top = np.linspace(1, 0, cells + 2), high + min(spacing, _BEYOND)
+    nodes = list(low - spacing + (top - low + spacing) * along * (1 + along**2 / 4) / 1.25)
     while nodes[-1] > lowest:
         spacing = min(1.4 * spacing, max(spacing, 1.5 * _SPACING))
         nodes.append(nodes[-1] - spacing)
@@ -46,7 +48,7 @@ def place_nodes(lengths: Tensor, shortest: float | None = None) -> np.ndarray:
 
 def shortest_likely(law: Law) -> float:
     """A length that a path without drift all but never beats."""
-    distance = float(law.delta.detach().min()) * (1 if law.geometry == "passage" else 2)
+    distance = float(law.delta.detach().min()) * len(law.geometry.legs)
     return max(distance**2 / 25, 1e-300)
 
 
@@ -68,7 +70,7 @@ def _missed_between(law: Law, nodes: np.ndarray) -> np.ndarray:
     its duration. Nodes that step over an oscillation cannot show that, so the drift itself is read.
     """
     logs = np.append(nodes[:-1, None] + np.diff(nodes)[:, None] * _WITHIN, nodes[-1])
-    ages, rising = torch.from_numpy(np.exp(logs))[:, None], law.geometry == "passage"
+    ages, rising = torch.from_numpy(np.exp(logs))[:, None], not law.geometry.returns
     level = law.delta * torch.tensor([[[0.0]], [[1.0]]], dtype=torch.float64)
     drift = law(level, ages, rising).detach().expand(2, len(logs), law.size).mT.numpy()
     index, matrix = _stencils(tuple(nodes), _ORDER)

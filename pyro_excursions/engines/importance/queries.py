@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from pyro_excursions.drifts.law import Law
 
 # For each leg, the direction away from the level that ends it.
 AWAY = torch.tensor([-1.0, 1.0], dtype=torch.float64)[:, None, None, None]
+# The terms of a drift: those that depend on the state, the others, or both.
+Part = Literal["state", "input", "all"]
 
 
 class Outcome(IntEnum):
@@ -28,7 +30,7 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Queries:
-    """Lengths, each with its place in `law`, its `Outcome`, and the side on which it turns."""
+    """Lengths, each with its place in `law`, its `Outcome`, and the side on which it hits delta."""
 
     law: Law
     lengths: Tensor
@@ -38,7 +40,7 @@ class Queries:
 
     @classmethod
     def densities(cls, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None) -> Self:
-        signed = law.geometry == "signed" and signs is not None
+        signed = law.geometry.two_sided and signs is not None
         sides = signs.double() if signed and signs is not None else torch.ones_like(lengths)
         return cls(law, lengths, which, torch.full_like(which, Outcome.RETURNED), sides)
 
@@ -46,7 +48,7 @@ class Queries:
     def survivals(cls, law: Law, lengths: Tensor, which: Tensor) -> Self:
         """Every way of being unfinished: all the lengths for one way, then for the next."""
         ways = [(Outcome.RISING, 1.0)]
-        if law.geometry != "passage":
+        if law.geometry.returns:
             ways += [(Outcome.FALLING, side) for side in sides_of(law)]
         outcomes, signs = (
             torch.tensor(column).repeat_interleave(len(lengths))
@@ -83,31 +85,42 @@ class Queries:
         return self.outcomes.numpy() != Outcome.RETURNED
 
     @property
-    def turns(self) -> np.ndarray:
-        """Whether a path has a falling leg."""
-        return (self.outcomes.numpy() != Outcome.RISING) & (self.law.geometry != "passage")
+    def hits(self) -> np.ndarray:
+        """Whether a path hits delta, and has a falling leg."""
+        return (self.outcomes.numpy() != Outcome.RISING) & self.law.geometry.returns
 
     @property
     def walled(self) -> bool:
         """Whether a rising path must avoid -delta."""
-        return self.law.geometry in ("signed", "reflected")
+        return self.law.geometry.bounded
+
+    @property
+    def reflected(self) -> bool:
+        """Whether a rising path is the absolute value of one between -delta and delta."""
+        return self.law.geometry.reflected
 
     @cached_property
     def haste(self) -> np.ndarray:
         """delta**2 / length: large where a path has little time to diffuse so far."""
         return (self.delta.detach() ** 2 / self.lengths.detach()).numpy()
 
-    def drift(self, x: Tensor, age: Tensor, rising: bool, step: Tensor) -> Tensor:
-        """The drift, mirrored for the lengths that turn on the negative side."""
-        if self.law.geometry != "signed":
-            return self.laws(x, age, rising, step)
-        return self.signs * self.laws(self.signs * x, age, rising, step)
+    def drift(
+        self, x: Tensor, age: Tensor, rising: bool, step: Tensor, part: Part = "all"
+    ) -> Tensor:
+        """The drift, mirrored for the lengths that hit delta on the negative side."""
+        signed = self.law.geometry.two_sided
+        if part == "input":
+            found = self.laws.input_part(age, rising, step)
+        else:
+            read = self.laws.state_part if part == "state" else self.laws
+            found = read(self.signs * x if signed else x, age, rising, step)
+        return self.signs * found if signed else found
 
-    def drifts(self, x: Tensor, age: Tensor, step: Tensor) -> Tensor:
+    def drifts(self, x: Tensor, age: Tensor, step: Tensor, part: Part = "all") -> Tensor:
         """As `drift`, for an `x` whose first dimension has the legs, the rising one first."""
         if "leg" not in self.law.uses:
-            return self.drift(x, age, True, step)
-        legs = [self.drift(own, age, not leg, step) for leg, own in enumerate(x)]
+            return self.drift(x, age, True, step, part)
+        legs = [self.drift(own, age, not leg, step, part) for leg, own in enumerate(x)]
         return torch.stack(torch.broadcast_tensors(*legs, x[0])[:-1])
 
 
@@ -144,12 +157,12 @@ class Estimate(NamedTuple):
 
 
 def sides_of(law: Law) -> tuple[float, ...]:
-    return (1.0, -1.0) if law.geometry == "signed" else (1.0,)
+    return (1.0, -1.0) if law.geometry.two_sided else (1.0,)
 
 
 def brownian_log_density(law: Law, delta: Tensor, lengths: Tensor) -> Tensor:
     """The law of a cycle without drift, or of its rising leg for a passage."""
-    distance = delta if law.geometry == "passage" else 2 * delta
+    distance = delta * len(law.geometry.legs)
     scale = distance.log() - 0.5 * math.log(2 * math.pi)
     return scale - 1.5 * lengths.log() - 0.5 * distance**2 / lengths
 

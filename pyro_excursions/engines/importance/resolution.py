@@ -24,21 +24,24 @@ _CELLS = _column(1 / 4096, 1 / 512, *[1 / 64] * 6)[:, None]
 _TIMED = _AGES + _CELLS * _column(-1, 0, 1)[:, None, None], _CELLS
 _STEADY = _column(0.5)[None, None], _CELLS[-1:]
 _CHUNK = 500
+# Steps can be this many times too long for a brief kick and still be right, so it takes a far
+# stronger one to put a law out of reach.
+_KICK_SLACK = 4
 
 
 def _root(squares: Tensor, power: float) -> Tensor:
     return (squares + 1e-12) ** power
 
 
-def _leg_demands(queries: Queries) -> tuple[Tensor, Tensor]:
-    """By leg: the steps that it needs, and its squared drift, in units in which the length is 1."""
+def _leg_demands(queries: Queries, passing: bool) -> Tensor:
+    """The steps that each leg needs. The drift is read in units in which the length is 1."""
     lengths, unit, geometry = queries.lengths, queries.lengths.sqrt(), queries.law.geometry
-    height = (queries.delta / unit).clamp(1e-5, 1e5)
-    distance = torch.cat([_INNER * height, height + _OUTER])
+    delta = (queries.delta / unit).clamp(1e-5, 1e5)
+    distance = torch.cat([_INNER * delta, delta + _OUTER])
     age, cells = _TIMED if queries.law.uses & {"age", "time"} else _STEADY
-    below = height - distance
-    legs = [below.abs() if geometry == "reflected" else below, distance]
-    x = (torch.stack(legs[: 1 if geometry == "passage" else 2]) * unit)[:, None, None]
+    below = delta - distance
+    legs = [below.abs() if queries.reflected else below, distance]
+    x = (torch.stack(legs[: len(geometry.legs)]) * unit)[:, None, None]
     drift = queries.drifts(x, age * lengths, cells * lengths) * (AWAY[: len(x), None] * unit)
     drift = drift.clamp(-1e15, 1e15).expand(len(x), *age.shape[:2], *distance.shape)
     early, now, late = drift[:, 0], drift[:, len(age) // 2], drift[:, -1]
@@ -52,7 +55,7 @@ def _leg_demands(queries: Queries) -> tuple[Tensor, Tensor]:
     climb = ((now[:, :, edge + 1 :] + now[:, :, edge:-1]) * gap[edge:]).cumsum(2).clamp(-60, 0)
     beyond = (climb - 2 * _OUTER**2).exp()
     if queries.walled:
-        beyond = torch.cat([beyond[:1] * torch.sigmoid(8 * (1 - _OUTER / height)), beyond[1:]])
+        beyond = torch.cat([beyond[:1] * torch.sigmoid(8 * (1 - _OUTER / delta)), beyond[1:]])
     visits = pad(beyond, (0, 0, edge, 0), value=1.0) * gap
     visits = visits / visits.sum(2, keepdim=True)
 
@@ -62,30 +65,30 @@ def _leg_demands(queries: Queries) -> tuple[Tensor, Tensor]:
     rates = torch.stack([1.7 * stiffness, 0.8 * force, 1.6 * wobble])
     # Errors add up along the path, so a rate that lasts needs finer steps than a passing one.
     lasting = rates[:, :, -5:].mean(2).amax(0)
+    peak = rates.amax((0, 2))
     demands = [
-        rates.amax((0, 2)),
+        peak.clamp(max=4 * MOST_STEPS).maximum(peak / _KICK_SLACK) if passing else lasting,
         lasting * (lasting / 30) ** 0.25,
         _root(2.5 * (visits[:, :, :-1] * bend**2).sum(2).mean(1), 1 / 2),
     ]
-    if geometry == "reflected":
+    if queries.reflected:
         demands.append(pad(60 * (now[:1, :, edge] ** 2).amax(1), (0, 0, 0, 1)))
-    return torch.stack(demands).amax(0), (now[:, :, : edge + 1] ** 2).mean(2)
+    return torch.stack(demands).amax(0)
 
 
-def _demand(queries: Queries) -> Tensor:
-    steps, speeds = _leg_demands(queries)
-    # A guide looks only so far in one step: a free end must not outrun it, nor a short leg.
-    pace = speeds.amax(0).amin(0) * torch.from_numpy(queries.free)
-    if "leg" in queries.law.uses:
-        contrast = (speeds[0] - speeds[-1]).abs().amax(0)
-        pace = torch.where(torch.from_numpy(queries.free), pace, contrast)
+def _demand(queries: Queries, passing: bool) -> Tensor:
+    steps = _leg_demands(queries, passing)
     haste = queries.delta**2 / queries.lengths
-    demands = [*steps, (pace / 4).clamp(max=256), haste / 2]
+    demands = [*steps, haste / 2]
     if queries.walled:
         demands.append(4 / haste)
     return torch.stack(demands).amax(0).clamp(1, 1e9)
 
 
-def steps_wanted(queries: Queries) -> Tensor:
-    """Steps for an error of about 0.01 nats, as a continuous function of the laws."""
-    return in_chunks(lambda index: _demand(queries[index]), np.full(len(queries), 1 / _CHUNK))
+def steps_wanted(queries: Queries, passing: bool = True) -> Tensor:
+    """Steps for an error of about 0.01 nats, as a continuous function of the laws.
+
+    Without `passing`, they resolve only what the drift does for most of the length.
+    """
+    costs = np.full(len(queries), 1 / _CHUNK)
+    return in_chunks(lambda index: _demand(queries[index], passing), costs)

@@ -6,14 +6,17 @@ import numpy as np
 import torch
 
 from pyro_excursions.engines.importance.brownian import Estimator, brownian_estimate
-from pyro_excursions.engines.importance.guided import ROOM, Room, guided_estimate
+from pyro_excursions.engines.importance.paths import ROOM, Room, path_estimate
 from pyro_excursions.engines.importance.queries import Estimate, Queries
 from pyro_excursions.engines.importance.resolution import FEWEST_STEPS, MOST_STEPS, steps_wanted
 
 DEFAULT_PATHS = 256
 BROWNIAN_STEPS = 100
+# The largest Monte Carlo error, and the largest step error, that is trusted; in nats.
+TOLERANCE = 0.05
 
-# Beyond this delta**2 / length a guide underflows, and paths are nearly straight lines anyway.
+# Beyond this delta**2 / length the hitting time is sharper than its proposal can be, and paths are
+# nearly straight lines anyway.
 HASTIEST = 300.0
 # The share of an octave over which one number of steps fades into the next.
 _FADE = 0.2
@@ -59,14 +62,14 @@ class Sampler:
     check: bool
 
     def __call__(self, queries: Queries) -> Estimate:
-        unguided = ~(queries.haste <= HASTIEST)
+        brownian = ~(queries.haste <= HASTIEST)
         if self.estimator != "weighted":
-            unguided |= ~queries.free
-        if not unguided.any():
-            return self._guided(queries)
-        groups = [~unguided, unguided & ~queries.free, unguided & queries.free]
+            brownian |= ~queries.free
+        if not brownian.any():
+            return self._tilted(queries)
+        groups = [~brownian, brownian & ~queries.free, brownian & queries.free]
         estimate = Estimate(torch.zeros_like(queries.lengths), *np.zeros((3, len(queries))))
-        for group, rule in zip(groups, (self._guided, self._brownian, _too_soon), strict=True):
+        for group, rule in zip(groups, (self._tilted, self._brownian, _too_soon), strict=True):
             if group.any():
                 index = np.flatnonzero(group)
                 estimate = estimate.updated(index, rule(queries[index]))
@@ -81,7 +84,7 @@ class Sampler:
             return self.schedule.at(queries)
         if self.num_steps is not None:
             return np.full(len(queries), self.num_steps), paths, ROOM
-        return _whole_octaves(_wanted(queries)), paths, ROOM
+        return _whole_octaves(step_counts(queries)), paths, ROOM
 
     def _brownian(self, queries: Queries) -> Estimate:
         steps = self.num_steps or (32 if self.estimator == "weighted" else BROWNIAN_STEPS)
@@ -89,22 +92,23 @@ class Sampler:
         even = steps + steps % 2
         return brownian_estimate(queries, self.estimator, paths, even, self.seed, self.check)
 
-    def _guided(self, queries: Queries) -> Estimate:
+    def _tilted(self, queries: Queries) -> Estimate:
         if self.schedule is None and self.num_steps is None:
             return self._adaptive(queries)
         steps, paths, room = self.sizes(queries)
         steps = np.maximum(steps, np.ceil(queries.haste / 4).astype(np.int64))
         if not self.check:
-            return guided_estimate(queries, steps, paths, self.seed, room)
-        return _flag_unresolved(self._checked(queries, steps, paths, room), steps, _wanted(queries))
+            return path_estimate(queries, steps, paths, self.seed, room)
+        wanted = step_counts(queries, passing=self.schedule is None)
+        return _flag_unresolved(self._checked(queries, steps, paths, room), steps, wanted)
 
     def _checked(
         self, queries: Queries, steps: np.ndarray, paths: np.ndarray, room: Room = ROOM
     ) -> Estimate:
-        fine = guided_estimate(queries, steps, paths, self.seed, room)
+        fine = path_estimate(queries, steps, paths, self.seed, room)
         fewer = np.maximum(paths // 4, np.minimum(paths, 64))
         with torch.no_grad():
-            coarse = guided_estimate(queries, np.maximum(steps // 2, 2), fewer, self.seed, room)
+            coarse = path_estimate(queries, np.maximum(steps // 2, 2), fewer, self.seed, room)
         # The error falls at least as the square of the step.
         change = np.abs(fine.value.detach().numpy() - coarse.value.numpy()) / 3
         return fine._replace(step_error=fine.step_error + change)
@@ -132,7 +136,7 @@ class Sampler:
 
     def _adaptive(self, queries: Queries) -> Estimate:
         """Steps in powers of two, faded into each other so that the estimate never jumps."""
-        count, wanted = len(queries), _wanted(queries)
+        count, wanted = len(queries), step_counts(queries)
         steps = _whole_octaves(wanted)
         fading = np.flatnonzero(
             (wanted > steps * 2**-_FADE) & (wanted <= steps) & (steps < MOST_STEPS)
@@ -148,9 +152,9 @@ class Sampler:
         return estimate.take(np.arange(count)).updated(fading, coarse._replace(value=value))
 
 
-def _wanted(queries: Queries) -> np.ndarray:
+def step_counts(queries: Queries, passing: bool = True) -> np.ndarray:
     with torch.no_grad():
-        return steps_wanted(queries).nan_to_num(1e9).numpy()
+        return steps_wanted(queries, passing).nan_to_num(1e9).numpy()
 
 
 def _whole_octaves(wanted: np.ndarray) -> np.ndarray:
@@ -170,7 +174,7 @@ def _too_soon(queries: Queries) -> Estimate:
         x, age = shares[:, None] * queries.delta, shares[None] * queries.lengths
         drift = queries.drift(x, age, True, queries.lengths / 8).abs().expand(9, 9, len(queries))
         doubtful = (drift.amax((0, 1)) * queries.lengths > 0.7 * queries.delta).numpy()
-    value = torch.from_numpy(np.where(queries.turns, -1e3, 0.0))
+    value = torch.from_numpy(np.where(queries.hits, -1e3, 0.0))
     return Estimate(
         value, np.full(len(queries), float(DEFAULT_PATHS)), 0.0 * doubtful, 1.0 * doubtful
     )

@@ -1,9 +1,9 @@
-"""Which paths take part in an estimate, when each one turns, and how much it counts.
+"""Which paths take part in an estimate, when each one hits delta, and how much it counts.
 
-A path's weight is a rough function of the moment when it turns, so moments that slid with the
+A path's weight is a rough function of its hitting time, so times that slid with the
 drift, as inverting their distribution would make them, would put a ripple in the estimate.
-Instead each candidate path has a fixed moment and a fixed rank. It takes part while its rank is
-below the number of paths that the proposal wants at that moment, and fades out as it nears it.
+Instead each candidate path has a fixed time and a fixed rank. It takes part while its rank is
+below the number of paths that the proposal wants at that time, and fades out as it nears it.
 """
 
 import math
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_excursions.compiling import fast_inlined, fast_kernel
+from pyro_excursions.engines.importance.hitting import SPACING, HittingTimes, split
 from pyro_excursions.engines.importance.noise import Noise, rows_for
-from pyro_excursions.engines.importance.turning import SPACING, Turning, split
 from pyro_excursions.engines.importance.walk import LANES
 
 # Paths that count unequally are worth fewer; this many times as many make up for it.
@@ -26,7 +26,7 @@ _STARTS = (0, 8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15)
 
 
 class Paths(NamedTuple):
-    """Paths in the order of their turns, so that those in one batch take about the same steps.
+    """Paths in order of hitting time, so that those in one batch take about the same steps.
 
     Attributes:
         row: Each one's row of the noise.
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
         log_weight: Minus the log of the proposal's density in time.
         presence: How much it counts, from 0 to 1.
         growth: The derivative of `presence` in the log of the proposal's density.
-        place: Where it turns on the proposal's lattice.
+        place: Its hitting time on the proposal's lattice.
     """
 
     row: np.ndarray
@@ -53,14 +53,14 @@ def filling_batches(counts: np.ndarray) -> np.ndarray:
 
 
 @fast_inlined
-def _density(table: Turning, place: float) -> float:
+def _density(table: HittingTimes, place: float) -> float:
     cell = int(place)
     return table.density[cell] + (place - cell) * (table.density[cell + 1] - table.density[cell])
 
 
 @fast_kernel
 def _candidates(
-    table: Turning, steps: int, count: int, noise: Noise
+    table: HittingTimes, steps: int, count: int, noise: Noise
 ) -> list[tuple[float, int, float]]:
     """The place, noise row and rank, as a share of those wanted, of each path that takes part.
 
@@ -90,7 +90,7 @@ def _candidates(
 
 
 @fast_kernel
-def turning_paths(table: Turning, steps: int, count: int, noise: Noise) -> Paths:
+def thinned_paths(table: HittingTimes, steps: int, count: int, noise: Noise) -> Paths:
     """Paths that are worth `count` of equal presence."""
     found = _candidates(table, steps, count, noise)
     places, rows = np.empty(len(found)), np.empty(len(found), np.int64)
@@ -110,14 +110,16 @@ def turning_paths(table: Turning, steps: int, count: int, noise: Noise) -> Paths
 
 @fast_kernel
 def single_legs(steps: int, count: int) -> Paths:
-    """Paths that never turn, and so all count in full. They fill as many whole batches."""
+    """Paths that never hit delta, and so all count in full. They fill as many whole batches."""
     count = LANES * math.ceil(SURPLUS * count / LANES)
     zeros, whole = np.zeros(count), np.full(count, float(steps))
     return Paths(np.arange(count), zeros, whole, zeros, np.ones(count), zeros, zeros)
 
 
 @fast_kernel
-def thinning_adjoint(table: Turning, paths: Paths, weights: np.ndarray, mean: float) -> np.ndarray:
+def thinning_adjoint(
+    table: HittingTimes, paths: Paths, weights: np.ndarray, mean: float
+) -> np.ndarray:
     """The derivative in the proposal's density of the weights' `mean`, times the total presence."""
     d_density = np.zeros(len(table.density))
     for i in range(len(weights)):

@@ -7,33 +7,44 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.law import Law
-from pyro_excursions.engines.importance.guided import ROOM, estimate_within
 from pyro_excursions.engines.importance.nodes import (
     Curves,
     node_queries,
     place_nodes,
     shortest_likely,
 )
+from pyro_excursions.engines.importance.paths import (
+    LEAST_MARGIN,
+    ROOM,
+    estimate_within,
+    path_estimate,
+)
 from pyro_excursions.engines.importance.queries import Queries, sides_of
-from pyro_excursions.engines.importance.resolution import MOST_STEPS, steps_wanted
-from pyro_excursions.engines.importance.sampler import DEFAULT_PATHS, HASTIEST, Sampler, Schedule
+from pyro_excursions.engines.importance.resolution import MOST_STEPS
+from pyro_excursions.engines.importance.sampler import (
+    DEFAULT_PATHS,
+    HASTIEST,
+    TOLERANCE,
+    Sampler,
+    Schedule,
+    step_counts,
+)
 from pyro_excursions.engines.importance.thinning import filling_batches
+from pyro_excursions.engines.interface import leeway
 
-# Margins for the stiffer or wider laws of a posterior around the tuned one. Where the steps run
-# short the estimate falls off a cliff, and NUTS diverges.
-_SPARE_STEPS = 2.2
-_SPARE_ROOM = 0.5
+# Factors for the stiffer or wider laws of a posterior around the tuned one. A node's error counts
+# once for each length near it, so its spare steps grow from the idlest node's to the busiest's.
+_SPARE_STEPS, _IDLEST_STEPS, _BUSIEST_STEPS = 2.2, 1.4, 2.5
+_SPARE_ROOM = 1.5
 _FEWEST_STEPS = 12
 FEWEST_PATHS = 16
-# Finer steps cut noise more cheaply than more paths do, so the busiest node has a wider margin.
-_BUSIEST_STEPS = 2.5
 # However few the lengths, the total probability needs the paths that this many would get.
 _FEWEST_LENGTHS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
-    """Every discrete choice of the engine. The guide itself still follows the drift, smoothly.
+class Tuning:
+    """Every discrete choice of the engine. The proposal itself still follows the drift, smoothly.
 
     Attributes:
         nodes: The log lengths at which a shared law is estimated; None for a law per length.
@@ -47,23 +58,44 @@ class Proposal:
 
 
 def _steps(
-    sampler: Sampler, queries: Queries, spare: float | np.ndarray = _SPARE_STEPS
+    sampler: Sampler,
+    queries: Queries,
+    spare: float | np.ndarray = _SPARE_STEPS,
+    known: Tensor | None = None,
 ) -> np.ndarray:
+    """With the queries' `known` values, only as many as it takes to find those again."""
     if sampler.num_steps is not None or sampler.estimator != "weighted":
         return sampler.sizes(queries)[0]
-    wanted = spare * steps_wanted(queries).nan_to_num(1e9).numpy()
-    return 2 * np.ceil(wanted.clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
+    wanted = step_counts(queries)
+    if known is not None:
+        wanted = _enough_steps(queries, known, wanted, sampler.seed)
+    return 2 * np.ceil((spare * wanted).clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
+
+
+def _enough_steps(queries: Queries, known: Tensor, most: np.ndarray, seed: int) -> np.ndarray:
+    """A kick that carries paths away from both levels needs far fewer steps than it seems to."""
+    steps, allowed = step_counts(queries, passing=False), TOLERANCE * leeway(known, queries.lengths)
+    most = most.clip(max=MOST_STEPS)
+    left = np.flatnonzero(queries.haste <= HASTIEST)
+    while len(left := left[steps[left] < most[left]]):
+        whole, paths = steps[left].clip(2).astype(np.int64), np.full(len(left), DEFAULT_PATHS)
+        found = path_estimate(queries[left], whole, paths, seed)
+        left = left[
+            ~((found.value - known[left]).abs() < allowed[left]).numpy() | (found.ess < paths / 2)
+        ]
+        steps[left] = np.minimum(1.5 * steps[left], most[left])
+    return steps
 
 
 def _room(queries: Queries, steps: np.ndarray, seed: int) -> np.ndarray:
     """The narrowest mesh that holds the paths, and some room for a posterior's other laws."""
     room, paths = np.full(len(queries), ROOM), np.full(len(queries), 64)
     left = np.flatnonzero(queries.haste < np.minimum(HASTIEST, 4 * steps))
-    for trial in (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 6.0):
+    for trial in (0.0, 0.15, 0.3, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.5):
         if not len(left):
             break
-        found = estimate_within(queries[left], steps[left], paths[left], np.array(trial), seed)
-        room[left] = trial + _SPARE_ROOM
+        found = estimate_within(queries[left], steps[left], paths[left], trial, seed)
+        room[left] = _SPARE_ROOM * trial + (_SPARE_ROOM - 1) * LEAST_MARGIN / np.sqrt(steps[left])
         left = left[found.step_error > 0]
     return room
 
@@ -78,14 +110,15 @@ def _shares(curves: Curves, lengths: Tensor) -> np.ndarray:
 
 
 @torch.no_grad()
-def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
+def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Tuning:
     """Freeze nodes for laws that many lengths share, with most paths where most lengths are."""
     nodes = place_nodes(lengths, shortest_likely(law) / 2)
     curves = Curves.estimate(sampler, law, nodes, True).refined(sampler, lengths)
     nodes, shares = curves.nodes, _shares(curves, lengths)
     queries = node_queries(law, nodes)
-    spare = _SPARE_STEPS + (_BUSIEST_STEPS - _SPARE_STEPS) * np.sqrt(shares / shares.max())
-    steps = _steps(sampler, queries, np.resize(spare, len(queries))).reshape(-1, len(nodes)).max(0)
+    spare = _IDLEST_STEPS + (_BUSIEST_STEPS - _IDLEST_STEPS) * np.sqrt(shares / shares.max())
+    steps = _steps(sampler, queries, np.resize(spare, len(queries)), curves.at_nodes.value)
+    steps = steps.reshape(-1, len(nodes)).max(0)
     room = _room(queries, np.resize(steps, len(queries)), sampler.seed)
     room = room.reshape(-1, len(nodes)).max(0)
     last = Queries.survivals(law, queries.lengths[-1].expand(law.size), torch.arange(law.size))
@@ -96,11 +129,11 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Proposal:
         paths = filling_batches(counts.clip(FEWEST_PATHS, 2 * DEFAULT_PATHS))
     assert curves.beyond is not None
     remote = sampler.num_steps is None and curves.beyond.value.max().exp() * len(lengths) < 1
-    return Proposal(nodes, Schedule(np.exp(nodes), steps, paths, room), bool(remote))
+    return Tuning(nodes, Schedule(np.exp(nodes), steps, paths, room), bool(remote))
 
 
 @torch.no_grad()
-def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) -> Proposal:
+def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) -> Tuning:
     """Freeze steps for lengths with laws of their own: the most wanted at any shorter length."""
     order = lengths.argsort()
     queries = Queries.densities(law, lengths[order], which[order], None)
@@ -108,4 +141,4 @@ def tune_separate(sampler: Sampler, law: Law, lengths: Tensor, which: Tensor) ->
     last = np.append(np.flatnonzero(np.diff(steps)), len(steps) - 1)
     paths = np.full(len(last), sampler.num_paths or DEFAULT_PATHS // 2)
     room = np.full(len(last), ROOM)
-    return Proposal(None, Schedule(queries.lengths.numpy()[last], steps[last], paths, room))
+    return Tuning(None, Schedule(queries.lengths.numpy()[last], steps[last], paths, room))
