@@ -1,5 +1,7 @@
-"""Whole commands against the first release's: python -m benchmarks.commands DATA [ROW ...]
+"""Whole commands: python -m benchmarks.commands DATA [--importance] [ROW ...]
 
+They are set against the first release's, or with `--importance`, `history` by importance sampling
+against the same on the grid, each in one process.
 Times are CPU seconds, with the workers'. Only the demo's include compiling the kernels.
 """
 
@@ -17,7 +19,8 @@ import pyro_excursions as px
 from benchmarks.cases import MODELS, PULSED_TRUTH, pulsed
 from benchmarks.release import ROOT, released
 
-_CUT = 200
+_CUT, _ADAPTED = 200, 6.0
+_CELLS = "grasshopper_late", "grasshopper", "nerve", "cortex_200"
 _CUT_FROM = "grasshopper1_spikes", "nerve", "quakes_phuket", "cortex_spikes"
 
 
@@ -29,6 +32,8 @@ def _column(path: Path, times: np.ndarray) -> Path:
 def _rows(data: Path, folder: Path) -> dict[str, list[object]]:
     spikes, events = data / "grasshopper1_spikes.csv", pulsed().trials[0]
     files = {"grasshopper": spikes, "nerve": data / "nerve.csv", "coal": data / "coal.csv"}
+    shipped = px.datasets.grasshopper().trials[0].times
+    files["grasshopper_late"] = _column(folder / "late.csv", shipped[shipped > _ADAPTED])
     for name in _CUT_FROM:
         times = px.read_events(data / f"{name}.csv").trials[0].times[:_CUT]
         files[f"{name.split('_')[0]}_{_CUT}"] = _column(folder / f"{name}.csv", times)
@@ -84,5 +89,28 @@ def main(data: Path, names: list[str]) -> None:
             print(f"| {' | '.join(cells + [_outcome(out, row) for out in outs])} |", flush=True)
 
 
+def by_importance(data: Path, names: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        rows = _rows(data, folder)
+
+        def seconds(row: str, method: str, *options: object) -> float:
+            arguments = [*rows[row], "--method", method, "--processes", 1, "--overwrite", *options]
+            return _cpu_seconds(ROOT, arguments, folder / method)
+
+        seconds("grasshopper_late", "importance", "--draws", 10)
+        print("| row | grid, s | importance, s | ratio | importance | audit |\n" + "|---" * 6 + "|")
+        for row in names or _CELLS:
+            grid, paths = seconds(row, "grid"), seconds(row, "importance")
+            audit = px.load_fit(folder / "importance").audit
+            assert audit is not None
+            checked = f"{'passed' if audit.passed else 'FAILED'}, sd {audit.log_weight_sd:.2f} nats"
+            cells = row, f"{grid:.0f}", f"{paths:.0f}", f"{paths / grid:.2f}"
+            print(
+                "", *cells, _outcome(folder / "importance", row), checked, "", sep=" | ", flush=True
+            )
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve(), sys.argv[2:])
+    run = by_importance if "--importance" in sys.argv else main
+    run(Path(sys.argv[1]).resolve(), [one for one in sys.argv[2:] if one != "--importance"])

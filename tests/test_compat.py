@@ -21,6 +21,11 @@ NAMES = {
         "torch.utils._pytree:tree_map_only",
     ],
     "pyro-ppl": [
+        "pyro.infer:NUTS._build_basetree",
+        "pyro.infer:NUTS._cache",
+        "pyro.infer:NUTS._find_reasonable_step_size",
+        "pyro.infer:NUTS._kinetic_energy",
+        "pyro.infer:NUTS._sample_r",
         "pyro.nn.module:_Context",
         "pyro.poutine.messenger:_bound_partial",
         "pyro.poutine.messenger:_context_wrap",

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from pyro_excursions.checks.findings import Finding, Level
 from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
+from pyro_excursions.fitting.plan import MOST_DIVERGING
+from pyro_excursions.infer.arviz_bridge import divergences
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100
-_BAD_DIVERGING = 0.01
 # With fewer effective draws, an sd is itself uncertain by a quarter.
 _ESS_TO_COMPARE = 8
 _ENGINES = {
@@ -22,6 +23,7 @@ def computation(fit: Fit) -> Iterator[Finding]:
     if fit.sampler == "nuts":
         yield from _mixing(fit)
         yield _divergences(fit)
+        yield from _independence_steps(fit)
         if fit.info.get("second_run"):
             message = "A first run mixed badly, so these draws are from a second."
             yield Finding("sampler", "note", message)
@@ -75,18 +77,27 @@ def _mixing(fit: Fit) -> Iterator[Finding]:
 
 
 def _divergences(fit: Fit) -> Finding:
-    diverging = fit._groups["sample_stats"]["diverging"]
-    count = int(diverging.sum())
+    count, trajectories = divergences(fit._groups["sample_stats"])
     if not count:
-        return Finding("divergences", "ok", "No transition diverged.")
+        return Finding("divergences", "ok", f"None of the {trajectories:,} trajectories diverged.")
     accept = fit.info["settings"]["target_accept"] or 0
     higher = "closer to 1" if accept >= 0.99 or fit.info.get("second_run") else "to 0.99"
     return Finding(
         "divergences",
-        "problem" if count > _BAD_DIVERGING * diverging.size else "caution",
-        f"{count} of {diverging.size:,} transitions diverged, which can bias the estimates.",
+        "problem" if count > MOST_DIVERGING * trajectories else "caution",
+        f"{count} of {trajectories:,} trajectories diverged, which can bias the estimates.",
         f"Raise {option('target_accept')} {higher}, or tighten the priors.",
     )
+
+
+def _independence_steps(fit: Fit) -> Iterator[Finding]:
+    settings = fit.plan.settings
+    if not settings.get("independence_steps"):
+        return
+    every = settings.get("trajectory_every", 1)
+    which = "Every draw" if every == 1 else f"One draw in {every}"
+    message = f"The sampler was NUTS with independence Metropolis steps. {which} had a trajectory."
+    yield Finding("sampler", "note", message)
 
 
 def _optimiser(fit: Fit) -> Iterator[Finding]:
@@ -122,7 +133,9 @@ def _approximation(fit: Fit) -> Iterator[Finding]:
     if ratios := error.sd_ratios.values():
         message += f", and SVI's sds are {min(ratios):.2f} to {max(ratios):.2f} of its own"
     if error.pareto_k is not None:
-        message += f". Pareto k is {error.pareto_k:.2f}, where under 0.7 means a close Gaussian"
+        message += f". Pareto k is {error.pareto_k:.2f}"
+        if error.pareto_limit is not None:
+            message += f", where under {error.pareto_limit:.2f} means a close Gaussian"
     advice = "For exact draws, use the command refine (fit.refine() in Python)."
     if error.wrong_sds:
         more = f" and {len(error.wrong_sds) - 1} more" if len(error.wrong_sds) > 1 else ""

@@ -26,11 +26,11 @@ def _holds_a_demo(out: Path) -> bool:
 def demo(
     out: Out = Path("demo-output"), overwrite: Overwrite = False, *, sampling: dict[str, Any]
 ) -> None:
-    """Fit a grasshopper's spike train by NUTS, and write a report."""
+    """Fit a grasshopper's spikes by importance sampling and NUTS, and write a report."""
     check_folder(out, overwrite or _holds_a_demo(out))
     whole = px.datasets.grasshopper()
     [trial] = whole.trials
     events = replace(whole, trials=[trial.select(trial.times > _ADAPTED)])
     tell(*account(events))
-    choices: dict[str, Any] = {"model": "hitting", "sampler": "nuts", "method": "importance"}
+    choices: dict[str, Any] = {"model": "history", "method": "importance"}
     run_and_report(partial(px.fit, events, **(choices | sampling)), events, out, False, demo=True)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyro.distributions import MaskedDistribution
+from pyro.infer import NUTS
 from pyro.nn.module import PyroModule, _Context, pyro_method
+from pyro.ops.integrator import potential_grad
 from pyro.poutine.messenger import Messenger, _bound_partial, _context_wrap
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
@@ -84,3 +86,50 @@ def with_module_caches(caches: ModuleCaches) -> Iterator[None]:
     finally:
         for (context, _), cache in zip(caches, before, strict=True):
             context.cache, context.active = cache, context.active - 1
+
+
+class Trajectory(NamedTuple):
+    """The point that a trajectory chose, its energies there, and the kinetic one at its start."""
+
+    position: dict[str, Tensor]
+    potential: float
+    kinetic: float
+    first_kinetic: float
+    diverged: bool
+
+
+class SteeredNUTS(NUTS):
+    """NUTS whose start and potential may change between trajectories, and which reports on each.
+
+    The step size never exceeds `longest_step`.
+    """
+
+    def __init__(self, longest_step: float, **options: Any) -> None:
+        super().__init__(**options)
+        self.longest_step, self.first_kinetic = longest_step, 0.0
+        self.kinetic_at: dict[float, float] = {}
+
+    def trajectory(self, start: dict[str, Tensor], depth: int, resumed: bool) -> Trajectory:
+        """It is `resumed` if the last one ended at `start`, under the same potential."""
+        self._adapter.step_size = min(self.step_size, self.longest_step)
+        self._max_tree_depth, self.kinetic_at, before = depth, {}, len(self._divergences)
+        if not resumed:
+            gradient, potential = potential_grad(self.potential_fn, start)
+            self._cache(start, potential, gradient)
+        position = self.sample(start)
+        potential, diverged = float(self._potential_energy_last), len(self._divergences) > before
+        kinetic = self.kinetic_at.get(potential, self.first_kinetic)
+        return Trajectory(position, potential, kinetic, self.first_kinetic, diverged)
+
+    def _find_reasonable_step_size(self, z: Any) -> float:
+        return min(self.step_size, self.longest_step)
+
+    def _sample_r(self, name: str) -> Any:
+        momentum, unscaled = super()._sample_r(name)
+        self.first_kinetic = float(self._kinetic_energy(unscaled))
+        return momentum, unscaled
+
+    def _build_basetree(self, *arguments: Any) -> Any:
+        leaf = super()._build_basetree(*arguments)
+        self.kinetic_at[float(leaf.z_proposal_pe)] = float(self._kinetic_energy(leaf.r_sum))
+        return leaf

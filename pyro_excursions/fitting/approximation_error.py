@@ -21,7 +21,8 @@ _OFF, _SURE = np.log(1.25), 2.0
 class ApproximationError:
     """
     Attributes:
-        pareto_k: The shape of the importance weights' tail; under 0.7 for a close approximation.
+        pareto_k: The shape of the importance weights' tail.
+        pareto_limit: Below this shape the approximation is close. It grows with their number.
         shifts: By parameter, how far a short exact run moves the mean, in its own sds.
         sd_ratios: The approximate sd over the run's. A mode has none.
         wrong_sds: The parameters whose sd is clearly off by a quarter.
@@ -34,13 +35,14 @@ class ApproximationError:
     wrong_sds: list[str]
     draws: int
     ess: float
+    pareto_limit: float | None = None
 
 
 def measure_error(
     target: Target, gaussian: Whitening, posterior: xr.Dataset, gradients: int, seed: int
 ) -> ApproximationError:
     rounds = rounds_to_compare(target.facts, gradients)
-    shape, vectors = compare(target, gaussian, gradients, seed, rounds)
+    shape, limit, vectors = compare(target, gaussian, gradients, seed, rounds)
     run = of_vectors(target.program, vectors, 1)[0]
     approximate, sizes = flattened(posterior), flattened(ess_of_sd(run))
     shifts, ratios, wrong = {}, {}, []
@@ -57,4 +59,4 @@ def measure_error(
                 wrong.append(name)
     ess = min((sizes[name].item() for name in shifts), default=0.0)
     pareto_k = shape if np.isfinite(shape) else None
-    return ApproximationError(pareto_k, shifts, ratios, wrong, len(vectors), ess)
+    return ApproximationError(pareto_k, shifts, ratios, wrong, len(vectors), ess, limit)

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from pyro_excursions.infer.arviz_bridge import pareto_smoothed
-from pyro_excursions.processes.process import Likelihood
+from pyro_excursions.infer.arviz_bridge import pareto_limit, pareto_smoothed
+from pyro_excursions.processes.process import Likelihood, Process
 
-_MOST_SHIFT, _MOST_SHAPE = 0.25, 0.7
+_MOST_SHIFT = 0.25
 # Weights that vary less than this have no tail worth judging.
 _FLAT = 0.3
 
@@ -37,12 +36,18 @@ class Audit:
     draws: int
     method: str
 
+    @property
+    def _lacks_draws(self) -> bool:
+        """Whether it failed only on a tail that more draws would make believable."""
+        mild = self.pareto_k is not None and self.pareto_k < pareto_limit(np.inf)
+        return mild and self.shift < _MOST_SHIFT and not self.passed
+
 
 @torch.no_grad()
 def run_audit(
     used: Likelihood,
     finer: Likelihood,
-    processes: Sequence[Any],
+    processes: Sequence[Process],
     values: np.ndarray,
     tilts: ArrayLike = 0.0,
 ) -> Audit:
@@ -62,6 +67,6 @@ def run_audit(
     weights = np.exp(log_weights - log_weights.max())
     moved = np.average(values, 0, weights) - values.mean(0)
     shift = float((abs(moved) / values.std(0).clip(1e-300))[np.ptp(values, 0) > 0].max(initial=0))
-    passed = shift < _MOST_SHIFT and (spread < _FLAT or shape < _MOST_SHAPE)
+    passed = shift < _MOST_SHIFT and (spread < _FLAT or shape < pareto_limit(len(errors)))
     pareto_k = shape if np.isfinite(shape) else None
     return Audit(bool(passed), shift, pareto_k, spread, mean_error, len(errors), finer.method)

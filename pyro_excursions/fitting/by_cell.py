@@ -57,6 +57,9 @@ def _fit_cell(events: Events, model: Model, options: Options) -> Part:
         "diverging": groups["sample_stats"]["diverging"].values.ravel().tolist()
         if "sample_stats" in groups
         else [],
+        "n_steps": groups["sample_stats"]["n_steps"].values.ravel().tolist()
+        if "sample_stats" in groups
+        else [],
         "info": {key: value for key, value in own.info.items() if key != "fingerprint"},
         "held": held,
     }
@@ -125,7 +128,10 @@ def _joined(job: Job, parts: Mapping[str, Part]) -> Fitted:
         plan["reasons"]["sampler"] = "NUTS would take minutes for each cell."
     if first["diverging"]:
         diverging = np.any([part["diverging"] for part in parts.values()], 0)
-        groups["sample_stats"] = by_draw({"diverging": diverging}, first["chains"])
+        steps_made = np.sum([part["n_steps"] for part in parts.values()], 0)
+        groups["sample_stats"] = by_draw(
+            {"diverging": diverging, "n_steps": steps_made}, first["chains"]
+        )
     if first["elbo"]:
         info["steps"] = steps = max(len(part["elbo"]) for part in parts.values())
         # A cell that converged early stays at the mean of its last steps.

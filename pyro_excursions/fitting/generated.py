@@ -11,11 +11,12 @@ from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
 from pyro_excursions.fitting.fitted import Fitted
-from pyro_excursions.fitting.plan import MOST_PARAMETERS_FOR_NUTS
+from pyro_excursions.fitting.plan import MOST_DIVERGING, MOST_PARAMETERS_FOR_NUTS
 from pyro_excursions.fitting.predictive import replicate_intervals
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.global_state import torch_seed
-from pyro_excursions.processes.process import Process
+from pyro_excursions.infer.arviz_bridge import divergences
+from pyro_excursions.processes.process import Likelihood, Process
 from pyro_excursions.program.batched import in_passes, scores_at
 
 # Each budget is a number of draws times intervals.
@@ -62,6 +63,13 @@ def audit(fit: Fitted, target: Target) -> Audit:
     # A formula has no error, and a grid would only measure its own.
     finer = target.likelihood if fit.method == "exact" else target.likelihood.finer(fit._central)
     count = min(fit._size, _NOISY_DRAWS if not finer.smooth else 25 if finer.costly else 100)
+    found = _audit_of(fit, target, finer, count)
+    if found._lacks_draws and count < fit._size:
+        return _audit_of(fit, target, finer, min(4 * count, fit._size))
+    return found
+
+
+def _audit_of(fit: Fitted, target: Target, finer: Likelihood, count: int) -> Audit:
     chosen = spread_out(fit._size, count)
     values = np.stack(list(flattened(fit.posterior).values()), 1)[chosen]
     runs = [fit._run(int(draw)) for draw in chosen]
@@ -124,7 +132,8 @@ def warn_of_trouble(fit: Fitted) -> None:
     if fit.sampler == "nuts":
         if (fit.summary()["r_hat"] > 1.05).any():
             troubles.append("the chains disagree (raise warmup and draws)")
-        if fit._groups["sample_stats"]["diverging"].mean() > 0.01:
-            troubles.append("many transitions diverged (raise target_accept)")
+        diverged, trajectories = divergences(fit._groups["sample_stats"])
+        if diverged > MOST_DIVERGING * trajectories:
+            troubles.append("many trajectories diverged (raise target_accept)")
     if troubles:
         warn(f"This fit cannot be trusted: {'; '.join(troubles)}.")

@@ -114,7 +114,7 @@ def from_draws(job: Job, session: Session, draws: Draws) -> Fitted:
     info |= {"method_reason": plan.reasons["method"]} | draws.info
     groups = draws.groups | {"observed_data": observed(session.start.target.likelihood.observed)}
     bare = assembled(job, of_vectors(job.program, draws.vectors, draws.chains), groups, info)
-    missed = [-peak.height for peak in session.start.rivals if not draws.reach(peak.vector)]
+    missed = [-peak.log_density for peak in session.start.rivals if not draws.reach(peak.vector)]
     if (rival := min(missed, default=np.inf)) < RIVAL_MODE:
         bare = bare._noting(
             f"The posterior has a second mode, {max(rival, 0):.1f} nats lower at its peak, which "

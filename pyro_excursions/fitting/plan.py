@@ -34,7 +34,7 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
 _CLOSE, _USEFUL = 0.35, 0.05
-# Where they are batched, each side of a trajectory has so many effective proposals, up to a limit.
+# Where they are batched, a draw has so many effective pairs of independence steps, up to a limit.
 _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
 # thin, bent sheet. Gaussians cannot tile that, and chains would stick at its ends.
@@ -56,6 +56,8 @@ _FEWEST_TO_COMPARE, _MOST_TO_COMPARE = 140, 700
 RIVAL_MODE = 3.0
 # One within this many gets components in the mixture: it may be wider, or not fully climbed.
 SAMPLED_MODE = 10.0
+# The share of trajectories that may diverge in a fit that can be trusted.
+MOST_DIVERGING = 0.01
 
 
 @dataclass(frozen=True)
@@ -257,14 +259,14 @@ class Guidance(NamedTuple):
 def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
-    jumps = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
+    pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals.
         values = 60, 0.85, 5, 1, 0
     elif guidance.efficiency >= _CLOSE:
-        values = 20, 0.95, 2, 10, jumps if guidance.batched else 1
+        values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
-        values = (40, 0.9, 3, 4, jumps) if guidance.batched else (100, 0.9, 4, 1, 3)
+        values = (40, 0.9, 3, 4, pairs) if guidance.batched else (100, 0.9, 4, 1, 3)
     return dict(zip(names, values, strict=True))
 
 
@@ -286,13 +288,21 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     plan = plan.choosing("mass_matrix", "unit" if whitened else learnt, fit)
     for name, value in _steps(facts, guidance).items():
         plan = plan.choosing(name, value, fit, getattr(options, name, None))
-    return plan
+    if not plan.independence_steps:
+        return plan
+    steps = f"Each draw begins with {2 * plan.independence_steps} independence Metropolis steps."
+    plan = plan.choosing("independence_steps", plan.independence_steps, f"Pairs of them. {fit}")
+    plan = plan.choosing("sampler", "nuts", f"{plan.reasons['sampler']} {steps}")
+    if options.sampler == "nuts":
+        return plan.choosing("trajectory_every", 1, "NUTS was asked for, so each draw has one.")
+    reason = "One draw in this many ends with a trajectory of NUTS; with the sampler nuts, all do."
+    return plan.choosing("trajectory_every", plan.trajectory_every, reason)
 
 
 def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     """Whether the chains take much longer than starting processes for them."""
-    jumps = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
-    values = jumps + 2 * 2**plan.max_tree_depth / plan.trajectory_every
+    proposals = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
+    values = proposals + 2 * 2**plan.max_tree_depth / plan.trajectory_every
     values *= plan.chains * (plan.warmup + plan.draws)
     return facts.work > _LIGHT_WORK or values > _FEW_VALUES
 

@@ -21,7 +21,7 @@ from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mode import (
     NOISY_STEPS,
-    Peak,
+    Mode,
     ascend_noisily,
     climb,
     dip_between,
@@ -61,14 +61,14 @@ class Start:
         target: The posterior, with its numerics tuned at the mode.
         surrogate: The same, on an engine without noise.
         reached: Whether the centre of `whitening` is the mode.
-        rivals: Separate modes that were seen, with their heights above this one's.
+        rivals: Separate modes that were seen, with their log-densities above this one's.
     """
 
     target: Target
     surrogate: Target
     whitening: Whitening
     reached: bool
-    rivals: tuple[Peak, ...] = ()
+    rivals: tuple[Mode, ...] = ()
 
     @cached_property
     def batched(self) -> bool:
@@ -78,7 +78,7 @@ class Start:
 
     @property
     def _contenders(self) -> list[Tensor]:
-        return [peak.vector for peak in self.rivals if peak.height > -SAMPLED_MODE]
+        return [found.vector for found in self.rivals if found.log_density > -SAMPLED_MODE]
 
     def around_rivals(self) -> list[Whitening]:
         """A Laplace approximation at each other mode that could hold some of the posterior."""
@@ -117,7 +117,7 @@ class Searcher:
         numerics = Numerics(method or options.method, options.tolerance, options.seed, rough)
         return Target(self.program, likelihood_of(process, self.program.events, numerics))
 
-    def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Peak:
+    def _climb_from(self, target: Target, start: Tensor, steps: int, reach: float | None) -> Mode:
         """Without a Hessian, in coordinates that take each term to tell as much as the prior."""
         rows, sd = self.rows if reach else None, target.terms**-0.5
         if self.plan.fisher:
@@ -139,39 +139,39 @@ class Searcher:
 
         return fisher(terms, target.terms / count, log_prior, vector, _LEAST_PRECISION)
 
-    def _peak_from(self, start: Tensor) -> Peak:
+    def _mode_from(self, start: Tensor) -> Mode:
         """In short climbs, since the numerics hold only near where they were tuned."""
         # Climbs that the Fisher information guides come next, and are quicker near the mode.
         rounds, steps = (2, 25) if self.plan.fisher else (5, 40)
         for _ in range(rounds):
             near = self.rough if start is self.origin else self._tuned(start, True)
-            peak = self._climb_from(near, start, steps, _NEAR)
-            moved, start = float((peak.vector - start).abs().max()), peak.vector
+            found = self._climb_from(near, start, steps, _NEAR)
+            moved, start = float((found.vector - start).abs().max()), found.vector
             if moved < 1:
                 break
-        return peak
+        return found
 
-    def _fine_height(self, vector: Tensor) -> float:
+    def _fine_log_density(self, vector: Tensor) -> float:
         method = "auto" if self.rough.likelihood.method == "exact" else "grid"
         with torch.no_grad():
             return float(self._tuned(vector, False, method)(vector))
 
-    def _peaks(self) -> tuple[Peak, list[Peak]]:
+    def _modes(self) -> tuple[Mode, list[Mode]]:
         """The highest, and all that were seen."""
-        peaks, restarts = [self._peak_from(self.origin)], None if self.given else self.plan.restarts
+        modes, restarts = [self._mode_from(self.origin)], None if self.given else self.plan.restarts
         if restarts is not None:
             others = 0.8 * torch.from_numpy(self.rng.standard_normal((restarts, self.program.size)))
-            # A kernel of either sign can mimic the other, so the first peak's far sides are tried.
-            near = peaks[0].vector.clamp(-1.5, 1.5)
+            # A kernel of either sign can mimic the other, so the first mode's far sides are tried.
+            near = modes[0].vector.clamp(-1.5, 1.5)
             mirrored = near.where(torch.eye(len(near)) == 0, -_MIRRORED * near.sign())
-            peaks += map(self._peak_from, (-near, *mirrored, *others))
-        best = max(peaks, key=lambda peak: peak.height)
-        if best.height <= IMPOSSIBLE:
+            modes += map(self._mode_from, (-near, *mirrored, *others))
+        best = max(modes, key=lambda found: found.log_density)
+        if best.log_density <= IMPOSSIBLE:
             raise InputError("The model gives these events no density near its priors' medians.")
         if restarts and isinstance(self.central, OneDiffusion):
-            best, more = explore(best, self._peak_from, self._fine_height, self.rng)
-            peaks += more
-        return best, peaks
+            best, more = explore(best, self._mode_from, self._fine_log_density, self.rng)
+            modes += more
+        return best, modes
 
     def _noisy_mode(self) -> tuple[Tensor, bool]:
         target, mode = self.rough, self.origin
@@ -209,7 +209,9 @@ class Searcher:
         target = self._tuned(mode, False)
         if not (self.plan.hessian and target.likelihood.method == "importance"):
             return target, target
-        # Where the two differ, chains stick. A usual grid errs by nats at the ends of a long ridge.
+        if not target.facts.own_laws:
+            return target, self._tuned(mode, False, "grid")
+        # Where the two differ, chains stick. The usual grid for so many laws errs by nats in all.
         process = self.program.at(mode, scoring=False).process
         return target, Target(self.program, target.likelihood.finer(process))
 
@@ -230,11 +232,11 @@ class Searcher:
             if self.plan.noisy:
                 mode, reached = self._noisy_mode()
             else:
-                mode, steps = self._peaks()[0].vector, max(self.plan.steps, 150)
+                mode, steps = self._modes()[0].vector, max(self.plan.steps, 150)
                 _, mode, reached = self._climb_from(self._tuned(mode, True), mode, steps, None)
             guess = Whitening(mode, torch.full_like(mode, _GUESSED_SD))
             return replace(self.start_at(guess), reached=reached)
-        best, peaks = self._peaks()
+        best, modes = self._modes()
         mode, steps = self._settled(best.vector), 20 if self.rough.facts.own_laws else 40
         usual = _FISHER_ROUNDS if self.plan.fisher else 1
         # A user who was told to raise `steps` for a mode gets that many.
@@ -250,21 +252,21 @@ class Searcher:
                 if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
                     break
         start = self._finished(target, surrogate, replace(whitening, centre=mode))
-        return replace(start, reached=reached, rivals=self._rivals(start, best, peaks))
+        return replace(start, reached=reached, rivals=self._rivals(start, best, modes))
 
     @torch.no_grad()
-    def _rivals(self, start: Start, best: Peak, peaks: list[Peak]) -> tuple[Peak, ...]:
-        """The peaks that lie far from the mode, beyond a valley."""
+    def _rivals(self, start: Start, best: Mode, modes: list[Mode]) -> tuple[Mode, ...]:
+        """The modes that lie far from the mode, beyond a valley."""
         mode, factor = start.whitening.centre, start.whitening.factor
         separate = [
-            peak
-            for peak in peaks
-            if peak.height < best.height - 0.05
-            and torch.linalg.solve(factor, peak.vector - mode).norm() > _APART
-            and start.surrogate((peak.vector + mode) / 2, self.rows) < peak.height - _VALLEY
+            found
+            for found in modes
+            if found.log_density < best.log_density - 0.05
+            and torch.linalg.solve(factor, found.vector - mode).norm() > _APART
+            and start.surrogate((found.vector + mode) / 2, self.rows) < found.log_density - _VALLEY
         ]
         if not separate:
             return ()
         # The mode has been climbed further since `best` was found.
-        top = max(best.height, float(self._tuned(mode, True)(mode, self.rows)))
-        return tuple(peak._replace(height=peak.height - top) for peak in separate)
+        top = max(best.log_density, float(self._tuned(mode, True)(mode, self.rows)))
+        return tuple(found._replace(log_density=found.log_density - top) for found in separate)

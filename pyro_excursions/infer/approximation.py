@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.infer.arviz_bridge import pareto_smoothed
-from pyro_excursions.infer.density import LogDensity, Whitening, heights_at
+from pyro_excursions.infer.arviz_bridge import pareto_limit, pareto_smoothed
+from pyro_excursions.infer.density import LogDensity, Whitening, log_densities_at
 from pyro_excursions.infer.mixture import Mixture, learn_mixture
 from pyro_excursions.infer.nuts import Sampler
 
@@ -18,9 +18,10 @@ _GRADIENTS_A_DRAW = 7
 
 
 class Comparison(NamedTuple):
-    """The shape of the importance weights' tail, and the draws of a short exact run."""
+    """The shape of the weights' tail and its limit, and the draws of a short exact run."""
 
     pareto_k: float
+    pareto_limit: float
     vectors: Tensor
 
 
@@ -33,7 +34,7 @@ def compare(
     """
     rng = np.random.default_rng(seed)
     white = torch.from_numpy(rng.standard_normal((gradients // 2, len(gaussian.centre))))
-    log_weights = heights_at(log_density, gaussian(white)) + white.square().sum(1).numpy() / 2
+    log_weights = log_densities_at(log_density, gaussian(white)) + white.square().sum(1).numpy() / 2
     shape = pareto_smoothed(log_weights - log_weights.max())[1]
     steps = gradients // _GRADIENTS_A_DRAW
     warmup = max(steps // 5, 10)
@@ -43,4 +44,5 @@ def compare(
     if rounds:
         mixture = learn_mixture(log_density, gaussian, rounds, rng).mixture
         sampler = replace(sampler, mixture=mixture, independence_steps=2)
-    return Comparison(shape, torch.from_numpy(sampler.run(seed, lambda _: None).vectors))
+    vectors = torch.from_numpy(sampler.run(seed, lambda _: None).vectors)
+    return Comparison(shape, pareto_limit(len(white)), vectors)

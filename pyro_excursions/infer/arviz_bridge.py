@@ -1,8 +1,10 @@
-"""The few things that differ between ArviZ 0.x and 1.x."""
+"""ArviZ's diagnostics, alike in its versions 0.x and 1.x."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import xarray as xr
 
 
 @cache
-def arviz() -> Any:
+def arviz() -> ModuleType:
     with warnings.catch_warnings():
         # On import, 0.23 announces the changes in 1.0.
         warnings.simplefilter("ignore", FutureWarning)
@@ -40,6 +42,17 @@ def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
             # This version takes log-likelihoods, whose negatives are LOO's log-weights.
             smoothed, shape = array_stats.psislw(-log_weights)
     return np.asarray(smoothed), float(shape)
+
+
+def pareto_limit(draws: float) -> float:
+    """The highest shape at which so many weights can be believed (Vehtari et al. 2024)."""
+    return min(1 - 1 / math.log10(draws), 0.7)
+
+
+def divergences(stats: xr.Dataset) -> tuple[int, int]:
+    """How many trajectories diverged, and how many there were."""
+    made = int((stats["n_steps"] > 0).sum()) if "n_steps" in stats else stats["diverging"].size
+    return int(stats["diverging"].sum()), made
 
 
 def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:

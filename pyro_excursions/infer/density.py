@@ -13,7 +13,7 @@ IMPOSSIBLE = -1e25
 
 
 @torch.no_grad()
-def heights_at(log_density: LogDensity, vectors: Tensor) -> np.ndarray:
+def log_densities_at(log_density: LogDensity, vectors: Tensor) -> np.ndarray:
     """The value at each row. A density that can do many at once has a method `each`."""
     if hasattr(log_density, "each"):
         return log_density.each(vectors)

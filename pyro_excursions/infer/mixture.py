@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from pyro_excursions.infer.density import LogDensity, Whitening, heights_at
+from pyro_excursions.infer.density import LogDensity, Whitening, log_densities_at
 
 # A round has this many points for each parameter, within these limits.
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 60, 200, 600
@@ -145,9 +145,9 @@ def learn_mixture(
     def tested(mixture: Mixture) -> float:
         nonlocal pool
         points = mixture.defensive.sample(count, rng)
-        heights = heights_at(log_density, torch.from_numpy(points))
-        pool = pool.adding(points, heights, mixture.defensive)
-        return _effective(heights - mixture.defensive.log_density(points)) / count
+        log_densities = log_densities_at(log_density, torch.from_numpy(points))
+        pool = pool.adding(points, log_densities, mixture.defensive)
+        return _effective(log_densities - mixture.defensive.log_density(points)) / count
 
     if not rounds:
         return Proposal(plain, tested(plain))
@@ -158,8 +158,8 @@ def learn_mixture(
     if prior is not None:
         tested(wide := Mixture.of(prior))
         for power in np.geomspace(_FIRST_POWER, _EXPLORING, _ANNEALING_ROUNDS):
-            bridge = power * pool.heights + (1 - power) * wide.log_density(pool.points)
-            tested(replace(pool, heights=bridge).fitted(1, plain, rng).evened())
+            bridge = power * pool.log_densities + (1 - power) * wide.log_density(pool.points)
+            tested(replace(pool, log_densities=bridge).fitted(1, plain, rng).evened())
     for _ in range(rounds - 1 if prior is None else rounds // 2):
         tested(pool.fitted(_EXPLORING, plain, rng).evened().lengthened(_LONG_SHARE))
     for done in range(1, _MOST_FINAL_ROUNDS + 1):
@@ -183,18 +183,18 @@ class _Pool:
     """
 
     points: np.ndarray
-    heights: np.ndarray
+    log_densities: np.ndarray
     offered: np.ndarray
     sources: tuple[Mixture, ...]
 
-    def adding(self, points: np.ndarray, heights: np.ndarray, source: Mixture) -> "_Pool":
+    def adding(self, points: np.ndarray, log_densities: np.ndarray, source: Mixture) -> "_Pool":
         sources, joined = (*self.sources, source), np.concatenate([self.points, points])
         old = np.logaddexp(self.offered, source.log_density(self.points))
         new = np.logaddexp.reduce([one.log_density(points) for one in sources])
-        return _Pool(joined, np.r_[self.heights, heights], np.r_[old, new], sources)
+        return _Pool(joined, np.r_[self.log_densities, log_densities], np.r_[old, new], sources)
 
     def fitted(self, power: float, plain: Mixture, rng: np.random.Generator) -> Mixture:
-        weights = softmax(power * self.heights - self.offered)
+        weights = softmax(power * self.log_densities - self.offered)
         weights = _truncated(weights, 4 * self.points.shape[1])
         kept = weights > 1e-3
         if kept.sum() > _POINTS_FOR_EM:

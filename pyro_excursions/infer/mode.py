@@ -10,20 +10,20 @@ from torch import Tensor
 
 from pyro_excursions.infer.density import LogDensity, Whitening, value_and_gradient
 
-# A line search copes with a cliff of any height better than with an astronomical one.
+# A line search copes with a high cliff better than with an astronomical one.
 _CLIFF = 1e6
 NOISY_STEPS = 200
 
 
-class Peak(NamedTuple):
-    height: float
+class Mode(NamedTuple):
+    log_density: float
     vector: Tensor
     reached: bool = True
 
 
 def climb(
     log_density: LogDensity, start: Whitening, steps: int, flat: float, reach: float | None = None
-) -> Peak:
+) -> Mode:
     """L-BFGS in the coordinates of `start`, until the gradient there is below `flat`.
 
     `reach` bounds the vector's move along each axis.
@@ -46,7 +46,7 @@ def climb(
         loss, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     reached = bool(found.success or abs(found.jac).max() < 0.5)
-    return Peak(level - float(found.fun), start(torch.from_numpy(found.x)), reached)
+    return Mode(level - float(found.fun), start(torch.from_numpy(found.x)), reached)
 
 
 def dip_between(log_density: LogDensity, mode: Whitening, other: Tensor) -> float:
@@ -54,7 +54,9 @@ def dip_between(log_density: LogDensity, mode: Whitening, other: Tensor) -> floa
     along = torch.linalg.solve(mode.factor, other - mode.centre)
     across = torch.eye(len(along)) - along.outer(along) / (along @ along)
     halfway = Whitening((mode.centre + other) / 2, mode.factor @ across)
-    return value_and_gradient(log_density, other)[0] - climb(log_density, halfway, 30, 0.1).height
+    return (
+        value_and_gradient(log_density, other)[0] - climb(log_density, halfway, 30, 0.1).log_density
+    )
 
 
 def _precision(log_density: LogDensity, vector: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """A multi-start search for the highest mode, where the data pull far against the priors.
 
-A model that does not suit its data has several poor ways to mimic them, and so several peaks.
+A model that does not suit its data has several poor ways to mimic them, and so several modes.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.errors import refuses_values
-from pyro_excursions.infer.mode import Peak
+from pyro_excursions.infer.mode import Mode
 
 # In the priors' spreads.
 _STRAINED, _WIDE = 2.5, 1.5
@@ -19,36 +19,36 @@ _GAIN = 1.0
 
 
 def explore(
-    best: Peak,
-    peak_from: Callable[[Tensor], Peak],
-    fine_height: Callable[[Tensor], float],
+    best: Mode,
+    mode_from: Callable[[Tensor], Mode],
+    fine_log_density: Callable[[Tensor], float],
     rng: np.random.Generator,
-) -> tuple[Peak, list[Peak]]:
-    """The highest peak, and all that were seen on the way.
+) -> tuple[Mode, list[Mode]]:
+    """The highest mode, and all that were seen on the way.
 
-    `peak_from` climbs on a rough grid, whose errors can pass for a gain, so `fine_height` decides.
+    `mode_from` climbs on a rough grid, whose errors can pass for a gain. The fine one decides.
     """
-    seen = list[Peak]()
+    seen = list[Mode]()
     if best.vector.abs().max() < _STRAINED:
         return best, seen
-    size, record = len(best.vector), fine_height(best.vector)
+    size, record = len(best.vector), fine_log_density(best.vector)
     for _ in range(_ROUNDS):
         wide = _WIDE * torch.from_numpy(rng.standard_normal((_PAIRS, size)))
         mirrored = best.vector * (1 - 2 * torch.eye(size, dtype=torch.float64))
-        found, before = list[Peak](), best
+        found, before = list[Mode](), best
         for start in torch.cat([mirrored, wide, -wide]):
             # A far start may be outside what the model or its grid accepts.
             try:
-                found.append(peak_from(start))
+                found.append(mode_from(start))
             except (ValueError, OverflowError) as error:
                 if not refuses_values(error):
                     raise
-        for peak in sorted(found, key=lambda peak: -peak.height)[:_CONFIRMED]:
+        for mode in sorted(found, key=lambda mode: -mode.log_density)[:_CONFIRMED]:
             if (
-                peak.height > before.height + _GAIN
-                and (height := fine_height(peak.vector)) > record + _GAIN
+                mode.log_density > before.log_density + _GAIN
+                and (value := fine_log_density(mode.vector)) > record + _GAIN
             ):
-                best, record = peak, height
+                best, record = mode, value
         seen += found
         if best is before:
             break

@@ -17,7 +17,7 @@ from pyro_excursions.infer.density import (
     IMPOSSIBLE,
     LogDensity,
     Whitening,
-    heights_at,
+    log_densities_at,
     value_and_gradient,
 )
 
@@ -146,15 +146,15 @@ class Pulled:
 
     def each(self, normals: Tensor) -> np.ndarray:
         vectors, volumes = self.transport.from_normal(normals)
-        heights = heights_at(self.log_density, vectors)
-        return np.where(heights > IMPOSSIBLE, heights + volumes.numpy(), heights)
+        log_densities = log_densities_at(self.log_density, vectors)
+        return np.where(log_densities > IMPOSSIBLE, log_densities + volumes.numpy(), log_densities)
 
 
 @torch.no_grad()
 def misfit_of(log_density: LogDensity, laplace: Whitening, rng: np.random.Generator) -> float:
     """The interquartile range of the Gaussian's log-weights: its error in the bulk, in nats."""
     white = torch.from_numpy(rng.standard_normal((_FEWEST_POINTS, len(laplace.centre))))
-    weights = heights_at(log_density, laplace(white)) + white.square().sum(1).numpy() / 2
+    weights = log_densities_at(log_density, laplace(white)) + white.square().sum(1).numpy() / 2
     return float(np.ptp(np.quantile(weights, [0.25, 0.75])))
 
 

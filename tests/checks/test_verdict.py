@@ -103,13 +103,15 @@ def test_the_true_model_has_no_problem_of_fit():
     assert verdict.headline in str(verdict)
 
 
-def with_chains(offset, diverging):
+def with_chains(offset, diverging, every=1):
     fit, rng = by_nuts(), np.random.default_rng(0)
     draws = rng.normal(size=(4, 1000)) + offset * np.arange(4)[:, None]
-    dims, flags = ("chain", "draw"), np.arange(4000).reshape(4, -1) < diverging
+    dims, index = ("chain", "draw"), np.arange(4000).reshape(4, -1)
+    steps = 3 * (index % every == 0)
+    flags = (steps > 0) & (index < every * diverging)
     groups = {
         "posterior": xr.Dataset({"w": (dims, draws), "fixed": (dims, 0 * draws + 0.1)}),
-        "sample_stats": xr.Dataset({"diverging": (dims, flags)}),
+        "sample_stats": xr.Dataset({"diverging": (dims, flags), "n_steps": (dims, steps)}),
         "latent": xr.Dataset({k: (dims, np.resize(v, (4, 1000))) for k, v in fit._latent.items()}),
     }
     return altered(fit, groups=groups)
@@ -120,6 +122,12 @@ def test_divergences_never_ask_for_the_acceptance_already_set(accept, advice):
     fit = with_chains(0, 2)
     fit.info = fit.info | {"settings": fit.info["settings"] | {"target_accept": accept}}
     assert advice in " ".join(str(checks.verdict(fit)).split())
+
+
+def test_divergences_are_a_share_of_the_trajectories():
+    found = [levels(with_chains(0, 10, every))["divergences"] for every in (1, 10)]
+    assert found == ["caution", "problem"]
+    assert "10 of 400 trajectories" in str(checks.verdict(with_chains(0, 10, 10)))
 
 
 def test_the_sampler_is_judged():

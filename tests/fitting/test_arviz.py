@@ -31,8 +31,9 @@ def loo_pit(idata):
     return az.loo_pit(idata, y="length") if OLD else az.loo_pit(idata)["length"].to_numpy()
 
 
-def test_bfmi_is_that_of_a_good_run(fit):
-    found = az.bfmi(fit.idata)
+def test_bfmi_is_that_of_a_good_run():
+    options = {"chains": 2, "draws": 100, "processes": 1, "checks": False, "progress": False}
+    found = az.bfmi(px.fit(TIMES, MODEL, sampler="nuts", **options).idata)
     values = found if OLD else found["energy"].to_numpy()
     assert values.shape == (2,) and (values > 0.5).all()
 

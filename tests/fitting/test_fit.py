@@ -1,5 +1,6 @@
 import math
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -205,6 +206,20 @@ def test_the_audit_catches_an_error_that_tilts_the_posterior(nuts):
     values = np.array([[float(p.drift.terms[1]["w"])] for p in processes])
     audit = run_audit(Tilted(), sound, processes, values)
     assert not audit.passed and audit.shift == pytest.approx(4 * values.std(), rel=0.3)
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(25, 0.285), (100, 0.5), (10_000, 0.7)])
+def test_the_audits_limit_for_paretos_k_is_arvizs(draws, limit, monkeypatch):
+    def scoring(function):
+        return SimpleNamespace(pointwise=function, observed=[0], method="grid")
+
+    errors = np.linspace(-1, 1, draws)
+    cases = scoring(tensor), scoring(lambda _: tensor(0)), errors, np.ones((draws, 1))
+    for shape in (limit - 0.01, limit + 0.01):
+        monkeypatch.setattr(
+            f"{run_audit.__module__}.pareto_smoothed", lambda weights, k=shape: (weights, k)
+        )
+        assert run_audit(*cases).passed == (shape < limit)
 
 
 def test_an_unfinished_fit_warns(times):

@@ -10,7 +10,7 @@ from pyro_excursions import drifts
 from pyro_excursions.fitting import search
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import Whitening
-from pyro_excursions.infer.mode import Peak, dip_between
+from pyro_excursions.infer.mode import Mode, dip_between
 
 EVENTS = np.random.default_rng(0).wald(1.0, 4.0, 20).cumsum()
 
@@ -58,7 +58,7 @@ def test_more_steps_climb_farther_where_the_mode_was_not_reached(monkeypatch):
 
     def short(density, start, steps, flat, reach=None):
         climbs.append(steps)
-        return Peak(float(density(start.centre)), start.centre, False)
+        return Mode(float(density(start.centre)), start.centre, False)
 
     monkeypatch.setattr(search, "climb", short)
     counts = []

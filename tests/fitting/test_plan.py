@@ -46,6 +46,15 @@ def test_every_setting_has_a_value_and_a_reason():
     assert "draws = 500" in str(plan)
 
 
+def test_nuts_by_name_makes_a_trajectory_for_every_draw():
+    usual, named = (
+        planning.plan_nuts(begun(SHARED, options), SHARED, options, Guidance(3, 0.6))
+        for options in (Options(), Options("nuts"))
+    )
+    assert (usual.trajectory_every, named.trajectory_every) == (10, 1)
+    assert "independence Metropolis" in usual.reasons["sampler"]
+
+
 def test_a_poorer_mixture_gets_a_longer_warm_up_and_deeper_trees():
     first = begun(SHARED, Options())
     plans = [

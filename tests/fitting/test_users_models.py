@@ -13,7 +13,6 @@ import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.cli import main
 from pyro_excursions.fitting import sampling
-from pyro_excursions.infer.arviz_bridge import arviz
 
 LENGTHS = np.random.default_rng(0).wald(0.5, 4.0, 300)
 TIMES = np.append(0, LENGTHS.cumsum())
@@ -93,7 +92,6 @@ def test_a_slash_in_a_name(tmp_path):
     px.fit(TIMES, lambda events: model(events), **SHORT).save(tmp_path / "fit.nc")
     fit = px.load_fit(tmp_path, lambda events: model(events))
     assert list(fit.summary().index) == ["a/speed"] and "a.speed" in fit.idata["posterior"]
-    assert (np.asarray(arviz().bfmi(fit.idata.sample_stats["energy"].values)) > 0.3).all()
 
 
 def test_fits_in_two_threads():

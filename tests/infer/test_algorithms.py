@@ -5,13 +5,14 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy.stats import kstest
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.global_state import torch_seed
 from pyro_excursions.infer.approximation import compare
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, learn_mixture
-from pyro_excursions.infer.mode import Peak, climb, laplace
+from pyro_excursions.infer.mode import Mode, climb, laplace
 from pyro_excursions.infer.multistart import explore
 from pyro_excursions.infer.nuts import Sampler
 from pyro_excursions.infer.svi import run_svi
@@ -19,7 +20,7 @@ from tests.reference import tensor
 
 GAUSSIAN = dist.MultivariateNormal(tensor([1.0, -2.0]), tensor([[1.0, 0.8], [0.8, 1.0]]))
 PLAIN = Whitening(tensor([0.0, 0.0]), torch.eye(2).double())
-STRAINED = Peak(0.0, tensor([4.0, 4.0]))
+STRAINED = Mode(0.0, tensor([4.0, 4.0]))
 
 
 def banana(v):
@@ -53,7 +54,7 @@ def test_each_guide_finds_its_best_gaussian(kind, sd):
 def test_a_narrow_approximation_of_a_funnel_has_heavy_weights():
     exact = Whitening(GAUSSIAN.mean, 1.1 * GAUSSIAN.scale_tril)
     assert compare(GAUSSIAN.log_prob, exact, 1000, 0).pareto_k < 0.3
-    shape, vectors = compare(funnel, Whitening(PLAIN.centre, tensor([0.4, 0.5])), 1000, 0)
+    shape, _, vectors = compare(funnel, Whitening(PLAIN.centre, tensor([0.4, 0.5])), 1000, 0)
     assert shape > 0.5 and vectors[:, 0].std() > 0.6
 
 
@@ -133,8 +134,22 @@ def test_a_wrong_surrogate_guides_a_chain_without_biasing_it():
     assert chain.stats["lp"] == pytest.approx(-(chain.vectors[:, 0] ** 2) / 2)
 
 
+@pytest.mark.parametrize("surrogate", [None, lambda vector: 0.8 * GAUSSIAN.log_prob(vector)])
+def test_only_a_draw_that_ends_a_trajectory_has_an_energy(surrogate):
+    options = {"independence_steps": 2, "trajectory_every": 2, "surrogate": surrogate}
+    chain = Sampler(GAUSSIAN.log_prob, Mixture.of(PLAIN), 20, 800, 0.9, max_tree_depth=2, **options)
+    found = chain.run(0, quietly)
+    stats, made = found.stats, np.arange(800) % 2 == 0
+    np.testing.assert_array_equal(stats["n_steps"] > 0, made)
+    np.testing.assert_array_equal(np.isfinite(stats["energy"]), made)
+    np.testing.assert_allclose(stats["lp"], GAUSSIAN.log_prob(torch.tensor(found.vectors)))
+    # The kinetic energy in two dimensions is a standard exponential.
+    assert kstest((stats["energy"] + stats["lp"])[made], "expon").pvalue > 0.01
+    assert (stats["energy"] + stats["lp"])[made].min() >= 0
+
+
 def test_a_gain_that_only_the_rough_grid_sees_is_ignored():
-    best, seen = explore(STRAINED, lambda x: Peak(50.0, x), lambda x: 0.0, np.random.default_rng(0))
+    best, seen = explore(STRAINED, lambda x: Mode(50.0, x), lambda x: 0.0, np.random.default_rng(0))
     assert best is STRAINED
     assert seen
 
