@@ -43,6 +43,8 @@ RIVALS = {
     "glm": partial(networks.hazard, hidden=0),
     "glm_net": partial(networks.hazard, hidden=16),
     "glm_leaks": glms.glm_leaks,
+    "glm_cosines": partial(glms.glm_leaks, names=("history", "cosines")),
+    "glm_reset": partial(glms.glm_leaks, names=("history", "leaks", "adaptation", "reset")),
 }
 
 

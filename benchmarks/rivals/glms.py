@@ -43,24 +43,52 @@ def newton(X, y, ridge, binary, start=None):
     return w
 
 
-def glm_leaks(d):
-    """A Bernoulli GLM of the stimulus, past spikes and the age, called as the others are.
+def _cosines(series, span, count):
+    """`series` through raised cosines that are narrow at short lags, and end at `span` bins."""
+    places = np.log1p(4 * np.arange(int(span) + 1) / span) / np.log(5) * count
+    bumps = 1 + np.cos(np.pi * (places[:, None] - np.arange(count)).clip(-1, 1))
+    return signal.oaconvolve(series[:, None], bumps, axes=0)[: len(series)]
 
-    Its ridge is chosen on the last fifth of the training intervals.
-    """
+
+def _features(d):
+    """Sets of features by name, for every bin that is scored; and its spikes."""
     stimulus, typical = pd.read_csv(d.stimulus), d.x[: d.n].mean() / d.tick
     values = stimulus.value if stimulus.value.min() <= 0 else np.log(stimulus.value)
     clock = np.arange(0, stimulus.time.iloc[-1] + 2 * d.tick, d.tick)
-    drive = np.interp(clock, stimulus.time, values - values.mean())
-    seen, rows, ends = leaks(drive, np.geomspace(0.5, 2 * typical, 12)), [], []
+    drive, spans = (
+        np.interp(clock, stimulus.time, values - values.mean()),
+        np.geomspace(0.5, 2 * typical, 12),
+    )
+    seen, lagged, trials = leaks(drive, spans), _cosines(drive, 2 * typical, 10), []
     for _, trial in d.table.groupby("trial", sort=False):
         ticks = np.rint(trial.time.to_numpy() / d.tick).astype(int)
         spikes, k = np.bincount(ticks, minlength=len(drive)), np.arange(ticks[0] + 1, ticks[-1] + 1)
-        history = leaks(earlier(spikes), np.geomspace(typical / 40, 10 * typical, 9))
-        rows.append(np.c_[seen[k], history[k], np.log(k - ticks[np.searchsorted(ticks, k) - 1])])
-        ends.append(spikes[k])
-    X, y = np.vstack(rows), np.concatenate(ends)
-    first = np.r_[0, np.flatnonzero(y) + 1]
+        last = ticks[np.searchsorted(ticks, k) - 1]
+        ages, before = (k - last)[:, None], earlier(spikes)
+        trials.append(
+            {
+                "history": np.c_[
+                    leaks(before, np.geomspace(typical / 40, 10 * typical, 9))[k], np.log(ages)
+                ],
+                "leaks": seen[k],
+                "cosines": lagged[k],
+                "adaptation": leaks(before, typical * np.array([30, 100]))[k],
+                # What each spike takes from the leaks, as a reset of the voltage would.
+                "reset": seen[last, 1::2] * np.exp(-ages / spans[1::2]),
+                "y": spikes[k],
+            }
+        )
+    sets = {name: np.concatenate([one[name] for one in trials]) for name in trials[0]}
+    return sets, sets.pop("y")
+
+
+def glm_leaks(d, names=("history", "leaks")):
+    """A Bernoulli GLM on these sets of features, called as the others are.
+
+    Its ridge is chosen on the last fifth of the training intervals.
+    """
+    sets, y = _features(d)
+    X, first = np.hstack([sets[name] for name in names]), np.r_[0, np.flatnonzero(y) + 1]
     most, end = first[4 * d.n // 5], first[d.n]
     X = np.c_[np.ones(len(X)), (X - X[:end].mean(0)) / X[:end].std(0)]
 
@@ -68,7 +96,7 @@ def glm_leaks(d):
         w = newton(X[:most], y[:most], ridge, True)
         return log_chances(X[most:end] @ w, y[most:end], True).sum()
 
-    w = newton(X[:end], y[:end], max(np.divide(_RIDGES, 1000), key=validated), True)
+    w = newton(X[:end], y[:end], max(10.0 ** np.arange(-4, 1), key=validated), True)
     return np.add.reduceat(log_chances(X @ w, y, True), first[:-1])
 
 

@@ -33,7 +33,7 @@ class Recording:
 
 _HEART = ("hdig", "hdig_local", "ar_garch_t", "gru")
 _BURSTS = ("hawkes_exp", "etas", "etas_marks", "gru")
-_NEURON = ("glm_leaks", "glm", "glm_net")
+_NEURON = ("glm_reset", "glm_cosines", "glm_leaks", "glm", "glm_net")
 RECORDINGS = {
     "heart_nsrdb": Recording("heart_nsrdb", 1 / 128, "rhythm", _HEART),
     "heart_tilt12726": Recording("heart_tilt12726", 1 / 250, "rhythm", _HEART),
