@@ -74,7 +74,7 @@ def recover(
         ...     simulate, model, {"delta": [1.0]}, sizes=50, runs=2,
         ...     fit_options={"sampler": "map"}, workers=1, progress=False,
         ... )
-        Study(2 runs in 1 cell(s), 0 failed)
+        Study(2 runs in 1 condition(s), 0 failed)
     """
     options = _checked(model, fit_options)
     cells = cells_of(truths)
@@ -124,7 +124,7 @@ def calibrate(
         >>> model = px.ExcursionProcess(px.drifts.Forward(4.0), delta=dist.LogNormal(0.0, 0.5))
         >>> quick = {"sampler": "svi", "steps": 20}
         >>> px.studies.calibrate(model, 50, runs=2, fit_options=quick, workers=1, progress=False)
-        Study(2 runs in 1 cell(s), 0 failed)
+        Study(2 runs in 1 condition(s), 0 failed)
     """
     from pyro_excursions.studies.priors import Prior
 

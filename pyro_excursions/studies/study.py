@@ -51,7 +51,7 @@ class Study:
         runs = self._rows.drop_duplicates([*self._settings, "run"])
         cells = len(runs.drop_duplicates(self._settings))
         failed = runs["failure"].notna().sum()
-        return f"Study({len(runs)} runs in {cells} cell(s), {failed} failed)"
+        return f"Study({len(runs)} runs in {cells} condition(s), {failed} failed)"
 
     def summary(self) -> pd.DataFrame:
         """Say how well each parameter was recovered.

@@ -31,7 +31,7 @@ def test_the_summary_finds_the_known_bias_and_coverage_and_counts_failures():
     study = Study(pd.concat([normal_means([25, 100], offset=0.1), failed]))
     summary = study.summary()
     assert summary["runs"].tolist() == [400, 400] and summary["failed"].tolist() == [0, 1]
-    assert repr(study) == "Study(801 runs in 2 cell(s), 1 failed)"
+    assert repr(study) == "Study(801 runs in 2 condition(s), 1 failed)"
     sd = np.array([0.2, 0.1])
     coverage = stats.norm.cdf(Z - 0.1 / sd) - stats.norm.cdf(-Z - 0.1 / sd)
     for name, exact in {"bias": 0.1, "squared_error": 0.01 + sd**2, "coverage": coverage}.items():
