@@ -130,7 +130,7 @@ class Fit(Fitted):
             [0.5, 0.5]
         """
         rng = np.random.default_rng(seed)
-        recording = self.events if like is None else self._prepared(like)
+        recording = self.events if like is None else self._central.identified(self._prepared(like))
         template = with_sources(emptied(recording, None, self._central), stimulus, inputs)
         check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
