@@ -17,9 +17,8 @@ try:
     from pyro_excursions.program.program import Program, resolve
 except ImportError:
     # Where the releases keep them.
-    from pyro_excursions.model.program import Program, resolve
-
     from pyro_excursions.model import builtin
+    from pyro_excursions.model.program import Program, resolve
 
 MODELS = Path(__file__).parents[1] / "models"
 # The same sites in both packages.

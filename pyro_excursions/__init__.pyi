@@ -19,6 +19,7 @@ from .fitting import FitInterrupted as FitInterrupted
 from .fitting import fit as fit
 from .fitting import load_fit as load_fit
 from .fitting.comparing import compare as compare
+from .formulas.model import Model as Model
 from .laws.outliers import Outliers as Outliers
 from .processes.bid_ask import BidAskProcess as BidAskProcess
 from .processes.clocked.multivariate import MultivariateProcess as MultivariateProcess

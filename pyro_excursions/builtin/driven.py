@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_excursions import drifts
 from pyro_excursions.builtin.escape import escaping
-from pyro_excursions.builtin.priors import report, standard, typical_interval
+from pyro_excursions.builtin.priors import positive, report, standard, typical_interval
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.events.windows import clipped, total_length
@@ -84,7 +84,7 @@ def _smooth(name: str, size: int, sd: float) -> Tensor:
 def _input(name: str, sampled: _Sampled | None, scale: float) -> drifts.Drift:
     if sampled is None:
         z = standard(f"_{name}_pulses", 3)
-        w, eta = report(f"{name}_w", 1.5 * z[:2]), report(f"{name}_eta", scale * z[2].exp())
+        w, eta = report(f"{name}_w", 1.5 * z[:2]), positive(f"{name}_eta", scale * z[2].exp(), "T")
         # A quicker second kernel lets the response take time to rise.
         early = drifts.Pulses(w[1], eta / 4, name, name=f"{name}, early")
         return drifts.Pulses(w[0], eta, name, name=name) + early
@@ -99,7 +99,9 @@ def _input(name: str, sampled: _Sampled | None, scale: float) -> drifts.Drift:
 def _log_rate(events: Events) -> drifts.Drift:
     log_rate, scale, span, signals = _setting(events)
     z = standard("_rate", 1 + len(_RECOVERY))
-    total: drifts.Drift = drifts.Constant(report("rate", (log_rate - 1 + 1.5 * z[0]).exp()).log())
+    total: drifts.Drift = drifts.Constant(
+        positive("rate", (log_rate - 1 + 1.5 * z[0]).exp(), "1/T").log()
+    )
     for w, eta in zip(report("recovery", 1.5 * z[1:]), _RECOVERY, strict=True):
         total += drifts.History(w, eta * scale, name="recovery")
     for name, sampled in signals.items():
@@ -120,7 +122,7 @@ def _cell(events: CellEvents) -> ModulatedProcess:
     zero = torch.zeros(len(others), dtype=torch.float64)
     sparse = dist.StudentT(_COUPLING_DEGREES, zero, _COUPLING_SCALE, validate_args=False)
     weights = pyro.sample("coupling_weights", sparse.to_event(1))
-    eta = report("coupling_eta", scale / 2 * (0.7 * standard("_coupling_eta", 1)[0]).exp())
+    eta = positive("coupling_eta", scale / 2 * (0.7 * standard("_coupling_eta", 1)[0]).exp(), "T")
     return escaping(drifts.Exp(_log_rate(events) + drifts.Coupling(weights, eta, others)))
 
 

@@ -8,7 +8,7 @@ import torch
 
 from pyro_excursions import drifts
 from pyro_excursions.builtin.escape import escaping
-from pyro_excursions.builtin.priors import report, standard, typical_interval
+from pyro_excursions.builtin.priors import positive, report, standard, typical_interval
 from pyro_excursions.drifts.past import MARK, column_of
 from pyro_excursions.events import Events
 from pyro_excursions.events.placeholders import impossible_magnitudes, placeholders
@@ -88,19 +88,19 @@ def aftershocks_of_format_2(events: Events) -> ModulatedProcess:
 def _aftershocks(events: Events, found: Magnitudes | None) -> ModulatedProcess:
     mean, typical = events.mean_interval, typical_interval(events)
     z = standard("_omori", 4)
-    background = report("background", (z[0] - 1).exp() / mean)
-    c = report("c", typical * (2 * z[1] - 4).exp())
-    p = report("p", (0.1 + 0.2 * z[2]).exp())
+    background = positive("background", (z[0] - 1).exp() / mean, "1/T")
+    c = positive("c", typical * (2 * z[1] - 4).exp(), "T")
+    p = positive("p", (0.1 + 0.2 * z[2]).exp())
     # The data fix the kernel's height at a middling lag far better than at 0.
     lag = typical / 5
-    w = report("productivity", (z[3] - 3).exp() / lag * (1 + lag / c) ** p)
+    w = positive("productivity", (z[3] - 3).exp() / lag * (1 + lag / c) ** p, "1/T")
     scale, values = None, None
     if found:
         name, sizes = found
         gain = report("gain", (0.5 + 0.4 * standard("_gain", 1)[0]) / (np.nanstd(sizes) or 1.0))
         scale, values = _ByMagnitude(found, gain), {name: _column(events, name)[~np.isnan(sizes)]}
     rate = drifts.Constant(background) + drifts.PowerLaw(w, c, p, scale=scale)
-    shares = report("swarm_shares", (1.2 * standard("_swarms", len(_SLOW)) - 3.2).exp())
+    shares = positive("swarm_shares", (1.2 * standard("_swarms", len(_SLOW)) - 3.2).exp())
     for share, span in zip(shares, _SLOW * mean, strict=True):
         rate += drifts.History(share / span, span, last=None, name="swarm")
     previous = report("previous_weights", 0.1 * standard("_previous", _PREVIOUS))

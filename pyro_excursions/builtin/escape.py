@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from pyro_excursions import drifts
-from pyro_excursions.builtin.priors import report, standard
+from pyro_excursions.builtin.priors import positive, standard
 from pyro_excursions.processes.modulated import ModulatedProcess
 
 
@@ -15,10 +15,10 @@ def escaping(rate: drifts.Drift, **options: Any) -> ModulatedProcess:
     gives them a refractory period, and a reset close to the threshold gives bursts.
     """
     speed, reset = standard("_escape", 2)
-    theta = report("escape_theta", 5 + (math.log(100) + 1.2 * speed).exp())
+    theta = positive("escape_theta", 5 + (math.log(100) + 1.2 * speed).exp())
     # Kramers's rate of escape, theta * sqrt(barrier / pi) * exp(-barrier), is then about 1.
     barrier = theta.log() + (theta.log() / math.pi).log() / 2
     height = (barrier / theta).sqrt()
-    delta = report("escape_delta", height * (0.6 * reset - 0.5).exp())
+    delta = positive("escape_delta", height * (0.6 * reset - 0.5).exp())
     leak = drifts.OrnsteinUhlenbeck(theta, delta - height)
     return ModulatedProcess(leak, delta, rate, geometry="passage", **options)

@@ -9,10 +9,11 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from pyro_excursions import drifts
-from pyro_excursions.builtin.priors import report, standard, typical_interval
+from pyro_excursions.builtin.priors import is_set, positive, report, standard, typical_interval
 from pyro_excursions.drifts.past import Now, Past
 from pyro_excursions.events import Events
 from pyro_excursions.laws.outliers import Outliers
@@ -41,13 +42,22 @@ _RATIO_LIMIT, _LEVEL_LIMIT, _ECTOPIC, _LAST_LIMIT = 0.6, 1.5, 3.0, 4.0
 _MEAN_SIZE = 0.8
 
 
+def _delta(interval: Tensor, cv: Tensor) -> Tensor:
+    """Report the CV and delta. Either may be set, and the other then follows."""
+    half_root = interval.sqrt() / 2
+    if not is_set("delta"):
+        return report("delta", half_root / positive("cv", cv), "√T", None)
+    delta = positive("delta", half_root / cv, "√T")
+    report("cv", half_root / delta, "", None)
+    return delta
+
+
 def heartbeat(events: Events) -> ExcursionProcess:
     """Inverse Gaussian intervals, whose log-mean is regressed on the last 12, with outliers."""
     typical = typical_interval(events)
     z = standard("_rhythm", 2)
-    interval = report("interval", (0.3 * z[0]).exp() * typical)
-    cv = report("cv", (math.log(0.07) + 1.2 * z[1]).exp())
-    delta = report("delta", interval.sqrt() / (2 * cv))
+    interval = positive("interval", (0.3 * z[0]).exp() * typical, "T")
+    delta = _delta(interval, (math.log(0.07) + 1.2 * z[1]).exp())
     weights = pyro.sample("previous_weights", dist.Normal(torch.zeros(12), 0.5).to_event(1))
     speed: drifts.Drift = drifts.Constant((2 * delta / interval).log())
     speed += drifts.PreviousIntervals(-weights, typical, limit=0.6)
@@ -155,9 +165,8 @@ def rhythm(events: Events) -> RegimeProcess:
     chosen, lags = next(size[1:] for size in _SIZES if len(events.intervals) < size[0])
     centres, count = _STATES[chosen], len(chosen)
     z = standard("_states", 2 * count).view(2, count)
-    interval = report("interval", typical * (jitter * (centres[:, 0] + 2 * z[0])).exp())
-    cv = report("cv", jitter * (centres[:, 1] + 0.7 * z[1]).exp())
-    delta = report("delta", interval.sqrt() / (2 * cv))
+    interval = positive("interval", typical * (jitter * (centres[:, 0] + 2 * z[0])).exp(), "T")
+    delta = _delta(interval, jitter * (centres[:, 1] + 0.7 * z[1]).exp())
 
     of_mean = _of_the_mean(count, lags)
     before = of_mean.shape[1] - _CONTEXT
@@ -180,7 +189,7 @@ def rhythm(events: Events) -> RegimeProcess:
     odds = 1.5 * standard("_transitions", count**2).view(count, count) + torch.eye(count)
     return RegimeProcess(
         states,
-        report("transitions", odds.softmax(1)),
+        report("transitions", odds.softmax(1), "", constraints.simplex),
         switching=[_Recent(0.0, weights, scales, lags) for weights in of_odds],
         outliers=Outliers(dist.Beta(1.0, 100.0), typical),
     )

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from pyro_excursions import drifts
-from pyro_excursions.builtin.priors import report, standard, typical_interval
+from pyro_excursions.builtin.priors import positive, report, standard, typical_interval
 from pyro_excursions.drifts.parts.transforms import Product
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
@@ -48,14 +48,14 @@ def signed(events: Events) -> ExcursionProcess:
     scale = events.mean_interval
     typical = typical_interval(events)
     z = standard("_leak", 6)
-    theta = report("theta", (1.2 * z[0]).exp() / scale)
-    delta = report("delta", (0.7 * z[1]).exp() * 0.4 * math.sqrt(typical))
-    pull = drifts.OrnsteinUhlenbeck(theta) + report("bias", z[2] * theta.sqrt())
+    theta = positive("theta", (1.2 * z[0]).exp() / scale, "1/T")
+    delta = positive("delta", (0.7 * z[1]).exp() * 0.4 * math.sqrt(typical), "√T")
+    pull = drifts.OrnsteinUhlenbeck(theta) + report("bias", z[2] * theta.sqrt(), "1/√T")
     previous = report("previous_weights", 0.3 * standard("_previous", _INTERVALS))
     barrier = drifts.PreviousIntervals(previous, typical, limit=3.0) + report("hold", 1.5 * z[3])
     signs = report("signs_weights", standard("_signs", _SIGNS))
     odds = drifts.PreviousSigns(signs) + report("lean", z[4])
-    fading = drifts.History(0.5 / delta, report("eta", (1.2 * z[5]).exp() * scale))
+    fading = drifts.History(0.5 / delta, positive("eta", (1.2 * z[5]).exp() * scale, "T"))
     # Terms of the state and of the age stay apart, which is much quicker to solve.
     holding = drifts.ByLeg(Product(barrier, drifts.OrnsteinUhlenbeck(delta**-2)), 0.0)
     pushing = drifts.ByLeg(Product(odds, fading), 0.0)
@@ -68,8 +68,8 @@ def drawdown(events: Events) -> DrawdownProcess:
     A pull that grows with the drawdown is left out: intervals can barely tell it from the trend.
     """
     distance, z = math.sqrt(events.mean_interval), standard("_drawdown", 2)
-    delta = report("delta", (0.7 * z[0]).exp() * 0.5 * distance)
-    return DrawdownProcess(report("trend", (1.2 * z[1]).exp() / distance), delta)
+    delta = positive("delta", (0.7 * z[0]).exp() * 0.5 * distance, "√T")
+    return DrawdownProcess(positive("trend", (1.2 * z[1]).exp() / distance, "1/√T"), delta)
 
 
 @lru_cache(maxsize=8)
@@ -90,15 +90,15 @@ def bid_ask(events: Events) -> BidAskProcess:
     """
     marks, scale = two_marks(events, "bid_ask"), events.mean_interval
     (first, mean, width, move), z = _price_scales(events), standard("_market", 6)
-    theta = report("theta", (1.5 * z[0] - 1).exp() / scale)
-    level = report("level", mean + 2 * width * z[1])
-    delta = report("delta", (0.7 * z[2]).exp() * 0.4 * math.sqrt(typical_interval(events)))
+    theta = positive("theta", (1.5 * z[0] - 1).exp() / scale, "1/T")
+    level = report("level", mean + 2 * width * z[1], "price")
+    delta = positive("delta", (0.7 * z[2]).exp() * 0.4 * math.sqrt(typical_interval(events)), "√T")
     return BidAskProcess(
         drifts.OrnsteinUhlenbeck(theta, level),
         delta,
-        sigma=report("sigma", (0.5 * z[3]).exp() * move / delta),
-        spread=report("spread", 2 * move * z[4]),
-        jump=report("jump", (z[5] - 0.5).exp() * move),
+        sigma=positive("sigma", (0.5 * z[3]).exp() * move / delta, "price/√T"),
+        spread=report("spread", 2 * move * z[4], "price"),
+        jump=positive("jump", (z[5] - 0.5).exp() * move, "price"),
         marks=marks,
         initial_price=first,
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions import drifts
-from pyro_excursions.builtin.priors import report, standard
+from pyro_excursions.builtin.priors import is_set, positive, report, standard
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.laws.outliers import Outliers
@@ -32,26 +32,26 @@ def _leak_and_kernel(
     # The data fix the rate of escape from the resting level to 0, which is about theta times
     # exp(-barrier). Sampling that rate leaves theta's prior as it is, and straightens the ridge.
     # A slow adaptation can stand in for the level, and then the data fix theta itself.
-    barrier = level * (1.13 + 0.42 * level) if by_escape else 0.0
+    barrier = level * (1.13 + 0.42 * level) if by_escape and not is_set("bias") else 0.0
     log_rate = pyro.sample("_log_rate", dist.Normal(math.log(5) - barrier, 1.0))
-    theta = report("theta", (log_rate + barrier).exp() / scale)
+    theta = positive("theta", (log_rate + barrier).exp() / scale, "1/T")
     root = theta.sqrt()
-    delta = report("delta", (0.27 * freedom * height).exp() / root)
-    report("bias", level * root)
-    w = report("w", (math.log(4) + 0.8 * strength).exp() * root)
-    eta = report("eta", (0.3 + 0.6 * decay).exp() / theta)
-    return drifts.OrnsteinUhlenbeck(theta, level / root) + drifts.History(w, eta), delta, root
+    delta = positive("delta", (0.27 * freedom * height).exp() / root, "√T")
+    bias = report("bias", level * root, "1/√T")
+    w = positive("w", (math.log(4) + 0.8 * strength).exp() * root, "1/√T")
+    eta = positive("eta", (0.3 + 0.6 * decay).exp() / theta, "T")
+    return drifts.OrnsteinUhlenbeck(theta, bias / theta) + drifts.History(w, eta), delta, root
 
 
 def ou(events: Events) -> Process:
     """`-theta x + bias`. It cannot make a train more regular than a CV of about 0.58."""
     z = standard("_shape", 3)
-    theta = report("theta", (math.log(4) + 1.2 * z[0]).exp() / events.mean_interval)
-    delta = report("delta", (0.9 * z[1]).exp() / theta.sqrt())
+    theta = positive("theta", (math.log(4) + 1.2 * z[0]).exp() / events.mean_interval, "1/T")
+    delta = positive("delta", (0.9 * z[1]).exp() / theta.sqrt(), "√T")
     # This drift and its mirror image about delta / 2 give one law, so only the lower is reported.
     rest = delta / 2 - z[2].abs() / theta.sqrt()
-    report("bias", theta * rest)
-    return ExcursionProcess(drifts.OrnsteinUhlenbeck(theta, rest), delta)
+    bias = report("bias", theta * rest, "1/√T")
+    return ExcursionProcess(drifts.OrnsteinUhlenbeck(theta, bias / theta), delta)
 
 
 def history(events: Events) -> Process:
@@ -64,9 +64,9 @@ def hitting(events: Events) -> Process:
     """First passage to delta under `-theta x + bias`, with a reset to 0 after each event."""
     scale = events.mean_interval
     z = standard("_leak", 3)
-    theta = report("theta", (1.2 * z[0]).exp() / scale)
-    delta = report("delta", (0.3 + 0.9 * z[1]).exp() * math.sqrt(scale))
-    bias = report("bias", delta * (1 / scale + theta / 2) + 2 * z[2] / math.sqrt(scale))
+    theta = positive("theta", (1.2 * z[0]).exp() / scale, "1/T")
+    delta = positive("delta", (0.3 + 0.9 * z[1]).exp() * math.sqrt(scale), "√T")
+    bias = report("bias", delta * (1 / scale + theta / 2) + 2 * z[2] / math.sqrt(scale), "1/√T")
     drift = drifts.OrnsteinUhlenbeck(theta) + drifts.Constant(bias)
     return ExcursionProcess(drift, delta, geometry="passage")
 
@@ -103,21 +103,23 @@ def _driven(events: Events, memories: tuple[float, ...], previous: int, by_escap
     mean, sd = _stimulus_level(events)
 
     def filtered(name: str, count: int, size: float, span: float) -> drifts.Drift:
-        weights = report(f"{name}_weights", standard(f"_{name}", count) * (size * root / sd))
+        weights = report(
+            f"{name}_weights", standard(f"_{name}", count) * (size * root / sd), "1/√T per input"
+        )
         return drifts.StimulusFilter(weights, span * scale, baseline=mean, stretch=2.0, name=name)
 
     drift += filtered("stimulus", 16, 2.0, 2.0)
     # A cell answers differently while it recovers from its last event.
     drift += drifts.Product(filtered("fresh", 10, 1.5, 1.5), drifts.History(1.0, scale / 2))
-    by_age = report("history_weights", standard("_history", 4) * root)
+    by_age = report("history_weights", standard("_history", 4) * root, "1/√T")
     drift += drifts.HistoryFilter(by_age, 3 * scale, last=1)
     spans = torch.tensor(memories, dtype=torch.float64)
     strengths = standard("_adaptation", len(spans))
-    adaptation = report("adaptation", strengths * root / spans.clamp(min=1))
+    adaptation = report("adaptation", strengths * root / spans.clamp(min=1), "1/√T")
     for w, span in zip(adaptation, spans, strict=True):
         drift += drifts.History(w, span * scale, last=None)
     if previous:
-        weights = report("previous_weights", standard("_previous", previous) * root)
+        weights = report("previous_weights", standard("_previous", previous) * root, "1/√T")
         fading = drifts.History(1.0, scale / 2)
         drift += drifts.Product(drifts.PreviousIntervals(weights, scale), fading)
     return ExcursionProcess(drift, delta, outliers=Outliers(dist.Beta(2.0, 200.0), scale))

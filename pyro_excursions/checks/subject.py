@@ -58,8 +58,9 @@ class Subject:
         self.fit = source if isinstance(source, Fit) else None
         self.central: Any
         if isinstance(source, Fit):
-            self.central = source._central
             self.events = source.events if events is None else source._prepared(events)
+            self.fit = source if events is None else source._covering(self.events)
+            self.central = self.fit._central
         elif not isinstance(source, Process):
             raise InputError(f"Give a fit or a process, not a {type(source).__name__}.")
         elif events is None:

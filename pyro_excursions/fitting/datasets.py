@@ -1,7 +1,9 @@
 """Draws as xarray datasets."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -32,7 +34,11 @@ def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     def stacked(sites: Sequence[Sites]) -> Sites:
         return {name: torch.stack([one[name] for one in sites]) for name in sites[0]}
 
-    return _of_sites(stacked([r.latent for r in runs]), stacked([r.derived for r in runs]), chains)
+    latent, derived = stacked([r.latent for r in runs]), stacked([r.derived for r in runs])
+    reported, own = _of_sites(latent, derived, chains)
+    for groups in getattr(runs[0].process, "_groupings", ()):
+        reported = groups._with_levels(reported, latent)
+    return reported, own
 
 
 def _of_sites(latent: Sites, derived: Sites, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
@@ -65,17 +71,27 @@ def respelled(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
     return dataset.rename({name: name.replace(old, new) for name in names if old in name})
 
 
-def flattened(dataset: xr.Dataset) -> dict[str, np.ndarray]:
-    """Each scalar's values over chains and draws (if it has those), by names like `w[3]`."""
+def flattened(dataset: xr.Dataset, named: bool = False) -> dict[str, np.ndarray]:
+    """Each scalar's values over chains and draws (if it has those), by names like `w[late]`.
+
+    The entries of a pooled parameter go by their numbers, unless they are to be `named`.
+    """
     columns = {}
     for name, variable in dataset.data_vars.items():
         lead = [dim for dim in ("chain", "draw") if dim in variable.dims]
         values = variable.transpose(*lead, ...).to_numpy()
-        shape = values.shape[len(lead) :]
-        table = values.reshape(-1, int(np.prod(shape)))
-        for column, index in zip(table.T, np.ndindex(shape), strict=True):
-            columns[f"{name}[{', '.join(map(str, index))}]" if index else str(name)] = column
+        labels = [_labels(variable, dim, named) for dim in variable.dims if dim not in lead]
+        table = values.reshape(-1, math.prod(map(len, labels)))
+        for column, index in zip(table.T, product(*labels), strict=True):
+            columns[f"{name}[{', '.join(index)}]" if index else str(name)] = column
     return columns
+
+
+def _labels(variable: xr.DataArray, dim: Hashable, named: bool) -> list[str]:
+    for name, along in variable.coords.items():
+        if along.dims == (dim,) and along.dtype.kind in "OU" and (named or name == dim):
+            return list(map(str, along.to_numpy()))
+    return list(map(str, range(variable.sizes[dim])))
 
 
 def spread_out(total: int, count: int) -> np.ndarray:

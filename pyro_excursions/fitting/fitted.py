@@ -1,5 +1,6 @@
 """Posterior draws, with the model and the events that they came from."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
@@ -17,6 +18,7 @@ from pyro_excursions.fitting.approximation_error import ApproximationError
 from pyro_excursions.fitting.audit import Audit
 from pyro_excursions.fitting.datasets import flattened, spread_out
 from pyro_excursions.fitting.plan import Plan
+from pyro_excursions.formulas.model import Model
 from pyro_excursions.infer.arviz_bridge import convergence
 from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.process import Likelihood, likelihood_of
@@ -185,6 +187,14 @@ class Fitted:
         return type(self)(
             self._groups | dict(groups), self.info | info, self.events, self.heldout, self._program
         )
+
+    def _covering(self, events: Events) -> Self:
+        """A fit whose processes have values for these trials too, if formulas make those."""
+        if not isinstance(model := self._own_program.model, Model) or not model.formulas:
+            return self
+        program = copy.copy(self._own_program)
+        program.model = model._covering(self.events, events)
+        return type(self)(self._groups, self.info, self.events, self.heldout, program)
 
     def _as(self, kind: type[F]) -> F:
         return kind(self._groups, self.info, self.events, self.heldout, self._program)

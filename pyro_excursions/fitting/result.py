@@ -134,7 +134,8 @@ class Fit(Fitted):
         template = with_sources(emptied(recording, None, self._central), stimulus, inputs)
         check_count("draws", draws)
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
-        processes = [self._run(int(draw)).process for draw in chosen]
+        fit = self if like is None else self._covering(recording)
+        processes = [fit._run(int(draw)).process for draw in chosen]
         made = processes[0].simulate_each(processes, emptied(template, duration), rng)
         return [as_recorded(one) for one in made]
 

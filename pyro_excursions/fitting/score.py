@@ -51,6 +51,7 @@ def score_of(
     finer: bool = False,
     censored: bool = False,
 ) -> Score:
+    fit = fit._covering(events)
     likelihood = fit._likelihood(events)
     if not likelihood.complete.any():
         raise InputError("There are too few events to score: an interval needs two.")

@@ -1,7 +1,7 @@
 """A batch of intervals, and the one place where parameters become values for each of them."""
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Drift
+from pyro_excursions.drifts.base import Composite, Drift
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.events import Events
 from pyro_excursions.laws.terms import Terms
@@ -26,8 +26,11 @@ class Grouping(Protocol):
 
     def __len__(self) -> int: ...
 
-    def index(self, events: Events) -> np.ndarray:
-        """Each trial's group."""
+    def present(self, events: Events) -> np.ndarray:
+        """The groups, in order, to which the intervals of these trials may belong."""
+
+    def finder(self, events: Events) -> Callable[[Past], Tensor]:
+        """What gives the group of any interval of these trials."""
 
 
 class Parametric:
@@ -83,14 +86,13 @@ class Intervals:
         if groups is None:
             return self.past.trial * 0 if self.draw is None else self.draw, self.draws
         if (key := ("groups", groups.key)) not in self.kept:
-            index, size = groups.index(self.events), len(groups)
-            if self.draw is not None:
-                present, index = np.unique(index, return_inverse=True)
-                size = len(present)
-            self.kept[key] = torch.from_numpy(index), size
-        group, size = self.kept[key]
-        group = group[self.past.trial]
-        return group if self.draw is None else self.draw * size + group, self.draws * size
+            present = torch.from_numpy(groups.present(self.events))
+            self.kept[key] = groups.finder(self.events), present
+        find, present = self.kept[key]
+        if self.draw is None:
+            return find(self.past), len(groups)
+        place = torch.searchsorted(present, find(self.past))
+        return self.draw * len(present) + place, self.draws * len(present)
 
     def values(
         self, value: Value, groups: Grouping | None, rows: Tensor | None = None, event_dim: int = 0
@@ -142,7 +144,7 @@ def stacked(draws: Sequence[Holder], events: Events, groups: Grouping | None = N
     """One object with the parameters of all the `draws`, each for every group that `events` has."""
     one, groups = copy.copy(draws[0]), getattr(draws[0], "groups", groups)
     size = 1 if groups is None else len(groups)
-    present = torch.from_numpy(np.unique(0 if groups is None else groups.index(events)))
+    present = torch.tensor([0] if groups is None else groups.present(events))
 
     def joined(values: Sequence[Any], event_dim: int) -> Any:
         if values[0] is None:
@@ -158,4 +160,25 @@ def stacked(draws: Sequence[Holder], events: Events, groups: Grouping | None = N
 
     for name, event_dim in one._parameters.items():
         setattr(one, name, joined([getattr(draw, name) for draw in draws], event_dim))
+    return one
+
+
+def mapped(holder: Holder, change: Callable[[Tensor, int], Tensor]) -> Holder:
+    """A copy with `change(value, event_dim)` in place of each parameter, in a fixed order."""
+
+    def of(value: Any, event_dim: int) -> Any:
+        if isinstance(value, list):
+            return [of(one, event_dim) for one in value]
+        if isinstance(value, Parametric):
+            return mapped(value, change)
+        if isinstance(value, Composite):
+            return value._over(of(value.parts, 0))
+        if isinstance(value, Drift):
+            own = value.parameters.items()
+            return value._with({k: change(v, value.event_dim(k)) for k, v in own}) if own else value
+        return None if value is None else change(value, event_dim)
+
+    one = copy.copy(holder)
+    for name, event_dim in one._parameters.items():
+        setattr(one, name, of(getattr(holder, name), event_dim))
     return one

@@ -129,6 +129,16 @@ class ExcursionProcess(IntervalProcess):
         opened.first = "reset" if self.first == "condition" else self.first
         return opened
 
+    def _grouped(self, groups: Groups) -> Self:
+        grouped = copy.copy(self)
+        grouped.groups = groups
+        return grouped
+
+    def _adding(self, part: Drift) -> Self:
+        wider = copy.copy(self)
+        wider.drift = self.drift + part
+        return wider
+
     def _check_parts(self) -> None:
         shapes = [drift.batch_shape for drift in self.drifts] + [self.delta.shape]
         check_batch(shapes, self.outliers, self.groups)

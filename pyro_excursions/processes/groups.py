@@ -1,18 +1,23 @@
 """Partial pooling: one value of a parameter for each trial, cell or subject."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
+import xarray as xr
 from torch import Tensor
 
 from pyro_excursions.drifts.base import as_parameter, draw_parameter
+from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.simulation.trains import Trains
 
 _ENOUGH_TO_RECOGNISE = 3
 
@@ -39,6 +44,9 @@ class Groups:
         torch.Size([2])
     """
 
+    # Whether the intervals of one trial may belong to different groups.
+    by_event = False
+
     def __init__(self, events: Events, by: str = "trial") -> None:
         self.by, self._known_trials = by, events.trials
         self.names = tuple(dict.fromkeys(self._keys(events)))
@@ -49,6 +57,22 @@ class Groups:
     @property
     def key(self) -> Hashable:
         return self.by, self.names
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each group, and a column for each covariate that tells them apart."""
+        return pd.DataFrame({self.by: self.names})
+
+    def _with_levels(self, draws: xr.Dataset, sites: Collection[str]) -> xr.Dataset:
+        """With the groups' names beside the numbers of each pooled parameter's entries."""
+        pooled = [name for name in map(str, draws) if f"_{name}_offsets" in sites]
+        return draws.assign_coords(
+            {
+                f"{name}_{self.by}": (f"{name}_dim_0", list(self.names))
+                for name in pooled
+                if draws[name].shape[2:] == (len(self),) and f"{name}_{self.by}" not in draws
+            }
+        )
 
     def _keys(self, events: Events) -> list[str]:
         if self.by == "trial":
@@ -101,6 +125,15 @@ class Groups:
         except KeyError as error:
             raise InputError(f"The model was not fitted to the {self.by} {error}.") from error
 
+    def present(self, events: Events) -> np.ndarray:
+        return np.unique(self.index(events))
+
+    def finder(self, events: Events) -> Callable[[Past], Tensor]:
+        return partial(_by_trial, torch.from_numpy(self.index(events)))
+
+    def _describe(self, trains: Trains, events: Events, rng: np.random.Generator) -> None:
+        """Give simulated events any values that decide their intervals' groups."""
+
     def pooled(self, name: str, mean: Any, spread: Any, *, log: bool = False) -> Tensor:
         """Sample one value for each group, from a normal distribution that they share.
 
@@ -118,9 +151,19 @@ class Groups:
         """
         mean = draw_parameter(f"{name}_mean", as_parameter("mean", mean))
         spread = draw_parameter(f"{name}_spread", as_parameter("spread", spread))
-        standard = dist.Normal(torch.zeros(len(self), dtype=torch.float64), 1).to_event(1)
-        values = mean + spread * pyro.sample(f"_{name}_offsets", standard)
+        values = offsets(f"_{name}_offsets", (len(self),), mean, spread)
         return pyro.deterministic(name, values.exp() if log else values)
+
+
+def offsets(site: str, shape: tuple[int, ...], mean: Tensor | float, spread: Tensor) -> Tensor:
+    """`mean + spread * z`, where the site z is standard normal."""
+    zero = torch.zeros(shape, dtype=torch.float64)
+    standard = dist.Normal(zero, 1, validate_args=False).to_event(len(shape))
+    return mean + spread * pyro.sample(site, standard)
+
+
+def _by_trial(groups: Tensor, past: Past) -> Tensor:
+    return groups[past.trial]
 
 
 def _shared_events(trial: Trial, other: Trial) -> float:

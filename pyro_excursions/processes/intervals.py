@@ -39,6 +39,9 @@ class IntervalProcess(Process, Parametric):
     scores_intervals = True
     # Whether a simulation may draw a shared law from a table of its quantiles, and not by paths.
     _by_quantiles = True
+    # Whether a formula reads the values of the event that ends an interval, known beforehand as a
+    # task's are. Otherwise it reads the one that opens it, and so nothing of the future.
+    reads_ending_event = False
 
     @property
     @abstractmethod
@@ -56,6 +59,19 @@ class IntervalProcess(Process, Parametric):
     @abstractmethod
     def _check_parts(self) -> None:
         """Raise if this drawn process has parts that do not go together."""
+
+    @abstractmethod
+    def _grouped(self, groups: Groups) -> Self:
+        """This drawn process, whose parameters have a value for each of `groups`."""
+
+    @property
+    def _groupings(self) -> list[Groups]:
+        found = (getattr(one, "groups", None) for one in self.diffusions)
+        return list({one.key: one for one in found if one is not None}.values())
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return super().uses | {"past" for groups in self._groupings if groups.by_event}
 
     def _clock(
         self, intervals: Intervals, lengths: Tensor, numerics: Numerics
@@ -98,9 +114,8 @@ class IntervalProcess(Process, Parametric):
             )
 
     def identified(self, events: Events) -> Events:
-        for one in self.diffusions:
-            groups: Groups | None = getattr(one, "groups", None)
-            events = events if groups is None else groups._labelled(events)
+        for groups in self._groupings:
+            events = groups._labelled(events)
         return events
 
     @classmethod
@@ -131,6 +146,8 @@ class IntervalProcess(Process, Parametric):
         trains.restrict(wanted, quiet_until)
         sides = one.marks if one.geometry.two_sided else None
         trains.describe([draw.values for draw in draws], sides, rng)
+        for groups in one._groupings:
+            groups._describe(trains, template, rng)
         trains.state = cls._last_states(draws, template)
         stacked(draws, template)._grow(trains, template, draw, rng, **options)
         if trains.stalled.any():

@@ -81,6 +81,8 @@ class Process(ABC):
     first: str = "condition"
     # Whether it could shrink onto a length that repeats, however fine the clock.
     needs_tick: bool = False
+    # Whether the model that returned it has drawn it already.
+    is_drawn: bool = False
 
     @property
     def renewal(self) -> bool:
@@ -162,6 +164,10 @@ class Process(ABC):
                 if all((trial.times[size:] >= limit).all() for trial, size, limit in each):
                     made[row] = events
         raise InputError(SILENCE_RULED_OUT)
+
+    def _adding(self, part: Drift) -> Self:
+        """This drawn process, with one more part in its drift."""
+        raise InputError(f"No part can be added to the drift of a {type(self).__name__}.")
 
     def identified(self, events: Events) -> Events:
         """`events`, labelled so that each trial keeps its parameters wherever it is taken."""

@@ -139,6 +139,16 @@ class RegimeProcess(IntervalProcess):
         opened.states, opened.first = [state._from_start() for state in self.states], "reset"
         return opened
 
+    def _grouped(self, groups: Groups) -> Self:
+        grouped = copy.copy(self)
+        grouped.states = [state._grouped(groups) for state in self.states]
+        return grouped
+
+    def _adding(self, part: Drift) -> Self:
+        wider = copy.copy(self)
+        wider.states = [state._adding(part) for state in self.states]
+        return wider
+
     @property
     def diffusions(self) -> Sequence[ExcursionProcess]:
         return self.states
@@ -146,8 +156,8 @@ class RegimeProcess(IntervalProcess):
     @property
     def groups(self) -> Groups | None:
         """The states' groups, if all that have any agree."""
-        found = {state.groups.key: state.groups for state in self.states if state.groups}
-        return found.popitem()[1] if len(found) == 1 else None
+        found = self._groupings
+        return found[0] if len(found) == 1 else None
 
     def _check_parts(self) -> None:
         for state in self.states:

@@ -60,7 +60,8 @@ def resolve(model: Model) -> tuple[Process | Callable[..., Any], dict[str, Any]]
         }
     if not (isinstance(model, Process) or callable(model)):
         raise InputError("model must be a name, a .py file, a process or a Pyro function.")
-    return model, {"name": getattr(model, "__name__", type(model).__name__), "builtin": False}
+    plain = {"name": getattr(model, "__name__", type(model).__name__), "builtin": False}
+    return model, getattr(model, "_description", plain)
 
 
 class Program:
@@ -74,7 +75,7 @@ class Program:
 
     def __init__(self, model: Process | Callable[..., Any], events: Events) -> None:
         self.model, self.events = model, events
-        self._arguments = () if isinstance(model, Process) else _arguments_for(model, events)
+        self._arguments = arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
         self.size = 0
         self._bounds: Bounds | None = None
@@ -126,18 +127,7 @@ class Program:
 
     def call(self) -> Process | None:
         """Run the model under the active handlers, and draw any process that it returns."""
-        if isinstance(self.model, Process):
-            return self.model.draw()
-        function, decorators = undecorated(self.model)
-        with ExitStack() as stack:
-            for handler in decorators:
-                stack.enter_context(handler)
-            if not isinstance(made := function(*self._arguments), Process):
-                return None
-            with under_handlers_of(made):
-                if any(isinstance(h, MaskMessenger | ScaleMessenger) for h in active_handlers()):
-                    warn("A scale or a mask around a process reaches its priors, not its events.")
-                return made.draw()
+        return called(self.model, self._arguments)
 
     @torch.no_grad()
     def refuses(self, vector: Tensor) -> bool:
@@ -215,8 +205,25 @@ class Program:
         return self._run(self._runner(lambda name, prior: (prior.sample().double(), None)))
 
 
-def _arguments_for(model: Callable[..., Any], events: Events) -> tuple[Any, ...]:
+def called(model: Process | Callable[..., Any], arguments: tuple[Any, ...]) -> Process | None:
+    if isinstance(model, Process):
+        return model if model.is_drawn else model.draw()
+    function, decorators = undecorated(model)
+    with ExitStack() as stack:
+        for handler in decorators:
+            stack.enter_context(handler)
+        if not isinstance(made := function(*arguments), Process):
+            return None
+        with under_handlers_of(made):
+            if any(isinstance(h, MaskMessenger | ScaleMessenger) for h in active_handlers()):
+                warn("A scale or a mask around a process reaches its priors, not its events.")
+            return made if made.is_drawn else made.draw()
+
+
+def arguments_for(model: Process | Callable[..., Any], events: Events) -> tuple[Any, ...]:
     """A parameter named `events` gets the recording; any other gets its intervals."""
+    if isinstance(model, Process):
+        return ()
     model = undecorated(model)[0]
     names = list(inspect.signature(getattr(model, "forward", model)).parameters)
     if not names:

@@ -1,0 +1,1 @@
+"""A model changed from outside: other priors, formulas for its parameters, more parts."""

@@ -1,0 +1,101 @@
+"""A model with other priors, formulas for its parameters, or more parts in its drift."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_excursions.drifts.base import Drift, as_parameter
+from pyro_excursions.drifts.functions.callables import as_drift
+from pyro_excursions.errors import InputError
+from pyro_excursions.events import Events
+from pyro_excursions.formulas.bound import Bound
+from pyro_excursions.formulas.design import Formula
+from pyro_excursions.processes.process import Process
+from pyro_excursions.program.program import resolve
+
+# A fit binds its model to a few versions of its recording.
+_MOST_KEPT = 4
+
+
+class Model:
+    """A model with some things changed. It goes wherever a model does.
+
+    Args:
+        base: A built-in model's name, or anything else that `fit` takes as a model.
+        priors: For any reported parameter or coefficient: another prior, or a number that fixes
+            it, in the events' own unit.
+        formulas: Such as "w ~ 1 + dose + (1|cell)", at most one for each parameter. Terms are the
+            trials' covariates and the events' values. A positive parameter has a log link.
+        add: A part, or a list of them, to add to the drift.
+
+    Raises:
+        InputError: If a formula or a prior cannot be read. Names are checked against the recording.
+
+    Example:
+        >>> model = px.Model("history", priors={"eta": dist.LogNormal(-6.5, 0.5), "theta": 900.0})
+        >>> sorted(px.fit(events, model, sampler="map", checks=False, progress=False).posterior)
+        ['bias', 'delta', 'eta', 'w']
+    """
+
+    def __init__(
+        self,
+        base: Any,
+        priors: Mapping[str, Any] | None = None,
+        formulas: str | Sequence[str] | None = None,
+        add: Any = None,
+    ) -> None:
+        if not isinstance(priors, Mapping | None):
+            raise InputError("priors must be a dict from each parameter's name to its prior.")
+        self.base, self._about = resolve(base)
+        self.priors = {str(name): _prior(name, one) for name, one in (priors or {}).items()}
+        texts = [formulas] if isinstance(formulas, str) else formulas or ()
+        self.formulas = [Formula(text) for text in texts]
+        names = [formula.parameter for formula in self.formulas]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{twice[0]} has two formulas: join their terms with +.")
+        parts = add if isinstance(add, list | tuple) else [] if add is None else [add]
+        self.add: list[Drift] = [term for part in parts for term in as_drift(part).terms]
+        if isinstance(inner := self.base, Model):
+            self.base, self.priors = inner.base, inner.priors | self.priors
+            self.formulas[:0] = [one for one in inner.formulas if one.parameter not in names]
+            self.add[:0] = inner.add
+        self._others: tuple[Events, ...] = ()
+        self._kept: dict[Events, Bound] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    @property
+    def _description(self) -> dict[str, Any]:
+        return self._about | {"builtin": False}
+
+    def _bound(self, events: Events) -> Bound:
+        if events not in self._kept:
+            add = sum(self.add[1:], self.add[0]) if self.add else None
+            bound = Bound(self.base, events, self.priors, self.formulas, add)
+            self._kept = dict(list(self._kept.items())[-_MOST_KEPT:])
+            self._kept[events] = bound.covering(self._others) if self._others else bound
+        return self._kept[events]
+
+    def _covering(self, fitted: Events, events: Events) -> Self:
+        """A model whose processes also have values for the trials of `events`."""
+        wider = copy.copy(self)
+        wider._others = (*self._others, events)
+        wider._kept[fitted] = self._bound(fitted).covering(wider._others)
+        return wider
+
+    def __call__(self, events: Events) -> Process:
+        """As a Pyro function: sample every prior, and return the process with those values."""
+        process = copy.copy(self._bound(events).draw())
+        process.is_drawn = True
+        return process
+
+
+def _prior(name: str, given: Any) -> Any:
+    prior = as_parameter(f"The prior of {name}", given)
+    if isinstance(prior, Tensor) and not torch.isfinite(prior).all():
+        raise InputError(f"{name} must be fixed at a finite number.")
+    return prior
