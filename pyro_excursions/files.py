@@ -11,26 +11,47 @@ from pathlib import Path
 from pyro_excursions.errors import InputError
 
 
+class AlreadyThere(InputError):
+    """A file that was not to be replaced."""
+
+
+_ALREADY_THERE = "{} exists: choose another name, or --overwrite (overwrite=True in Python)."
+
+
+def _move_unless_taken(temporary: Path, path: Path) -> None:
+    """In one step, so that of two writers only one wins."""
+    try:
+        os.link(temporary, path)
+    except OSError as error:
+        # Some file systems have no links.
+        if isinstance(error, FileExistsError) or path.exists():
+            raise AlreadyThere(_ALREADY_THERE.format(path)) from None
+        temporary.replace(path)
+
+
 @contextmanager
 def written_whole(path: str | PathLike[str], *, overwrite: bool = True) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place if the block ends well."""
     path = Path(path)
     if path.exists() and not overwrite:
-        raise InputError(
-            f"{path} exists: choose another name, or --overwrite (overwrite=True in Python)."
-        )
+        raise AlreadyThere(_ALREADY_THERE.format(path))
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
-        temporary.replace(path)
+        (Path.replace if overwrite else _move_unless_taken)(temporary, path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelt out, so that none can steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def inert(cell: str) -> str:

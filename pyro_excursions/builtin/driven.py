@@ -77,21 +77,34 @@ def _smoothing(size: int) -> Tensor:
     return factor - factor.mean(0)
 
 
-def _smooth(name: str, size: int, sd: float) -> Tensor:
-    return report(name, sd * _smoothing(size) @ standard(f"_{name}", size))
+def _smooth(site: str, size: int, sd: float) -> Tensor:
+    return sd * _smoothing(size) @ standard(site, size)
 
 
-def _input(name: str, sampled: _Sampled | None, scale: float) -> drifts.Drift:
+def _row_name(name: str, events: Events) -> str:
+    """An input's name in the posterior, where its own would be hidden or is the model's."""
+    inputs = _setting(events).inputs
+    taken = (
+        isinstance(events, CellEvents) if name == "coupling" else name == "trend" and inputs[name]
+    )
+    if taken or name[:1] in ("", "_"):
+        while name in inputs:
+            name = f"input_{name}"
+    return name
+
+
+def _input(name: str, row: str, sampled: _Sampled | None, scale: float) -> drifts.Drift:
     if sampled is None:
         z = standard(f"_{name}_pulses", 3)
-        w, eta = report(f"{name}_w", 1.5 * z[:2]), positive(f"{name}_eta", scale * z[2].exp(), "T")
+        w, eta = report(f"{row}_w", 1.5 * z[:2]), positive(f"{row}_eta", scale * z[2].exp(), "T")
         # A quicker second kernel lets the response take time to rise.
         early = drifts.Pulses(w[1], eta / 4, name, name=f"{name}, early")
         return drifts.Pulses(w[0], eta, name, name=name) + early
-    tuning = _smooth(f"{name}_tuning", _TUNING_WEIGHTS, 1.2)
-    weights = standard(f"_{name}_weights", _FILTER_WEIGHTS) / sampled.sd
+    site = f"_{row if name == 'trend' else name}"
+    tuning = report(f"{row}_tuning", _smooth(f"{site}_tuning", _TUNING_WEIGHTS, 1.2))
+    weights = standard(f"{site}_weights", _FILTER_WEIGHTS) / sampled.sd
     lagged = drifts.StimulusFilter(
-        report(f"{name}_weights", weights), 3 * scale, name, baseline=sampled.mean, name=name
+        report(f"{row}_weights", weights), 3 * scale, name, baseline=sampled.mean, name=name
     )
     return drifts.TuningCurve(tuning, name, sampled.bounds, name=name) + lagged
 
@@ -105,8 +118,9 @@ def _log_rate(events: Events) -> drifts.Drift:
     for w, eta in zip(report("recovery", 1.5 * z[1:]), _RECOVERY, strict=True):
         total += drifts.History(w, eta * scale, name="recovery")
     for name, sampled in signals.items():
-        total += _input(name, sampled, scale)
-    return total + drifts.Trend(_smooth("trend_weights", _TREND_WEIGHTS, 0.4), span)
+        total += _input(name, _row_name(name, events), sampled, scale)
+    trend = report("trend_weights", _smooth("_trend_weights", _TREND_WEIGHTS, 0.4))
+    return total + drifts.Trend(trend, span)
 
 
 def inputs(events: Events) -> ModulatedProcess:

@@ -20,8 +20,8 @@ from pyro_excursions.cli.options import (
     grouped,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
-from pyro_excursions.cli.terminal import printable, say, tell
-from pyro_excursions.files import written_whole
+from pyro_excursions.cli.terminal import say, tell
+from pyro_excursions.files import printable, written_whole
 
 _FORMATS = ("png", "svg", "pdf")
 

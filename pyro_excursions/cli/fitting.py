@@ -22,7 +22,8 @@ from pyro_excursions.cli.options import (
     grouped,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
-from pyro_excursions.cli.terminal import INTERRUPTED, printable, say, tell
+from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
+from pyro_excursions.files import printable
 
 FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
 _MOST_ROWS = 12
@@ -45,13 +46,6 @@ def check_folder(out: Path, overwrite: bool) -> None:
             raise px.InputError(f"Cannot write {path}: it is a folder.")
     if found and not overwrite:
         raise px.InputError(f"{found[0]} exists: choose another --out, or give --overwrite.")
-
-
-def _is_rhythm(events: "px.Events") -> bool:
-    """Whether most intervals are within 10% of the one before, which `history` can hardly make."""
-    lengths = events.intervals[events.intervals > 0]
-    steady = abs(lengths[1:] / lengths[:-1] - 1) < 0.1
-    return len(steady) >= 20 and steady.mean() > 0.5
 
 
 def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
@@ -134,10 +128,10 @@ def fit(
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
     named = inputs_for(events, inputs)
-    if model is None and named:
-        model = "inputs"
-    elif model is None:
-        model = "stimulus" if stimulus else "heartbeat" if _is_rhythm(events) else "history"
+    from pyro_excursions.fitting.preparation import suitable_model
+
+    if model in (None, "auto"):
+        model = suitable_model(events, stimulus, named)
     tell(f"Fitting the model {model}.")
     choices: dict[str, Any] = {
         "sampler": sampler,

@@ -3,12 +3,9 @@
 import sys
 from typing import TextIO
 
+from pyro_excursions.files import printable
+
 INTERRUPTED = 130
-
-
-def printable(text: str) -> str:
-    """`text` with its control characters spelt out, so that none can steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _write(stream: TextIO, lines: tuple[str, ...]) -> None:

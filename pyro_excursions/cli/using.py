@@ -21,8 +21,8 @@ from pyro_excursions.cli.options import (
     grouped,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
-from pyro_excursions.cli.terminal import printable, say, tell
-from pyro_excursions.files import inert, written_whole
+from pyro_excursions.cli.terminal import say, tell
+from pyro_excursions.files import inert, printable, written_whole
 
 
 @grouped(stimulus_options=STIMULUS, reader=READER)
@@ -59,21 +59,24 @@ def _cell(text: str) -> str:
     return inert(printable(text))
 
 
-def _table(recordings: list["px.Events"]) -> Any:
+def _table(recordings: list["px.Events"], fitted: "px.Events") -> Any:
     """The events, in columns that the reader understands."""
     import pandas as pd
 
-    frames = []
+    from pyro_excursions.events.spelling import spellings
+
+    marks = spellings(fitted.mark_names)
+    labels, frames = spellings(trial.label for trial in fitted.trials if trial.label), []
     for draw, events in enumerate(recordings, 1):
         for place, trial in enumerate(events.trials, 1):
             columns: dict[str, Any] = {}
             if len(recordings) > 1 or len(events.trials) > 1:
                 label = trial.label or str(place)
                 named = f"{draw}/{label}" if len(events.trials) > 1 else str(draw)
-                columns["trial"] = _cell(named if len(recordings) > 1 else label)
+                columns["trial"] = _cell(named) if len(recordings) > 1 else labels.get(label, label)
             columns[_cell(f"time_{events.unit}" if events.unit else "time")] = trial.times
             if trial.marks is not None:
-                columns["mark"] = [_cell(mark) for mark in trial.marks]
+                columns["mark"] = [marks.get(mark) or _cell(mark) for mark in trial.marks]
             frames.append(pd.DataFrame(columns | {_cell(k): v for k, v in trial.values.items()}))
     return pd.concat(frames)
 
@@ -102,7 +105,7 @@ def simulate(
         stimulus = stimulus_for(fit.events, stimulus_options)
         named = inputs_for(fit.events, inputs)
         made = fit.simulate(duration, draws=draws, stimulus=stimulus, inputs=named, seed=seed)
-        _table(made).to_csv(target, index=False, lineterminator="\n")
+        _table(made, fit.events).to_csv(target, index=False, lineterminator="\n")
 
     if out is None:
         write(sys.stdout)

@@ -1,7 +1,7 @@
 """Draws as xarray datasets."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -65,10 +65,17 @@ def of_latent(program: Program, latent: Sites, chains: int) -> tuple[xr.Dataset,
     return of_runs([replace(program.replay(one), process=None) for one in draws], chains)
 
 
-def respelled(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
-    """With `old` replaced in every name. A tree of groups takes no name with a slash."""
-    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
-    return dataset.rename({name: name.replace(old, new) for name in names if old in name})
+def respelled(dataset: xr.Dataset, spell: Callable[[str], str]) -> xr.Dataset:
+    """With each name as `spell` writes it. One that would repeat another gets underscores."""
+    names = sorted({str(name) for name in (*dataset.variables, *dataset.dims)})
+    taken, changes = {name for name in names if spell(name) == name}, {}
+    for name in (name for name in names if spell(name) != name):
+        new = spell(name)
+        while new in taken:
+            new += "_"
+        taken.add(new)
+        changes[name] = new
+    return dataset.rename(changes)
 
 
 def flattened(dataset: xr.Dataset, named: bool = False) -> dict[str, np.ndarray]:

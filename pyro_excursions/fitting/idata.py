@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, Self, cast
 
 import numpy as np
@@ -58,7 +59,9 @@ def idata_of(fit: Fitted) -> Any:
             groups["log_likelihood"] = _lazy(make, stored, draws)
         if fit._program is not None and isinstance(fit._central, IntervalProcess):
             groups["posterior_predictive"] = _lazy(partial(_replicas, fit, draws), stored, draws)
-    return inference_data({name: respelled(group, "/", ".") for name, group in groups.items()})
+    # A tree of groups takes no name with a slash.
+    dotted = methodcaller("replace", "/", ".")
+    return inference_data({name: respelled(group, dotted) for name, group in groups.items()})
 
 
 def _thinned(stored: xr.Dataset) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From what a user brings to the events that are fitted."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from pyro_excursions.events.summary import left_out
 from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import CellEvents
 from pyro_excursions.processes.process import Process
-from pyro_excursions.program.program import Program
+from pyro_excursions.program.program import Model, Program
 
 _LEAST_INTERVALS = 5
 # A density can cheat on intervals of so few ticks, by a spike at each value that they can take.
@@ -35,8 +36,37 @@ def with_sources(events: Events, stimulus: object, inputs: object = None) -> Eve
     return events.with_inputs({name: read(source) for name, source in inputs.items()})
 
 
-def default_model(stimulus: object, inputs: object) -> str:
-    return "inputs" if inputs else "history" if stimulus is None else "stimulus"
+def _is_rhythm(events: Events) -> bool:
+    """Whether most intervals are within 10% of the one before, which `history` can hardly make."""
+    lengths = events.intervals[events.intervals > 0]
+    steady = abs(lengths[1:] / lengths[:-1] - 1) < 0.1
+    return len(steady) >= 20 and steady.mean() > 0.5
+
+
+def suitable_model(events: Events, stimulus: object, inputs: object) -> str:
+    """The command line's choice."""
+    if inputs or stimulus is not None:
+        return "inputs" if inputs else "stimulus"
+    return "heartbeat" if _is_rhythm(events) else "history"
+
+
+def chosen_model(model: Model | None, events: Events, stimulus: object, inputs: object) -> Model:
+    if isinstance(model, str) and model == "auto":
+        own = events.trials[0]
+        return suitable_model(
+            events, own.stimulus if stimulus is None else stimulus, inputs or own.inputs
+        )
+    if model is not None:
+        return model
+    if (model := suitable_model(events, stimulus, inputs)) == "heartbeat":
+        # Not an ExcursionWarning, since the estimates are not in doubt.
+        warnings.warn(
+            "These events are a steady rhythm, on which the default model, history, is slow. "
+            "Give model='auto' or 'heartbeat', or model='history' to keep it.",
+            stacklevel=3,
+        )
+        return "history"
+    return model
 
 
 def prepare(

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyro_excursions.errors import InputError, check_count
 from pyro_excursions.events import Events, read_events
+from pyro_excursions.events.spelling import with_names_of
 from pyro_excursions.events.units import in_unit
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.datasets import spread_out
@@ -55,7 +56,7 @@ class Fit(Fitted):
 
     def _prepared(self, events: Any, stimulus: Any = None) -> Events:
         """New events, treated as the fitted ones were."""
-        events = with_sources(read_events(events), stimulus)
+        events = with_sources(with_names_of(self.events, read_events(events)), stimulus)
         if events.unit and self.events.unit:
             events = in_unit(events, self.events.unit)
         warn_of_another_unit(events, self.events)
@@ -225,6 +226,9 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
         now, then = loaded._fingerprint(), info["fingerprint"]
+        if info["model"]["builtin"] and (own := len(loaded._run(0).process.fingerprint(events))):
+            # A built-in model may come to report more than it did.
+            now, then = now[-own:], then[-own:]
         if len(now) != len(then) or not np.allclose(now, then, 1e-4, 1e-9, equal_nan=True):
             raise InputError(
                 "This is not the model that was fitted: the same draws give another drift."

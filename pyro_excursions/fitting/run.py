@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pyro_excursions.events import read_events
 from pyro_excursions.fitting.by_cell import factorises, fit_by_cell
 from pyro_excursions.fitting.pipeline import Control, fit_jointly, prepared, running
-from pyro_excursions.fitting.preparation import default_model
+from pyro_excursions.fitting.preparation import chosen_model
 from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit, delivered
 from pyro_excursions.fitting.sampling import checked_options
@@ -44,6 +45,7 @@ def fit(
             that returns a process, or a .py file that defines one; or a plain Pyro model that
             takes the intervals and observes them with an `ExcursionLength`. By default "stimulus"
             if one is given, "inputs" if there are named inputs, and else "history".
+            "auto" chooses as the command line does, which is "heartbeat" for a steady rhythm.
         stimulus: Anything that `read_stimulus` takes.
         inputs: More of those, by name.
         sampler: "nuts", "svi" or "map". "auto" is NUTS, unless that would take hours.
@@ -83,7 +85,8 @@ def fit(
         1.0
     """
     options, control = checked_options(locals()), Control(processes, checks, Reporter(progress))
-    model = default_model(stimulus, inputs) if model is None else model
+    events = read_events(events)
+    model = chosen_model(model, events, stimulus, inputs)
     with running(seed):
         job = prepared(events, model, options, control, stimulus, inputs)
         return delivered(lambda: (fit_by_cell if factorises(job.program) else fit_jointly)(job))

@@ -1,10 +1,14 @@
 """The format of `fit.nc`: NetCDF groups of plain arrays, and JSON."""
 
 import json
+import re
 from collections.abc import Callable, Mapping
+from functools import partial
+from io import BytesIO
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 import xarray as xr
@@ -15,16 +19,24 @@ from pyro_excursions.events import Events, Signal, Trial
 from pyro_excursions.files import written_whole
 from pyro_excursions.fitting.datasets import respelled
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_KEY, _INFO_KEY = "pyro_excursions_format", "pyro_excursions_info"
-# NetCDF takes no slash in a name.
-_SLASH = "%2F"
+# What NetCDF takes in no name, and the sign that escapes it.
+_ESCAPED = re.compile("[%/\x00-\x1f\ud800-\udfff]")
 _TRIAL_FIELDS = ("start", "end", "label", "given")
 _EVENTS_FIELDS = ("tick", "unit", "source", "origin")
 
 
 def _json(value: Any) -> str:
     return json.dumps(value, default=lambda number: number.item())
+
+
+def _escaped(name: str) -> str:
+    return _ESCAPED.sub(lambda found: quote(found[0], "", errors="surrogatepass"), name)
+
+
+def _unescaped(version: int, name: str) -> str:
+    return unquote(name, errors="surrogatepass") if version > 2 else name.replace("%2F", "/")
 
 
 def _packed(events: Events) -> xr.Dataset:
@@ -109,7 +121,7 @@ def write(
     overwrite: bool,
 ) -> None:
     nodes = {"/": xr.Dataset(attrs={_FORMAT_KEY: FORMAT, _INFO_KEY: _json(info)})}
-    nodes |= {name: respelled(group, "/", _SLASH) for name, group in groups.items()}
+    nodes |= {name: respelled(group, _escaped) for name, group in groups.items()}
     nodes["fitted_events"] = _packed(events)
     if heldout is not None:
         nodes["heldout_events"] = _packed(heldout)
@@ -124,7 +136,10 @@ def write(
         if name != "/"
     }
     with written_whole(path, overwrite=overwrite) as temporary:
-        xr.DataTree.from_dict(nodes).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        # In memory, since HDF5 can crash the process when a disk fills.
+        whole = BytesIO()
+        xr.DataTree.from_dict(nodes).to_netcdf(whole, engine="h5netcdf", encoding=encoding)
+        temporary.write_bytes(whole.getbuffer())
 
 
 def read(
@@ -150,7 +165,9 @@ def read(
                 # It stays with the fit when that is saved again.
                 info["model"]["format"] = version
             groups = {
-                name: respelled(node.to_dataset().load().drop_encoding(), _SLASH, "/")
+                name: respelled(
+                    node.to_dataset().load().drop_encoding(), partial(_unescaped, version)
+                )
                 for name, node in tree.children.items()
             }
         missing = {"posterior", "latent", "model", "settings", "fingerprint"} - {*groups, *info}

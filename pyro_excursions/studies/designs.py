@@ -235,7 +235,8 @@ def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any
     from pyro_excursions.fitting.sampling import checked_options
     from pyro_excursions.program.program import resolve
 
-    resolve(model)
+    if model != "auto":
+        resolve(model)
     options = {"checks": False, "progress": False, **(fit_options or {})}
     defaults = {name: one.default for name, one in inspect.signature(fit).parameters.items()}
     if own := options.keys() & {"events", "model", "seed", "processes"}:

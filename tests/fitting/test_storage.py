@@ -98,7 +98,7 @@ def test_damaged_foreign_and_newer_files(saved, tmp_path):
     with pytest.raises(px.InputError, match="not a fit"):
         px.load_fit(tmp_path / "foreign.nc")
     with h5py.File(saved, "r+") as file:
-        file.attrs["pyro_excursions_format"] = 3
+        file.attrs["pyro_excursions_format"] += 1
     with pytest.raises(px.InputError, match="newer"):
         px.load_fit(saved)
 
@@ -108,11 +108,11 @@ def test_a_result_is_never_overwritten_unasked_or_by_half(fit, saved, monkeypatc
     with pytest.raises(px.InputError, match="exists"):
         fit.save(saved)
 
-    def fail(self, path, **_):
-        path.write_text("half")
+    def fail(self, _):
+        self.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(type(saved), "write_bytes", fail)
     with pytest.raises(px.InputError, match="disk full"):
         fit.save(saved, overwrite=True)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]

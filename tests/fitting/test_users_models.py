@@ -107,6 +107,14 @@ def test_a_stimulus_is_used_or_warned_of():
     assert "input_w" in px.fit(TIMES[:60], stimulus=pulses, sampler="map", **QUIET).posterior
 
 
+def test_auto_is_the_commands_choice_and_a_slow_default_is_announced(monkeypatch):
+    beats = np.random.default_rng(0).gamma(400, size=60).cumsum()
+    assert px.fit(beats, "auto", sampler="map", **QUIET).info["model"]["name"] == "heartbeat"
+    monkeypatch.setattr("pyro_excursions.fitting.run.prepared", lambda _, model, *rest: {}[model])
+    with pytest.warns(UserWarning, match="slow"), pytest.raises(KeyError, match="history"):
+        px.fit(beats)
+
+
 def test_a_score_can_include_the_censored_end():
     fit = px.fit(TIMES, with_prior(WIDE), sampler="map", **QUIET)
     events = px.Events([px.Trial([0.0, 0.5, 1.0], end=1.7)])

@@ -50,7 +50,7 @@ class Driven(Drift):
         if isinstance(source, Signal):
             return source
         known, needs = trial.signals if trial else {}, f"The drift's {type(self).__name__} needs"
-        if (name := source or "stimulus") in known:
+        if (name := "stimulus" if source is None else source) in known:
             return known[name]
         if source is None:
             raise InputError(f"{needs} a stimulus: give --stimulus (stimulus= in Python).")
