@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,17 @@ class AlreadyThere(InputError):
 
 
 _ALREADY_THERE = "{} exists: choose another name, or --overwrite (overwrite=True in Python)."
+
+
+def check_writable(path: Path) -> None:
+    """Refuse now a file that could not be written after a long wait. No folder is made yet."""
+    try:
+        if path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder.")
+        nearest = next(one for one in path.absolute().parents if one.exists() or one.is_symlink())
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {path.parent}: {error.strerror or error}.") from error
 
 
 def _move_unless_taken(temporary: Path, path: Path) -> None:

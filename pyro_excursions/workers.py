@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
@@ -18,6 +18,7 @@ from pyro_excursions.errors import InputError
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_WAIT = 0.2
 
 
 def _prepare(parent: int) -> None:
@@ -52,21 +53,23 @@ def _give_up(key: object) -> None:
 
 
 def in_workers(
-    calls: Iterable[tuple[K, Callable[[], T]]],
+    next_call: Callable[[], tuple[K, Callable[[], T]] | None],
     workers: int,
     finish: Callable[[K, T], None],
+    waiting: Callable[[], None] = lambda: None,
     died: Callable[[K], None] = _give_up,
 ) -> None:
     """Hand each call's result to `finish` as it comes. One whose worker dies gets a second try.
 
+    `next_call` gives a key and a call, or None if there is none for now. `waiting` is called often.
     A death breaks a whole pool, so each worker is a pool of its own and harms no other call.
     """
-    fresh, again, tried = iter(calls), list[tuple[K, Callable[[], T]]](), set[K]()
+    again, tried = list[tuple[K, Callable[[], T]]](), set[K]()
     idle: list[ProcessPoolExecutor] = []
     running: dict[Future[T], tuple[K, Callable[[], T], ProcessPoolExecutor]] = {}
     with ExitStack() as pools:
         while True:
-            while len(running) < workers and (one := again.pop() if again else next(fresh, None)):
+            while len(running) < workers and (one := again.pop() if again else next_call()):
                 pool = idle.pop() if idle else pools.enter_context(worker_pool(1))
                 try:
                     running[pool.submit(one[1])] = *one, pool
@@ -74,7 +77,7 @@ def in_workers(
                     again.append(one)
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _WAIT, FIRST_COMPLETED).done:
                 key, call, pool = running.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
                     finish(key, future.result())
@@ -84,3 +87,4 @@ def in_workers(
                 else:
                     tried.add(key)
                     again.append((key, call))
+            waiting()

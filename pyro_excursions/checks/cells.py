@@ -20,9 +20,9 @@ from pyro_excursions.program.program import Program
 def _population(fit: Fit) -> Cells:
     if not isinstance(fit, Fit):
         raise InputError(f"Give a fit, not a {type(fit).__name__}.")
-    if not isinstance(fit._central, Cells):
-        raise NotApplicable(f"A {type(fit._central).__name__} has no cells.")
-    return fit._central
+    if not isinstance(process := fit._own_program.at_medians(), Cells):
+        raise NotApplicable(f"A {type(process).__name__} has no cells.")
+    return process
 
 
 def coupling(fit: Fit, *, draws: int = 200) -> xr.DataArray:
@@ -96,6 +96,8 @@ def cell(fit: Fit, name: str | int) -> Fit:
         raise InputError(f"There is no cell {name!r}: the fit has {', '.join(population.names)}.")
     if not factorises(fit._own_program):
         raise NotApplicable("These cells share a parameter, so none has a fit of its own.")
+    if name in fit.info.get("unfitted_cells", ()):
+        raise InputError(f"The cell {name!r} is not fitted yet: finish the fit with refine.")
     events = by_cell(fit.events, population.names)[name]
     program = Program(population.models[name], events)
     latent = {site: fit._latent[site_name(name, site)] for site in program.sites}
@@ -104,5 +106,6 @@ def cell(fit: Fit, name: str | int) -> Fit:
     model = {"name": f"cell {name} of {fit.info['model']['name']}", "builtin": False}
     heldout = fit.heldout and by_cell(fit.heldout, population.names)[name]
     groups |= {"posterior": posterior, "latent": kept}
-    own = Fit(groups, fit.info | {"model": model, "notes": []}, events, heldout, program)
+    info = {key: one for key, one in fit._resumed().info.items() if key != "unfitted_cells"}
+    own = Fit(groups, info | {"model": model, "notes": []}, events, heldout, program)
     return own._with({}, fingerprint=own._fingerprint())

@@ -20,6 +20,14 @@ _ENGINES = {
 
 
 def computation(fit: Fit) -> Iterator[Finding]:
+    notes = fit.info["notes"]
+    if "unfinished" in fit.info:
+        (stopped, *notes), advice = notes, "Go on with the command refine (fit.refine() in Python)."
+        if fit._stands_in:
+            lacking = "the other cells" if "unfitted_cells" in fit.info else "a posterior"
+            yield Finding("run", "problem", f"{stopped} It lacks {lacking}.", advice)
+            return
+        yield Finding("run", "caution", stopped, advice)
     if fit.sampler == "nuts":
         yield from _mixing(fit)
         yield _divergences(fit)
@@ -36,7 +44,7 @@ def computation(fit: Fit) -> Iterator[Finding]:
     yield Finding(
         "engine", "note", f"The likelihood came from {engine}: {_lower(fit.method_reason)}"
     )
-    for note in fit.info["notes"]:
+    for note in notes:
         yield Finding("run", "caution", note)
 
 

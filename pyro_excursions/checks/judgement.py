@@ -43,7 +43,8 @@ def verdict(fit: Fit) -> Verdict:
 
 @once_per_fit
 def _verdict(fit: Fit) -> Verdict:
-    return Verdict(tuple(computation(fit)), tuple(_suitability(fit)))
+    # A point on the way to a posterior says nothing of the model.
+    return Verdict(tuple(computation(fit)), () if fit._stands_in else tuple(_suitability(fit)))
 
 
 def _suitability(fit: Fit) -> Iterator[Finding]:

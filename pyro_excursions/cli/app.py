@@ -16,6 +16,7 @@ import typer
 import pyro_excursions as px
 from pyro_excursions.cli import comparing, demo, fitting, reading, using
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
+from pyro_excursions.interrupts import interruptible
 
 _TRACEBACK = "PYRO_EXCURSIONS_TRACEBACK"
 
@@ -88,7 +89,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", px.ExcursionWarning)
         warnings.showwarning = _show_warning
         try:
-            code = app(arguments, prog_name="pyro-excursions", standalone_mode=False) or 0
+            with interruptible():
+                code = app(arguments, prog_name="pyro-excursions", standalone_mode=False) or 0
         except (KeyboardInterrupt, typer.Abort):
             code = INTERRUPTED
         except Exception as error:

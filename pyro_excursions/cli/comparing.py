@@ -16,7 +16,9 @@ from pyro_excursions.cli.options import (
     AsJson,
     File,
     Inputs,
+    MaxTime,
     Overwrite,
+    countdown,
     grouped,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
@@ -74,13 +76,14 @@ def compare(
     inputs: Inputs = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    max_time: MaxTime = None,
     *,
     stimulus_options: dict[str, Any],
     sampling: dict[str, Any],
     reader: dict[str, Any],
 ) -> None:
     """Find which model best predicts the later intervals, and whether it beats a simple law."""
-    kind = plot.suffix[1:].lower() if plot else ""
+    kind, time_left = plot.suffix[1:].lower() if plot else "", countdown(max_time)
     if plot and kind not in _FORMATS:
         raise px.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name} does not.")
     # Opened first, so that a path that cannot be written is refused before the fits.
@@ -98,6 +101,7 @@ def compare(
             splits=splits,
             sampler=sampler,
             **sampling,
+            **time_left(),
         )
         if picture:
             px.plots.comparison(table).savefig(picture, format=kind, dpi=150)

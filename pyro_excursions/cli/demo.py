@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import pyro_excursions as px
-from pyro_excursions.cli.fitting import FIT, Out, check_folder, run_and_report
+from pyro_excursions.cli.fitting import Out, run_and_report
 from pyro_excursions.cli.options import SAMPLING, Overwrite, grouped
 from pyro_excursions.cli.reading import account
+from pyro_excursions.cli.results import FIT, Results
 from pyro_excursions.cli.terminal import tell
 
 # The cell adapts to the sound, and its rate falls by a third in these first seconds.
@@ -27,10 +28,10 @@ def demo(
     out: Out = Path("demo-output"), overwrite: Overwrite = False, *, sampling: dict[str, Any]
 ) -> None:
     """Fit a grasshopper's spikes by importance sampling and NUTS, and write a report."""
-    check_folder(out, overwrite or _holds_a_demo(out))
+    results = Results(out, overwrite or _holds_a_demo(out), demo=True)
     whole = px.datasets.grasshopper()
     [trial] = whole.trials
     events = replace(whole, trials=[trial.select(trial.times > _ADAPTED)])
     tell(*account(events))
     choices: dict[str, Any] = {"model": "history", "method": "importance"}
-    run_and_report(partial(px.fit, events, **(choices | sampling)), events, out, False, demo=True)
+    run_and_report(partial(px.fit, events, **(choices | sampling)), events, results, False)

@@ -1,6 +1,5 @@
 """`fit` and `refine`."""
 
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,66 +15,45 @@ from pyro_excursions.cli.options import (
     AsJson,
     File,
     Inputs,
+    MaxTime,
     Overwrite,
     OwnModel,
     Saved,
+    countdown,
     grouped,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
+from pyro_excursions.cli.results import FIT, REPORT, SUMMARY, Results
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 from pyro_excursions.files import printable
+from pyro_excursions.progress import Reporter
 
-FIT, _SUMMARY, _REPORT = _RESULTS = "fit.nc", "summary.json", "report.html"
 _MOST_ROWS = 12
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 
 
-def check_folder(out: Path, overwrite: bool) -> None:
-    """Refuse now what would fail after the fit. No folder is made yet."""
-    try:
-        nearest = next(
-            one for one in (out, *out.absolute().parents) if one.exists() or one.is_symlink()
-        )
-        with tempfile.TemporaryFile(dir=nearest):
-            found = [out / name for name in _RESULTS if (out / name).exists()]
-    except OSError as error:
-        raise px.InputError(f"Cannot write to {out}: {error.strerror or error}.") from error
-    for path in found:
-        if path.is_dir():
-            raise px.InputError(f"Cannot write {path}: it is a folder.")
-    if found and not overwrite:
-        raise px.InputError(f"{found[0]} exists: choose another --out, or give --overwrite.")
-
-
-def _keep(result: "px.Fit", out: Path, info: dict[str, Any]) -> None:
-    result._with({}, **info).save(out / FIT, overwrite=True)
-    # An earlier fit's report must not stay beside this fit, whatever happens next.
-    for name in (_SUMMARY, _REPORT):
-        (out / name).unlink(missing_ok=True)
-
-
 def run_and_report(
-    work: Callable[[], "px.Fit"], events: "px.Events", out: Path, as_json: bool, **info: Any
+    work: Callable[..., "px.Fit"], events: "px.Events", results: Results, as_json: bool
 ) -> None:
     from pyro_excursions.report import write_summary
 
     try:
-        result = work()
+        result = work(checkpoint=results.save_checkpoint)
     except px.FitInterrupted as interrupt:
-        _keep(interrupt.fit, out, info)
-        tell(f"What had finished is saved in {out / FIT}.")
+        path = results.save(interrupt.fit, interrupted=True)
+        tell(f"What there was is saved in {path}, and refine goes on from it.")
         raise typer.Exit(INTERRUPTED) from None
-    _keep(result, out, info)
-    tell(*(note for note in result.events.notes if note not in events.notes))
-    tell(f"Saved {out / FIT}. Writing the report...")
-    write_summary(result, out / _SUMMARY)
-    px.write_report(result, out / _REPORT)
+    out = results.save(result).parent
+    tell(*(note for note in result.events.notes if note not in events.notes), f"Saved {out / FIT}.")
+    with Reporter(True).stage("Writing the report"):
+        write_summary(result, out / SUMMARY)
+        px.write_report(result, out / REPORT)
     if as_json:
-        print((out / _SUMMARY).read_text(), end="")
+        print((out / SUMMARY).read_text(), end="")
     else:
         _show(result)
-        say("", f"Report: {out / _REPORT}")
+        say("", f"Report: {out / REPORT}")
 
 
 def _show(result: "px.Fit") -> None:
@@ -83,7 +61,7 @@ def _show(result: "px.Fit") -> None:
     say("", *str(px.checks.verdict(result)).split("\n"), "")
     say(*table.head(_MOST_ROWS).to_string(float_format="{:.4g}".format).split("\n"))
     if len(table) > _MOST_ROWS:
-        say(f"and {len(table) - _MOST_ROWS:,} more in {_SUMMARY}")
+        say(f"and {len(table) - _MOST_ROWS:,} more in {SUMMARY}")
     if (score := result.heldout_score) is not None:
         say("", f"Held-out score: {score.mean:.4f} ± {score.standard_error:.4f} nats an interval")
 
@@ -116,6 +94,7 @@ def fit(
     ] = "auto",
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    max_time: MaxTime = None,
     inputs: Inputs = None,
     *,
     stimulus_options: dict[str, Any],
@@ -123,7 +102,7 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Fit a model, and write fit.nc, summary.json and report.html."""
-    check_folder(out, overwrite)
+    results, time_left = Results(out, overwrite), countdown(max_time)
     events = px.read_events(file, **reader)
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
@@ -141,9 +120,11 @@ def fit(
     }
     choices |= {"rounding": rounding, "tolerance": tolerance, "inputs": named}
     run_and_report(
-        partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
+        partial(
+            px.fit, events, model=model, stimulus=stimulus, **choices, **sampling, **time_left()
+        ),
         events,
-        out,
+        results,
         as_json,
     )
 
@@ -155,10 +136,16 @@ def refine(
     model: OwnModel = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    max_time: MaxTime = None,
     *,
     sampling: dict[str, Any],
 ) -> None:
-    """Make an approximate fit exact, finish an interrupted one, or add draws, by NUTS."""
-    check_folder(out, overwrite)
+    """Make an approximate fit exact, finish one that was stopped, or add draws."""
+    results, time_left = Results(out, overwrite), countdown(max_time)
+    from pyro_excursions.fitting.storage import latest_in
+
+    if saved.is_dir() and (saved := latest_in(saved)).name != FIT:
+        tell(f"Going on from {saved}.")
     earlier = px.load_fit(saved, model)
-    run_and_report(partial(earlier.refine, **sampling), earlier.events, out, as_json)
+    work = partial(earlier.refine, **sampling, **time_left())
+    run_and_report(work, earlier.events, results, as_json)

@@ -1,12 +1,15 @@
 """Options that several commands share."""
 
 import inspect
+import time
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from pyro_excursions.errors import InputError
 
 Group = dict[str, tuple[type, str]]
 
@@ -65,6 +68,20 @@ Inputs = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
+MaxTime = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="Stop fitting about then, with the best so far."),
+]
+
+
+def countdown(max_time: float | None) -> Callable[[], dict[str, Any]]:
+    """Gives the option `max_time`, less the time that has gone since, as in loading and reading."""
+    if max_time is None:
+        return dict
+    if not max_time > 0:
+        raise InputError(f"--max-time must be a positive number of seconds, not {max_time:g}.")
+    deadline = time.perf_counter() + max_time
+    return lambda: {"max_time": max(deadline - time.perf_counter(), 1e-3)}
 
 
 def grouped(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -23,6 +23,7 @@ from pyro_excursions.cli.options import (
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.terminal import say, tell
 from pyro_excursions.files import inert, printable, written_whole
+from pyro_excursions.progress import Reporter
 
 
 @grouped(stimulus_options=STIMULUS, reader=READER)
@@ -44,7 +45,9 @@ def score(
     stimulus = stimulus_for(events, stimulus_options)
     if stimulus is None and fit.events.trials[0].stimulus is not None:
         tell("No --stimulus was given, so these events are taken to follow the fitted one.")
-    found = fit.score(events.with_inputs(inputs_for(events, inputs) or {}), stimulus=stimulus)
+    events = events.with_inputs(inputs_for(events, inputs) or {})
+    with Reporter(True).stage("Scoring"):
+        found = fit.score(events, stimulus=stimulus)
     mean, error, count = found.mean, found.standard_error, len(found.pointwise)
     if as_json:
         figures = {"log_density": mean, "standard_error": error, "intervals": count}
@@ -104,7 +107,8 @@ def simulate(
         fit = px.load_fit(saved, model)
         stimulus = stimulus_for(fit.events, stimulus_options)
         named = inputs_for(fit.events, inputs)
-        made = fit.simulate(duration, draws=draws, stimulus=stimulus, inputs=named, seed=seed)
+        with Reporter(True).stage("Simulating"):
+            made = fit.simulate(duration, draws=draws, stimulus=stimulus, inputs=named, seed=seed)
         _table(made, fit.events).to_csv(target, index=False, lineterminator="\n")
 
     if out is None:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyro_excursions.infer.arviz_bridge import pareto_limit, pareto_smoothed
 from pyro_excursions.processes.process import Likelihood, Process
+from pyro_excursions.progress import counted
 
 _MOST_SHIFT = 0.25
 # Weights that vary less than this have no tail worth judging.
@@ -56,7 +57,7 @@ def run_audit(
     `tilts` are what the sampler added to the `used` log-likelihood of each process.
     """
     errors = np.array(
-        [float(used.pointwise(p).sum() - finer.pointwise(p).sum()) for p in processes]
+        [float(used.pointwise(p).sum() - finer.pointwise(p).sum()) for p in counted(processes)]
     ) + np.asarray(tilts)
     spread, mean_error = float(errors.std()), float(errors.mean()) / len(used.observed)
     if len(errors) == 1:

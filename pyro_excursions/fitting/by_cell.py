@@ -1,5 +1,6 @@
 """Fitting a population one cell at a time, which is exact where the cells share no parameter."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from pyro_excursions.events import Events
 from pyro_excursions.fitting.datasets import by_draw, observed, of_latent
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.pipeline import (
+    IN_CHECKS,
     Control,
     Job,
     assembled,
@@ -25,6 +27,7 @@ from pyro_excursions.fitting.pipeline import (
 )
 from pyro_excursions.fitting.plan import Options
 from pyro_excursions.global_state import torch_threads
+from pyro_excursions.interrupts import poll
 from pyro_excursions.processes.members import site_name
 from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import by_cell
@@ -52,6 +55,10 @@ def _fit_cell(events: Events, model: Model, options: Options) -> Part:
     groups = own._groups
     return {
         "latent": {name: values.tolist() for name, values in own._latent.items()},
+        "posterior": {
+            name: v.to_numpy().reshape(own._size, *v.shape[2:]).tolist()
+            for name, v in own.posterior.items()
+        },
         "chains": own.posterior.sizes["chain"],
         "elbo": groups["elbo"]["elbo"].values.tolist() if "elbo" in groups else [],
         "diverging": groups["sample_stats"]["diverging"].values.ravel().tolist()
@@ -82,26 +89,61 @@ def cell_fits(job: Job) -> dict[str, Callable[[], Part]]:
 
 
 def fit_by_cell(job: Job) -> Fitted:
-    """On this machine."""
-    calls, parts, reporter = cell_fits(job), dict[str, Part](), job.control.reporter
+    """On this machine. The cells that an earlier, unfinished fit has are not fitted again."""
+    calls, control, parts = cell_fits(job), job.control, dict[str, Part]()
+    if job.earlier is not None:
+        parts = json.loads(job.earlier._groups["cells"]["parts"].to_numpy().tobytes())
+        control.watch.best = lambda: _some_cells(job, parts, list(calls))
+    left, before = {name: call for name, call in calls.items() if name not in parts}, len(parts)
 
     def finish(name: str, part: Part) -> None:
         parts[name] = part
-        reporter.reach(len(parts))
+        control.watch.best = lambda: _some_cells(job, parts, list(calls))
+        control.reporter.reach(len(parts) - before)
 
-    with reporter.stage(f"Fitting {len(calls)} cells", len(calls)):
-        if (workers := min(job.control.processes or joblib.cpu_count(), len(calls))) > 1:
-            in_workers(calls.items(), workers, finish)
+    with control.reporter.stage(f"Fitting {len(left)} cells", len(left)):
+        if (workers := min(control.processes or joblib.cpu_count(), len(left))) > 1:
+            waiting = iter(left.items())
+            in_workers(lambda: next(waiting, None), workers, finish, poll)
         else:
-            for name, call in calls.items():
+            for name, call in left.items():
                 finish(name, call())
     return from_cells(job, {name: parts[name] for name in calls})
 
 
+def _some_cells(job: Job, parts: Mapping[str, Part], cells: list[str]) -> Fitted:
+    """Each finished cell's own rows, as `NAME_CELL`, and all that is needed to go on."""
+    if len(parts) == len(cells):
+        return _joined(job, {name: parts[name] for name in cells})._stopped_at(IN_CHECKS)
+    first = next(iter(parts.values()))
+    posterior, latent = (
+        by_draw(
+            {spell(c, k): np.array(v) for c, part in parts.items() for k, v in part[key].items()},
+            first["chains"],
+        )
+        for key, spell in (("posterior", "{1}_{0}".format), ("latent", site_name))
+    )
+    stored = xr.Dataset({"parts": ("byte", np.frombuffer(json.dumps(parts).encode(), np.uint8))})
+    info = first["info"] | _of_all(parts)
+    info["unfitted_cells"] = [name for name in cells if name not in parts]
+    fit = assembled(job, (posterior, latent), {"cells": stored}, info)
+    return fit._stopped_at(f"after {len(parts)} of {len(cells)} cells")
+
+
+def _of_all(parts: Mapping[str, Part]) -> dict[str, Any]:
+    infos = {cell: part["info"] for cell, part in parts.items()}
+    return {
+        "converged": all(one["converged"] for one in infos.values()),
+        "notes": [f"Cell {k}: {note}" for k, one in infos.items() for note in one["notes"]],
+    }
+
+
 def from_cells(job: Job, parts: Mapping[str, Part]) -> Fitted:
     """One fit, whose n-th draw is made of every cell's n-th."""
+    with job.control.reporter.stage("Joining the cells"):
+        joined = _joined(job, parts)
     with holding_warnings() as held:
-        fit = finished(job, _joined(job, parts))
+        fit = finished(job, joined)
     # A cell's own warning says no more than the whole fit's, if that has one.
     for message in held or [one for part in parts.values() for one in part["held"]][:1]:
         warn(message)
@@ -116,11 +158,7 @@ def _joined(job: Job, parts: Mapping[str, Part]) -> Fitted:
     }
     first = next(iter(parts.values()))
     groups = {"observed_data": observed(job.program.events.intervals)}
-    infos = {cell: part["info"] for cell, part in parts.items()}
-    info = first["info"] | {
-        "converged": all(one["converged"] for one in infos.values()),
-        "notes": [f"Cell {k}: {note}" for k, one in infos.items() for note in one["notes"]],
-    }
+    info = first["info"] | _of_all(parts)
     plan = info["plan"]
     plan["settings"] |= {"seed": job.options.seed, "cells": len(parts)}
     plan["reasons"]["cells"] = "Each is fitted apart. The other settings are the first cell's."

@@ -18,7 +18,8 @@ _TRANSPORT = {f"transport_{one.name}": one.name for one in fields(Transport)}
 def saved_state(
     whitening: Whitening, mixture: Mixture, transport: Transport | None, states: Sequence[State]
 ) -> xr.Dataset:
-    arrays = dict(zip(State._fields, map(np.array, zip(*states, strict=True)), strict=True))
+    """With no `states`, it still holds the posterior's shape, which was costly to learn."""
+    arrays = dict(zip(State._fields, map(np.array, zip(*states, strict=True)), strict=False))
     arrays |= asdict(mixture) | {name: value.numpy() for name, value in vars(whitening).items()}
     if transport is not None:
         arrays |= {key: getattr(transport, name).numpy() for key, name in _TRANSPORT.items()}
@@ -30,6 +31,6 @@ def restored_state(group: xr.Dataset) -> tuple[Whitening, Mixture, Transport | N
     whitening = Whitening(torch.tensor(arrays["centre"]), torch.tensor(arrays["factor"]))
     mixture = Mixture(arrays["shares"], arrays["centres"], arrays["factors"])
     parts = {name: torch.tensor(arrays[key]) for key, name in _TRANSPORT.items() if key in arrays}
-    chains = zip(*(arrays[name] for name in State._fields), strict=True)
+    chains = zip(*(arrays.get(name, ()) for name in State._fields), strict=True)
     states = [State(vector, float(step), mass) for vector, step, mass in chains]
     return whitening, mixture, Transport(**parts) if parts else None, states

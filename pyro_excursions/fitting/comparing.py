@@ -1,6 +1,7 @@
 """Which model predicts best, and whether it beats something simple."""
 
 import inspect
+import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,13 +13,15 @@ import pandas as pd
 
 from pyro_excursions.errors import InputError, check_count, holding_warnings, warn
 from pyro_excursions.events import Events, detect_tick, read_events
+from pyro_excursions.files import printable
 from pyro_excursions.fitting.paired import serial_standard_error
 from pyro_excursions.fitting.preparation import is_coarse, with_sources
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.run import fit
 from pyro_excursions.fitting.sampling import checked_options
+from pyro_excursions.fitting.watch import deadline_after
 from pyro_excursions.fitting.yardsticks import YARDSTICKS, yardstick_scores
 from pyro_excursions.program.program import Model, Program, resolve
+from pyro_excursions.progress import Reporter
 
 Split = tuple[Events, Events]
 
@@ -39,6 +42,7 @@ def compare(
     splits: int = 1,
     sampler: str = "svi",
     progress: bool = True,
+    max_time: float | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit models to the earlier intervals, and score how well each predicts the later ones.
@@ -55,6 +59,7 @@ def compare(
         splits: Into how many blocks to cut those. Each is scored by fits to all before it.
         sampler: As for `fit`. SVI is quick, and allows for the parameters' uncertainty.
         progress: Whether to show progress on standard error.
+        max_time: In seconds, for all the fits. Each may take an equal share of what is left.
         **options: More options of `fit`, such as `seed` and `tolerance`.
 
     Returns:
@@ -71,18 +76,27 @@ def compare(
         >>> len(table), table["model"].iloc[-1], float(table["difference"].iloc[0])
         (4, 'poisson', 0.0)
     """
-    options = _checked(options | {"sampler": sampler})
+    options, deadline = _checked(options | {"sampler": sampler}), deadline_after(max_time)
     events = with_sources(read_events(events), stimulus, inputs)
     events = _prepared(events, options.pop("rounding", "auto"))
     blocks, reporter = list(forward_splits(events, holdout, splits)), Reporter(progress)
     chosen = _named(suitable_models(blocks[0][0]) if models is None else models)
     scores, marked, warnings = dict[str, np.ndarray](), set[str](), dict[str, str]()
-    for name, model in chosen.items():
+    fits_left = len(chosen) * len(blocks)
+
+    def scored(model: Model, train: Events, test: Events) -> np.ndarray:
+        nonlocal fits_left
+        share = max(deadline - time.perf_counter(), 1e-3) / fits_left
+        fits_left -= 1
+        return _scores(model, train, test, options | {"max_time": share, "progress": progress})
+
+    for place, (name, model) in enumerate(chosen.items(), 1):
+        reporter.say(f"Fitting {printable(name)}, model {place} of {len(chosen)}.")
         try:
             if Program(resolve(model)[0], blocks[0][0]).at_medians().scores_marks:
                 marked.add(name)
-            with reporter.stage(f"Fitting {name}"), holding_warnings() as held:
-                scores[name] = np.concatenate([_scores(model, *one, options) for one in blocks])
+            with holding_warnings() as held:
+                scores[name] = np.concatenate([scored(model, *one) for one in blocks])
         except InputError as error:
             if models is not None:
                 raise InputError(f"The model {name} cannot be compared. {error}") from error
@@ -101,7 +115,9 @@ def compare(
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    if unknown := set(options) - (set(inspect.signature(fit).parameters) - {"ties", "checks"}):
+    if unknown := set(options) - (
+        set(inspect.signature(fit).parameters) - {"ties", "checks", "checkpoint"}
+    ):
         raise InputError(f"compare has no option {min(unknown)!r}.")
     checked_options(options)
     return options
@@ -173,8 +189,9 @@ def _named(models: Any) -> dict[str, Model]:
 
 
 def _scores(model: Model, train: Events, test: Events, options: dict[str, Any]) -> np.ndarray:
-    fitted = fit(train, model, rounding="ignore", checks=False, progress=False, **options)
-    scores = fitted.score(test).pointwise
+    fitted = fit(train, model, rounding="ignore", checks=False, **options)
+    with Reporter(options["progress"]).stage("Scoring the later intervals"):
+        scores = fitted.score(test).pointwise
     if len(scores) != test.intervals.size:
         raise InputError("Its likelihood does not have one term for each interval.")
     return scores

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_excursions.program.batched import Sites, sites_at
 from pyro_excursions.program.program import Program, Run
+from pyro_excursions.progress import counted
 
 
 def by_draw(arrays: Mapping[str, np.ndarray], chains: int, last: str | None = None) -> xr.Dataset:
@@ -60,9 +61,9 @@ def of_vectors(program: Program, vectors: Tensor, chains: int) -> tuple[xr.Datas
 @torch.no_grad()
 def of_latent(program: Program, latent: Sites, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     """As `of_runs`, from each latent site's values stacked over the draws."""
-    draws = (dict(zip(latent, one, strict=True)) for one in zip(*latent.values(), strict=True))
+    draws = [dict(zip(latent, one, strict=True)) for one in zip(*latent.values(), strict=True)]
     # Each run's process is dropped at once, since a population's is large.
-    return of_runs([replace(program.replay(one), process=None) for one in draws], chains)
+    return of_runs([replace(program.replay(one), process=None) for one in counted(draws)], chains)
 
 
 def respelled(dataset: xr.Dataset, spell: Callable[[str], str]) -> xr.Dataset:

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from pyro_excursions.errors import InputError, check_count
+from pyro_excursions.errors import InputError, check_count, counted
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.approximation_error import ApproximationError
@@ -113,6 +113,12 @@ class Fitted:
         return table[["mean", "sd", "q05", "q95", "r_hat", "ess"]]
 
     @property
+    def _stands_in(self) -> bool:
+        """Whether it was stopped with only a point, or some cells, where more was asked for."""
+        only_a_point = self.sampler == "map" != self.info["settings"].get("sampler")
+        return "unfinished" in self.info and (only_a_point or "unfitted_cells" in self.info)
+
+    @property
     def _size(self) -> int:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
 
@@ -132,6 +138,11 @@ class Fitted:
 
     @torch.no_grad()
     def _run(self, draw: int) -> Run:
+        if cells := self.info.get("unfitted_cells"):
+            raise InputError(
+                f"This population lacks {counted(len(cells), 'cell')}: finish it with refine. "
+                "Until then, checks.cell gives each of the others."
+            )
         return self._own_program.replay({name: v[draw] for name, v in self._latent.items()})
 
     def processes(self, count: int = 100) -> list[Any]:
@@ -202,8 +213,25 @@ class Fitted:
     def _noting(self, *notes: str) -> Self:
         return self._with({}, notes=[*self.info["notes"], *notes])
 
+    def _stopped_at(self, when: str, **info: Any) -> Self:
+        """This fit as a checkpoint. Its first note says so, in place of any earlier one."""
+        notes = ["", *self._resumed().info["notes"]]
+        return self._with({}, unfinished=when, notes=notes, **info)._stopped("was saved")
+
+    def _resumed(self) -> Self:
+        """Without what `_stopped_at` added."""
+        resumed = self._with({}, notes=self.info["notes"]["unfinished" in self.info :])
+        resumed.info.pop("unfinished", None)
+        return resumed
+
+    def _stopped(self, how: str) -> Self:
+        note = f"The fit {how} {self.info['unfinished']}."
+        return self._with({}, notes=[note, *self.info["notes"][1:]])
+
     def _fingerprint(self) -> list[float]:
         """Numbers that change if the model does, though its sites keep their names."""
+        if "unfitted_cells" in self.info:
+            return self._own_program.at_medians().fingerprint(self.events)
         run = self._run(0)
         derived = [float(value.double().sum()) for value in run.derived.values()]
         return derived + run.process.fingerprint(self.events)

@@ -18,6 +18,7 @@ from pyro_excursions.global_state import torch_seed
 from pyro_excursions.infer.arviz_bridge import divergences
 from pyro_excursions.processes.process import Likelihood, Process
 from pyro_excursions.program.batched import in_passes, scores_at
+from pyro_excursions.progress import counted
 
 # Each budget is a number of draws times intervals.
 _POINTWISE = {False: 2e7, True: 3e5}
@@ -32,6 +33,7 @@ _PRIOR_DRAWS, _REPLICAS = 500, 60
 _DRAWS_IN_TURN, _PRIOR_EVENTS_IN_TURN = 40, 100
 # Each draw of a noisy likelihood costs a particle filter.
 _NOISY_DRAWS = 10
+_USABLE_ESS = 100
 
 
 def _affordable(budget: float, terms: float, least: int, most: int) -> int:
@@ -50,7 +52,8 @@ def pointwise(fit: Fitted, target: Target, vectors: Tensor | None = None) -> xr.
         ),
     )
     rows = list[Tensor]()
-    for some in in_passes(likelihood, torch.from_numpy(kept + draws * np.c_[:chains]).flatten()):
+    places = torch.from_numpy(kept + draws * np.c_[:chains]).flatten()
+    for some in counted(in_passes(likelihood, places)):
         if vectors is not None and (scores := scores_at(target.program, likelihood, vectors[some])):
             rows += scores.terms
         else:
@@ -117,19 +120,28 @@ def predictive(
     return made, notes
 
 
+def _too_little(fit: Fitted) -> bool:
+    """Whether a fit that was stopped falls short of a usable posterior."""
+    if fit.sampler == "nuts" and "unfitted_cells" not in fit.info:
+        return not fit.summary()["ess"].min() >= _USABLE_ESS
+    return fit._stands_in or not fit.info["converged"]
+
+
 def warn_of_trouble(fit: Fitted) -> None:
     """One warning for all that makes the numbers themselves doubtful."""
     troubles = []
     if fit.audit is not None and not fit.audit.passed:
         remedy = _REMEDIES.get(fit.method, "lower the process's resolution, or use tighter priors")
         troubles.append(f"the likelihood's numerical error moved the posterior ({remedy})")
-    if not fit.info["converged"]:
+    if "unfinished" in fit.info and _too_little(fit):
+        troubles.append(f"it ran out of time {fit.info['unfinished']} (refine the fit)")
+    elif not fit.info["converged"]:
         troubles.append("the optimiser had not converged (raise steps)")
     error = fit.approximation_error
     # A net's weights have no posterior to speak of, and NUTS is no remedy there.
     if error and error.wrong_sds and len(error.shifts) <= MOST_PARAMETERS_FOR_NUTS:
         troubles.append("SVI has some sds wrong by over a quarter (refine the fit)")
-    if fit.sampler == "nuts":
+    if "sample_stats" in fit._groups:
         if (fit.summary()["r_hat"] > 1.05).any():
             troubles.append("the chains disagree (raise warmup and draws)")
         diverged, trajectories = divergences(fit._groups["sample_stats"])

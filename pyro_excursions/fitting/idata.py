@@ -14,12 +14,12 @@ from pyro_excursions.errors import holding_warnings, warn
 from pyro_excursions.fitting.datasets import respelled
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.one_step import one_step_ahead
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.infer.arviz_bridge import inference_data
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.progress import Reporter
 
-_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state")
+_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state", "cells")
 # The most draws times intervals in a log-likelihood, of which ArviZ makes several copies.
 _MOST_VALUES = 5e7
 

@@ -23,6 +23,8 @@ MOST_PARAMETERS_FOR_NUTS = 60
 _LIGHT_WORK = 1.2e6
 # So many light values take about as long as a few workers need to import torch.
 _FEW_VALUES, _BATCHED_IN_A_VALUE = 15_000, 7
+# A segment of a chain takes a few seconds, and starting one costs about a draw.
+_VALUES_A_SEGMENT, _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 1000, 10, 100
 # With more parameters, a Hessian by differences costs more than it saves.
 _MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
 _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
@@ -192,6 +194,17 @@ def plan_search(facts: Facts, options: Options) -> Search:
     )
 
 
+def values_to_search(facts: Facts, search: Search) -> int:
+    """A guess, for the time that is left: some for each climb, and for each parameter."""
+    climbs = 1 if search.restarts is None else 2 + facts.parameters + search.restarts
+    return 200 if search.noisy else 30 * climbs + 4 * min(facts.parameters, _MOST_FOR_HESSIAN)
+
+
+def values_to_learn(facts: Facts, batched: bool) -> int:
+    """Likewise, for a mixture or a transport map."""
+    return 6000 if batched else 1500
+
+
 def check_sampler(facts: Facts, sampler: str) -> None:
     if facts.random and sampler in ("auto", "nuts"):
         raise InputError(
@@ -299,12 +312,28 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     return plan.choosing("trajectory_every", plan.trajectory_every, reason)
 
 
+def _values_a_draw(plan: Plan, batched: bool, trajectory_every: int) -> float:
+    proposals = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
+    return proposals + 2 * 2**plan.max_tree_depth / trajectory_every
+
+
 def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:
     """Whether the chains take much longer than starting processes for them."""
-    proposals = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
-    values = proposals + 2 * 2**plan.max_tree_depth / plan.trajectory_every
-    values *= plan.chains * (plan.warmup + plan.draws)
+    steps = plan.chains * (plan.warmup + plan.draws)
+    values = steps * _values_a_draw(plan, batched, plan.trajectory_every)
     return facts.work > _LIGHT_WORK or values > _FEW_VALUES
+
+
+def warmup_cost(plan: Plan, batched: bool) -> float:
+    """Of a step of the warm-up, which always has a trajectory, in draws."""
+    return _values_a_draw(plan, batched, 1) / _values_a_draw(plan, batched, plan.trajectory_every)
+
+
+def segment(facts: Facts, plan: Plan, batched: bool) -> int:
+    """How many draws a chain makes at a time: a whole number of trajectories."""
+    every, cost = plan.trajectory_every, max(facts.work / _LIGHT_WORK, 1)
+    draws = _VALUES_A_SEGMENT / cost / _values_a_draw(plan, batched, every)
+    return every * math.ceil(min(max(draws, _SHORTEST_SEGMENT), _LONGEST_SEGMENT) / every)
 
 
 def batch_size(facts: Facts) -> int:

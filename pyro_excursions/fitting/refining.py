@@ -1,21 +1,48 @@
-"""Exact draws that begin where a fit left off."""
-
-from dataclasses import replace
+"""Going on from where a fit left off."""
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from pyro_excursions.errors import InputError, holding_warnings
-from pyro_excursions.fitting.by_cell import factorises
+from pyro_excursions.fitting.by_cell import factorises, fit_by_cell
 from pyro_excursions.fitting.chain_state import restored_state
 from pyro_excursions.fitting.fitted import Fitted
-from pyro_excursions.fitting.pipeline import Control, Job, fit_jointly, from_draws, running
+from pyro_excursions.fitting.pipeline import (
+    IN_CHECKS,
+    Control,
+    Job,
+    finished,
+    fit_jointly,
+    from_draws,
+    running,
+    session_of,
+    supervised,
+)
 from pyro_excursions.fitting.plan import Options
-from pyro_excursions.fitting.sampling import Draws, Session, run_nuts
+from pyro_excursions.fitting.sampling import run_nuts
 from pyro_excursions.fitting.search import Searcher
-from pyro_excursions.infer.nuts import State
+from pyro_excursions.infer.nuts import Chain, State
+
+
+def refined(fit: Fitted, draws: int | None, control: Control) -> Fitted:
+    """An unfinished fit goes on as it was asked to. Any other goes on by NUTS."""
+    settings, unfinished = fit.info["settings"], fit.info.get("unfinished")
+    if by_cell := factorises(fit._own_program):
+        if not unfinished or draws is not None:
+            raise InputError("A population cannot be refined: fit it again with the sampler nuts.")
+    elif unfinished is None or (unfinished == IN_CHECKS and fit.sampler != "nuts"):
+        settings = settings | {"sampler": "nuts", "draws": draws}
+    elif draws is not None:
+        settings = settings | {"draws": draws}
+    options = Options.among(settings)
+    job = Job(fit._own_program, fit.info["model"], fit.heldout, options, control, fit)
+    with running(options.seed):
+        if not by_cell:
+            return supervised(job, lambda job: _continued(fit, job, draws))
+        if unfinished != IN_CHECKS:
+            return supervised(job, fit_by_cell)
+        return supervised(job, lambda job: finished(job, fit._resumed()))
 
 
 @torch.no_grad()
@@ -24,55 +51,33 @@ def _vectors_of(fit: Fitted) -> Tensor:
     return torch.stack([fit._own_program.vector_of(one) for one in sites])
 
 
-def refined(fit: Fitted, draws: int | None, control: Control) -> Fitted:
-    if factorises(fit._own_program):
-        raise InputError("A population cannot be refined: fit it again with the sampler nuts.")
-    options = Options.among(fit.info["settings"] | {"sampler": "nuts", "draws": draws})
-    control = replace(control, began=control.began - fit.info["seconds"])
-    with running(options.seed):
-        return _continued(
-            fit, Job(fit._own_program, fit.info["model"], fit.heldout, options, control)
-        )
-
-
-def _continued(fit: Fitted, job: Job) -> Fitted:
-    options, control = job.options, job.control
-    vectors, chains = _vectors_of(fit), fit.posterior.sizes["chain"]
+def _continued(fit: Fitted, job: Job, draws: int | None) -> Fitted:
     # Another stream than the fit's own, or the chains would repeat their random numbers.
-    rng = np.random.default_rng([options.seed, fit._size])
+    vectors, rng = _vectors_of(fit), np.random.default_rng([job.options.seed, fit._size])
     if "shares" in fit._groups.get("chain_state", ()):
         whitening, mixture, transport, states = restored_state(fit._groups["chain_state"])
-        last = vectors.reshape(chains, -1, vectors.shape[1])[0, -1]
+        length = fit.posterior.sizes["draw"] if states else 0
         # Another release may give the model other coordinates, in which the state means nothing.
-        if np.allclose(states[0].vector, last.numpy(), atol=1e-6):
-            with holding_warnings():
-                start = Searcher(fit._own_program, options, whitening.centre).start_at(whitening)
-            session = Session(start, options, control.processes, control.reporter, rng)
-            plan, length = fit.plan, fit.posterior.sizes["draw"]
-            if missing := plan.chains - chains:
-                if options.draws not in (None, length):
-                    raise InputError("This run was interrupted: refine it once without draws.")
-                states = [states[i % chains] for i in range(missing)]
-            plan = plan.choosing("draws", options.draws or length, "As many as were asked for.")
-            more = run_nuts(session, plan, mixture, transport, states)
-            return from_draws(
-                job, session, _joined(fit, vectors, more, "chain" if missing else "draw")
-            )
+        last = states[0].vector if states else whitening.centre.numpy()
+        if np.allclose(last, vectors[length - 1].numpy(), atol=1e-6):
+            with job.control.reporter.stage("Tuning the likelihood"), holding_warnings():
+                start = Searcher(job.program, job.options, whitening.centre).start_at(whitening)
+            plan, session = fit.plan, session_of(job, start, rng)
+            if not states:
+                plan = plan.choosing("sampler", "nuts", "It goes on from a run of NUTS.")
+            if draws or ("unfinished" not in fit.info and len(states) == plan.chains):
+                total = length + (draws or length)
+                plan = plan.choosing("draws", total, "With those that refining added.")
+            begun = [*_chains_of(fit, vectors, states), *[None] * (plan.chains - len(states))]
+            return from_draws(job, session, run_nuts(session, plan, mixture, transport, begun))
     return fit_jointly(job, vectors.median(0).values, rng)
 
 
-def _joined(fit: Fitted, vectors: Tensor, more: Draws, along: str) -> Draws:
-    """The fit's draws, and `more` as further chains or as later draws of the same."""
-    if along == "draw" and more.interrupted:
-        raise KeyboardInterrupt
-    chains, groups = fit.posterior.sizes["chain"], dict(more.groups)
-    stats = xr.concat([fit._groups["sample_stats"], groups["sample_stats"]], along)
-    groups["sample_stats"] = stats.assign_coords({along: np.arange(stats.sizes[along])})
-    if along == "chain":
-        before, after = fit._groups["chain_state"], groups["chain_state"]
-        own = {k: xr.concat([before[k], after[k]], f"{k}_0") for k in State._fields}
-        groups["chain_state"] = after.drop_vars(own).assign(own)
-    parts = vectors.unflatten(0, (chains, -1)), more.vectors.unflatten(0, (more.chains, -1))
-    joined = torch.cat(parts, int(along == "draw"))
-    plan = more.plan.choosing("draws", joined.shape[1], "With those that refining added.")
-    return replace(more, plan=plan, vectors=joined.flatten(0, 1), chains=len(joined), groups=groups)
+def _chains_of(fit: Fitted, vectors: Tensor, states: list[State]) -> list[Chain]:
+    if not states:
+        return []
+    stats, own = fit._groups["sample_stats"], vectors.unflatten(0, (len(states), -1)).numpy()
+    return [
+        Chain(own[slot], {str(k): v.to_numpy()[slot] for k, v in stats.items()}, state)
+        for slot, state in enumerate(states)
+    ]

@@ -16,12 +16,12 @@ from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.datasets import spread_out
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.idata import idata_of
-from pyro_excursions.fitting.pipeline import Control, Unfinished
+from pyro_excursions.fitting.pipeline import Checkpoint, Control, Unfinished
 from pyro_excursions.fitting.predictive import as_recorded, emptied
 from pyro_excursions.fitting.preparation import warn_of_another_unit, with_sources
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.refining import refined
 from pyro_excursions.fitting.score import Score, score_of
+from pyro_excursions.interrupts import interruptible
 from pyro_excursions.program.program import Model, Program, resolve
 
 
@@ -68,6 +68,7 @@ class Fit(Fitted):
             events = events.without_ties(by_mark=self._central.marked)
         return replace(events, tick=events.tick or self.events.tick)
 
+    @interruptible()
     def score(
         self,
         events: Any,
@@ -101,6 +102,7 @@ class Fit(Fitted):
         """
         return score_of(self, self._prepared(events, stimulus), draws, finer, censored)
 
+    @interruptible()
     def simulate(
         self,
         duration: float | None = None,
@@ -147,15 +149,18 @@ class Fit(Fitted):
         processes: int | None = None,
         checks: bool = True,
         progress: bool = True,
+        max_time: float | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> "Fit":
         """A new fit by NUTS, which starts from what this one found.
 
-        After NUTS it adds `draws` to each chain, by default as many again, with no warm-up. After
-        an interrupted run it adds the missing chains.
+        After NUTS it adds `draws` to each chain, by default as many again, with no warm-up. A fit
+        that was interrupted or ran out of time, or a checkpoint, goes on as it was asked to.
 
         Args:
             draws: For each chain.
-            processes, checks, progress: As for `fit`.
+            checkpoint: As for `fit`, but the file may exist.
+            processes, checks, progress, max_time: As for `fit`.
 
         Returns:
             The new fit. This one is left as it was.
@@ -169,15 +174,15 @@ class Fit(Fitted):
             >>> px.fit(events, model, sampler="map", chains=1, **quiet).refine(20, **quiet).sampler
             'nuts'
         """
-        control = Control(processes, checks, Reporter(progress))
+        control = Control(processes, checks, progress, max_time, checkpoint)
         return delivered(lambda: refined(self, draws, control))
 
 
 class FitInterrupted(KeyboardInterrupt):
-    """Ctrl-C during NUTS. `fit` holds the chains that had finished, without the checks.
+    """Ctrl-C or SIGTERM during a fit. `fit` holds the draws or cells so far, or else the mode.
 
     Args:
-        fit: What had finished. Its `refine` adds the missing chains.
+        fit: What there was. Its `refine` goes on from there.
 
     Example:
         >>> try:
@@ -187,7 +192,7 @@ class FitInterrupted(KeyboardInterrupt):
     """
 
     def __init__(self, fit: Fit) -> None:
-        super().__init__("The fit was interrupted; this exception's `fit` has the finished chains.")
+        super().__init__("The fit was interrupted; this exception's `fit` has what there was.")
         self.fit = fit
 
 
@@ -203,7 +208,7 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     """Open a saved fit. No code from the file is run.
 
     Args:
-        path: The file, or the folder that holds its `fit.nc`.
+        path: The file, or the folder that holds its `fit.nc`, or else a command's checkpoint.
         model: A model of your own must be passed again, for all that needs more than the stored
             draws.
 
@@ -226,7 +231,7 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
         now, then = loaded._fingerprint(), info["fingerprint"]
-        if info["model"]["builtin"] and (own := len(loaded._run(0).process.fingerprint(events))):
+        if info["model"]["builtin"] and (own := len(program.at_medians().fingerprint(events))):
             # A built-in model may come to report more than it did.
             now, then = now[-own:], then[-own:]
         if len(now) != len(then) or not np.allclose(now, then, 1e-4, 1e-9, equal_nan=True):

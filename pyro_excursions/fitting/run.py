@@ -1,13 +1,22 @@
 """One call from event times to a fit."""
 
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
+from pyro_excursions.errors import InputError
 from pyro_excursions.events import read_events
 from pyro_excursions.fitting.by_cell import factorises, fit_by_cell
-from pyro_excursions.fitting.pipeline import Control, fit_jointly, prepared, running
+from pyro_excursions.fitting.pipeline import (
+    Checkpoint,
+    Control,
+    fit_jointly,
+    prepared,
+    running,
+    supervised,
+)
 from pyro_excursions.fitting.preparation import chosen_model
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.result import Fit, delivered
 from pyro_excursions.fitting.sampling import checked_options
 from pyro_excursions.program.program import Model
@@ -36,6 +45,8 @@ def fit(
     batch_size: int | None = None,
     checks: bool = True,
     progress: bool = True,
+    max_time: float | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Fit:
     """Fit a model to event times.
 
@@ -66,6 +77,10 @@ def fit(
         checks: Whether to add the audit, an approximation's error, and the prior, predictive and
             log-likelihood groups.
         progress: Whether to show progress on standard error.
+        max_time: In seconds. The fit returns about then with the best that it has, and leaves out
+            the checks that it had no time for. `Fit.refine` goes on from there.
+        checkpoint: A new file, in which the best so far is saved about once a minute, and the
+            result at the end. After a crash, `load_fit(checkpoint).refine()` goes on from it.
 
     Returns:
         The posterior, with the data, the plan that was followed and the checks' results. If it
@@ -73,7 +88,7 @@ def fit(
 
     Raises:
         InputError: If the events, the model or an option cannot be used.
-        FitInterrupted: On Ctrl-C, once a chain has finished.
+        FitInterrupted: On Ctrl-C or SIGTERM, with the best so far.
 
     Example:
         Inverse Gaussian intervals have the mean `2 * delta / speed`.
@@ -84,9 +99,16 @@ def fit(
         >>> round(0.2 / found.summary()["mean"].item() / events.mean_interval, 1)
         1.0
     """
-    options, control = checked_options(locals()), Control(processes, checks, Reporter(progress))
+    options = checked_options(locals())
+    control = Control(processes, checks, progress, max_time, checkpoint)
+    path = Path(checkpoint) if isinstance(checkpoint, str | PathLike) else None
+    if path and path.exists() and path.stat().st_size:
+        raise InputError(
+            f"{checkpoint} exists: go on from it with load_fit and refine, or name another file."
+        )
     events = read_events(events)
     model = chosen_model(model, events, stimulus, inputs)
     with running(seed):
         job = prepared(events, model, options, control, stimulus, inputs)
-        return delivered(lambda: (fit_by_cell if factorises(job.program) else fit_jointly)(job))
+        work = fit_by_cell if factorises(job.program) else fit_jointly
+        return delivered(lambda: supervised(job, work))

@@ -1,7 +1,7 @@
 """From the mode to draws, by the planned algorithm."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import joblib
@@ -15,21 +15,26 @@ from pyro_excursions.fitting import plan as planning
 from pyro_excursions.fitting.chain_state import saved_state
 from pyro_excursions.fitting.datasets import by_draw
 from pyro_excursions.fitting.plan import Options, Plan
-from pyro_excursions.fitting.progress import Reporter
 from pyro_excursions.fitting.search import Start
-from pyro_excursions.infer.chains import run_chains
+from pyro_excursions.infer.chains import Chains
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
-from pyro_excursions.infer.nuts import Chain, Sampler, State
-from pyro_excursions.infer.svi import run_svi
+from pyro_excursions.infer.nuts import Chain, Sampler
+from pyro_excursions.infer.svi import Approximation, run_svi
 from pyro_excursions.infer.transport import Pulled, Transport, learn_transport, misfit_of
+from pyro_excursions.progress import Reporter
 
 _DRAWS_FOR_COVARIANCE = 20
+# For the time that is left: the steps in which SVI usually converges.
+_USUAL_STEPS = 700
 
 
 @dataclass(frozen=True)
 class Draws:
-    """`vectors` runs over each of `chains` in turn. `gaussian` is what an approximation found."""
+    """`vectors` runs over each of `chains` in turn. `gaussian` is what an approximation found.
+
+    Draws that are `unfinished` say when they were taken, as in "during the warm-up".
+    """
 
     plan: Plan
     vectors: Tensor
@@ -37,7 +42,7 @@ class Draws:
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
     gaussian: Whitening | None = None
-    interrupted: bool = False
+    unfinished: str | None = None
 
     def reach(self, vector: Tensor) -> bool:
         """Whether some draws lie as far from their mean, by their own covariance."""
@@ -52,19 +57,27 @@ class Draws:
 
 @dataclass(frozen=True)
 class Session:
-    """What a run needs besides its plan."""
+    """What a run needs besides its plan. Each stage `offer`s a way to make its best so far."""
 
     start: Start
     options: Options
     processes: int | None
     reporter: Reporter
     rng: np.random.Generator
+    offer: Callable[[Callable[[], Draws]], None] = lambda _: None
 
 
 def draw(session: Session) -> Draws:
     target = session.start.target
     plan = planning.plan_sampler(target.facts, session.options, target.likelihood.reason)
+    session.offer(lambda: in_place_of_draws(plan, session.start.whitening.centre, "at the mode"))
     return SAMPLERS[plan.sampler](session, plan)
+
+
+def in_place_of_draws(plan: Plan, vector: Tensor, when: str) -> Draws:
+    """One point, from a run that has made no draws yet."""
+    plan = plan.choosing("sampler", "map", f"The run stopped {when}.")
+    return Draws(plan, vector[None], unfinished=when)
 
 
 def _at_the_mode(session: Session, plan: Plan) -> Draws:
@@ -79,13 +92,18 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
     def estimate(vector: Tensor) -> Tensor:
         return target(vector, target.minibatch(session.rng, plan.batch_size))
 
-    with reporter.stage("Fitting by SVI", plan.steps), holding_warnings():
-        gaussian, elbo, converged = run_svi(
-            estimate, whitening, plan.guide, plan.steps, reporter.reach
-        )
-    vectors = target.possible_draws(gaussian, plan.draws)
-    info = {"converged": converged, "guide": plan.guide, "steps": len(elbo)}
-    return Draws(plan, vectors, 1, {"elbo": xr.Dataset({"elbo": ("step", elbo)})}, info, gaussian)
+    def drawn(found: Approximation, unfinished: str | None = None) -> Draws:
+        vectors = target.possible_draws(found.gaussian, plan.draws)
+        info = {"converged": found.converged, "guide": plan.guide, "steps": len(found.elbo)}
+        groups = {"elbo": xr.Dataset({"elbo": ("step", found.elbo)})}
+        return Draws(plan, vectors, 1, groups, info, found.gaussian, unfinished)
+
+    def offer(so_far: Callable[[], Approximation]) -> None:
+        session.offer(lambda: drawn(so_far(), "during SVI"))
+
+    with reporter.stage("Fitting by SVI", min(plan.steps, _USUAL_STEPS), True), holding_warnings():
+        found = run_svi(estimate, whitening, plan.guide, plan.steps, reporter.reach, offer)
+    return drawn(found)
 
 
 def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
@@ -108,7 +126,8 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:
     facts, options = session.start.target.facts, session.options
-    with session.reporter.stage("Learning the posterior's shape"), holding_warnings():
+    usual = planning.values_to_learn(facts, session.start.batched)
+    with session.reporter.stage("Learning the posterior's shape", usual, True), holding_warnings():
         (mixture, efficiency), transport = _learn_shape(session)
     if transport is None:
         plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
@@ -125,17 +144,14 @@ def run_nuts(
     plan: Plan,
     mixture: Mixture,
     transport: Transport | None,
-    states: Sequence[State | None],
+    begun: Sequence[Chain | None],
 ) -> Draws:
-    """A chain from each state, or from a warm-up.
-
-    If it is interrupted, the result has the chains that had finished.
-    """
+    """Bring each chain to the plan's length. One that is None begins with a warm-up."""
     start, reporter, rng = session.start, session.reporter, session.rng
     sampler = Sampler(
         start.target,
         mixture,
-        plan.warmup if states[0] is None else 0,
+        plan.warmup,
         plan.draws,
         plan.target_accept,
         adapt_mass=plan.mass_matrix != "unit",
@@ -146,25 +162,28 @@ def run_nuts(
         surrogate=None if start.surrogate is start.target else start.surrogate,
         transport=transport,
     )
-    jobs = list(zip(rng.integers(2**62, size=len(states)).tolist(), states, strict=True))
-    cores = (
-        joblib.cpu_count() if planning.workers_pay(start.target.facts, plan, start.batched) else 1
-    )
-    workers, finished = min(session.processes or cores, len(jobs)), dict[int, Chain]()
-    try:
-        with reporter.stage("Sampling by NUTS", len(jobs) * (sampler.warmup + sampler.draws)):
-            run_chains(sampler, jobs, workers, reporter.reach, finished)
-    except KeyboardInterrupt:
-        if not finished:
-            raise
-    done = [finished[slot] for slot in sorted(finished)]
-    stats = {name: np.concatenate([one.stats[name] for one in done]) for name in done[0].stats}
-    groups = {"sample_stats": by_draw(stats, len(done))}
-    groups["chain_state"] = saved_state(
-        start.whitening, mixture, transport, [one.end for one in done]
-    )
-    vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
-    return Draws(plan, vectors, len(done), groups, interrupted=len(done) < len(jobs))
+    facts, batched = start.target.facts, start.batched
+    pace = planning.segment(facts, plan, batched), planning.warmup_cost(plan, batched)
+    chains = Chains(sampler, begun, int(rng.integers(2**62)), *pace)
+
+    def so_far() -> Draws:
+        done = chains.of_one_length()
+        state = saved_state(start.whitening, mixture, transport, [one.end for one in done])
+        if not done:
+            mode = in_place_of_draws(plan, start.whitening.centre, "during the warm-up")
+            return replace(mode, groups={"chain_state": state})
+        stats = {name: np.concatenate([one.stats[name] for one in done]) for name in done[0].stats}
+        groups = {"sample_stats": by_draw(stats, len(done)), "chain_state": state}
+        vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
+        when = f"after {len(done[0].vectors)} of {plan.draws} draws"
+        when += f", in {len(done)} of {plan.chains} chains" * (len(done) < plan.chains)
+        return Draws(plan, vectors, len(done), groups, unfinished=when)
+
+    session.offer(so_far)
+    cores = joblib.cpu_count() if planning.workers_pay(facts, plan, batched) else 1
+    with reporter.stage("Sampling by NUTS", chains.work_left()):
+        chains.run(min(session.processes or cores, len(begun)), reporter.reach)
+    return replace(so_far(), unfinished=None)
 
 
 # What each value of `sampler` runs.

@@ -15,6 +15,7 @@ from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.global_state import PYRO_LOCK
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Likelihood, Process
+from pyro_excursions.progress import counted
 
 _SCORE_ERROR = 0.05
 # A term is checked at so many draws. Its grid may be doubled so often, each time at four times the
@@ -64,7 +65,7 @@ def score_of(
             tolerance = fit.info["settings"].get("tolerance") or _SCORE_ERROR
             total, trusted = _term_by_term(likelihood, processes, fit._central, tolerance)
         else:
-            total = reduce(torch.logaddexp, map(likelihood.pointwise, processes))
+            total = reduce(torch.logaddexp, map(likelihood.pointwise, counted(processes)))
             trusted = not likelihood.typical_error(fit._central) > _SCORE_ERROR
     if not trusted:
         warn(
@@ -83,7 +84,7 @@ def _term_by_term(
     the others. Each is checked on a finer grid at the draws that dominate its sum, and those that
     move are computed again there.
     """
-    table = torch.stack([likelihood.pointwise(process) for process in processes])
+    table = torch.stack([likelihood.pointwise(process) for process in counted(processes)])
     allowed = tolerance * leeway(table.amax(0), torch.from_numpy(likelihood.observed))
     rows, errors = np.arange(table.shape[1]), torch.zeros_like(allowed)
     # Where terms are not solved apart, each draw that is checked costs a whole finer solve.

@@ -92,11 +92,16 @@ class Start:
 
 
 class Searcher:
-    """It has its own generator: where a fit starts does not depend on its seed."""
+    """It has its own generator: where a fit starts does not depend on its seed.
 
-    def __init__(self, program: Program, options: Options, near: Tensor | None = None) -> None:
+    It may begin `near` a vector, and tries no other start if an earlier search `ended` there.
+    """
+
+    def __init__(
+        self, program: Program, options: Options, near: Tensor | None = None, ended: bool = True
+    ) -> None:
         self.program, self.options, self.rng = program, options, np.random.default_rng(0)
-        self.given = near is not None
+        self.given = near is not None and ended
         self.origin = torch.zeros(program.size, dtype=torch.float64) if near is None else near
         self.central = program.at(self.origin, scoring=False).process
         self.central.check_fittable(program.events)

@@ -142,11 +142,18 @@ def write(
         temporary.write_bytes(whole.getbuffer())
 
 
+def latest_in(folder: Path) -> Path:
+    """The newest of a command's result and its checkpoints."""
+    found = [*folder.glob("fit.nc"), *folder.glob("checkpoint-*.nc")]
+    return max(found, key=lambda path: path.stat().st_mtime, default=folder / "fit.nc")
+
+
 def read(
     path: str | PathLike[str],
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any], Events, Events | None]:
     path = Path(path)
-    path = path / "fit.nc" if path.is_dir() else path
+    if path.is_dir():
+        path = path / "fit.nc" if (path / "fit.nc").exists() else latest_in(path)
     if not path.is_file():
         raise InputError(f"There is no saved fit at {path}.")
     try:

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from pyro_excursions.errors import InputError, refuses_values, warn
 from pyro_excursions.fitting.plan import Facts
+from pyro_excursions.fitting.watch import evaluated
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening, value_and_gradient
 from pyro_excursions.processes.process import Likelihood
 from pyro_excursions.program.batched import in_passes, scores_at
 from pyro_excursions.program.cross_check import check_same, check_sites, traced_run
 from pyro_excursions.program.program import Program
+from pyro_excursions.progress import advance
 
 T = TypeVar("T")
 # No prior reaches this many of its own spreads, and exponentials overflow not far beyond.
@@ -56,7 +58,9 @@ class Target:
         sane = abs(vector.detach().numpy()).max() < _FARTHEST
         value = _unless_refused(partial(self._run, rows=rows), vector) if sane else None
         if value is None or not IMPOSSIBLE < value.item() < np.inf:
+            advance()
             return IMPOSSIBLE + 0 * vector.nan_to_num(0, 0, 0).sum()
+        evaluated(vector, value.item())
         return value
 
     def _run(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
@@ -73,6 +77,7 @@ class Target:
         near = bool(vectors.abs().max() < _FARTHEST)
         if not (near and (scores := scores_at(self.program, self.likelihood, vectors))):
             return np.array([float(self(vector)) for vector in vectors])
+        advance(len(vectors))
         values = scores.log_priors + scores.terms.sum(1)
         return values.nan_to_num(IMPOSSIBLE, IMPOSSIBLE).clamp(min=IMPOSSIBLE).numpy()
 

@@ -1,51 +1,143 @@
-"""Chains in parallel processes."""
+"""Chains that grow side by side in short segments, here or in worker processes.
 
+So at any moment they are about equally long, and little is lost with an interrupt or a worker. A
+segment's seed and length are counted out, so the draws do not depend on who ran it or when.
+"""
+
+import pickle
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
+from joblib.externals.loky.backend.reduction import dumps
 
 from pyro_excursions.infer.nuts import Chain, Sampler, State
-from pyro_excursions.workers import worker_pool
+from pyro_excursions.workers import in_workers
+
+# A worker is sent the sampler with each segment, and keeps it with all that its target has cached.
+_unpacked = lru_cache(maxsize=1)(pickle.loads)
 
 
-def _run_counted(sampler: Sampler, seed: int, state: State | None, path: Path, slot: int) -> Chain:
-    counts = np.memmap(path, np.int64, "r+")
-    return sampler.run(seed, lambda done: counts.__setitem__(slot, done), state)
+@dataclass(frozen=True)
+class _Segment:
+    """The draws of chain `slot` that follow its `first`. Without a `state`, it warms up."""
+
+    slot: int
+    first: int
+    draws: int
+    seed: int
+    state: State | None
+
+    def run(self, sampler: Sampler, reach: Callable[[int], None]) -> Chain:
+        warmup = sampler.warmup if self.state is None else 0
+        return replace(sampler, warmup=warmup, draws=self.draws).run(self.seed, reach, self.state)
+
+    def run_packed(self, sampler: bytes, counts: Path | None) -> Chain:
+        steps = np.memmap(counts, np.int64, "r+") if counts else np.zeros(self.slot + 1)
+        return self.run(_unpacked(sampler), partial(steps.__setitem__, self.slot))
 
 
-def run_chains(
-    sampler: Sampler,
-    jobs: Sequence[tuple[int, State | None]],
-    processes: int,
-    reach: Callable[[int], None],
-    finished: dict[int, Chain],
-) -> None:
-    """Run one chain for each seed and state.
+def _extended(chain: Chain | None, more: Chain) -> Chain:
+    if chain is None:
+        return more
+    stats = {name: np.concatenate([chain.stats[name], more.stats[name]]) for name in chain.stats}
+    return Chain(np.concatenate([chain.vectors, more.vectors]), stats, more.end)
 
-    Put each in `finished` as it ends, so that an interrupt loses none of those.
+
+class Chains:
+    """Each is None until its first draws.
+
+    Args:
+        segment: How many draws are made at a time.
+        warmup_cost: That of a step of the warm-up, in draws.
     """
-    length = sampler.warmup + sampler.draws
-    if processes == 1:
-        for slot, (seed, state) in enumerate(jobs):
-            finished[slot] = sampler.run(
-                seed, lambda done: reach(len(finished) * length + done), state
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        chains: Sequence[Chain | None],
+        seed: int,
+        segment: int,
+        warmup_cost: float = 1.0,
+    ) -> None:
+        self.sampler, self.chains, self.seed = sampler, list(chains), seed
+        self.segment, self.warmup_cost = segment, warmup_cost
+        self._running: set[int] = set()
+        self._steps = np.zeros(len(chains), np.int64)
+
+    def _length(self, slot: int) -> int:
+        return 0 if (chain := self.chains[slot]) is None else len(chain.vectors)
+
+    def work_left(self) -> float:
+        """In draws."""
+        left = 0.0
+        for slot, chain in enumerate(self.chains):
+            steps = int(self._steps[slot])
+            warmup = self.sampler.warmup if chain is None else 0
+            left += max(warmup - steps, 0) * self.warmup_cost
+            left += self.sampler.draws - self._length(slot) - max(steps - warmup, 0)
+        return left
+
+    def of_one_length(self) -> list[Chain]:
+        """The most draws that there are in chains of one length."""
+        lengths = np.array([self._length(slot) for slot in range(len(self.chains))])
+        size = min(lengths, key=lambda size: (-size * (lengths >= size).sum(), size))
+        return [
+            Chain(
+                one.vectors[:size],
+                {name: values[:size] for name, values in one.stats.items()},
+                one.end._replace(vector=one.vectors[size - 1]),
             )
-        return
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        worker_pool(processes) as pool,
-    ):
-        path = Path(folder) / "steps"
-        counts = np.memmap(path, np.int64, "w+", shape=len(jobs))
-        waiting, pending = list(enumerate(jobs)), dict[Future[Chain], int]()
-        while waiting or pending:
-            # With jobs still queued, an interrupted pool prints a traceback as it shuts down.
-            while waiting and len(pending) < processes:
-                slot, job = waiting.pop(0)
-                pending[pool.submit(_run_counted, sampler, *job, path, slot)] = slot
-            for future in wait(pending, 0.2, FIRST_COMPLETED).done:
-                finished[pending.pop(future)] = future.result()
-            reach(int(counts.sum()))
+            for one in self.chains
+            if one is not None and len(one.vectors) >= size
+        ]
+
+    def _next(self) -> _Segment | None:
+        """Of the shortest chain that is not running."""
+        idle = (slot for slot in range(len(self.chains)) if slot not in self._running)
+        slot = min(idle, key=self._length, default=None)
+        if slot is None or (first := self._length(slot)) >= self.sampler.draws:
+            return None
+        self._running.add(slot)
+        seed = int(np.random.default_rng([self.seed, slot, first]).integers(2**62))
+        chain, draws = self.chains[slot], min(self.segment, self.sampler.draws - first)
+        return _Segment(slot, first, draws, seed, chain.end if chain else None)
+
+    def _finish(self, slot: int, more: Chain) -> None:
+        self.chains[slot], self._steps[slot] = _extended(self.chains[slot], more), 0
+        self._running.remove(slot)
+
+    def run(self, processes: int, reach: Callable[[float], None]) -> None:
+        """Bring each to the sampler's `draws`. `reach` is told how much of the work is done."""
+        total = self.work_left()
+        if processes > 1:
+            self._run_in_workers(processes, lambda: reach(total - self.work_left()))
+            return
+
+        def stepped(slot: int, steps: int) -> None:
+            self._steps[slot] = steps
+            reach(total - self.work_left())
+
+        while segment := self._next():
+            self._finish(segment.slot, segment.run(self.sampler, partial(stepped, segment.slot)))
+
+    def _run_in_workers(self, processes: int, waiting: Callable[[], None]) -> None:
+        packed, counts = bytes(dumps(self.sampler)), None
+
+        def next_call() -> tuple[tuple[int, int], Callable[[], Chain]] | None:
+            if (one := self._next()) is None:
+                return None
+            return (one.slot, one.first), partial(one.run_packed, packed, counts)
+
+        with ExitStack() as stack:
+            # The workers count their steps in a file. On a full disk, progress comes by segments.
+            with suppress(OSError):
+                folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+                path = Path(stack.enter_context(folder)) / "steps"
+                path.write_bytes(self._steps.tobytes())
+                self._steps, counts = np.memmap(path, np.int64, "r+"), path
+            in_workers(next_call, processes, lambda key, more: self._finish(key[0], more), waiting)

@@ -30,12 +30,18 @@ class Approximation(NamedTuple):
 
 
 def run_svi(
-    estimate: LogDensity, whitening: Whitening, kind: str, steps: int, reach: Callable[[int], None]
+    estimate: LogDensity,
+    whitening: Whitening,
+    kind: str,
+    steps: int,
+    reach: Callable[[int], None],
+    offer: Callable[[Callable[[], Approximation]], None] = lambda _: None,
 ) -> Approximation:
     """Adam on the ELBO of a log-density, of which `estimate` may be a noisy one.
 
     The rate falls each time a window of steps brings no clear gain, and the run has converged when
-    that happens at the lowest rate. The result averages the last windows.
+    that happens at the lowest rate. The result averages the last windows. After the first step,
+    `offer` is given a function that returns the approximation as it then stands.
     """
     zero = torch.zeros_like(whitening.centre)
     flat = dist.ImproperUniform(dist.constraints.real, (), zero.shape)
@@ -51,24 +57,36 @@ def run_svi(
         parameters = [guide.loc, guide.scale_unconstrained]
         parameters += [one for one in guide.parameters() if one.dim() == 2]
         loss = partial(Trace_ELBO(max_plate_nesting=0).differentiable_loss, model, guide)
-        elbo, converged = _optimise(loss, parameters, steps, reach)
-        found = guide.get_posterior()
-    with torch.no_grad():
-        inner = found.base_dist.scale if kind == "diagonal" else found.scale_tril
-        outer = whitening.factor
-        outer = outer[:, None] if outer.dim() < inner.dim() else outer
-        factor = outer @ inner if whitening.factor.dim() == inner.dim() == 2 else outer * inner
-        return Approximation(Whitening(whitening(found.mean), factor), np.array(elbo), converged)
+        elbo = list[float]()
+
+        def stepped(done: int) -> None:
+            if done == 1:
+                offer(lambda: Approximation(_gaussian(guide, whitening), np.array(elbo), False))
+            reach(done)
+
+        converged = _optimise(loss, parameters, steps, elbo, stepped)
+        return Approximation(_gaussian(guide, whitening), np.array(elbo), converged)
+
+
+@torch.no_grad()
+def _gaussian(guide: autoguide.AutoContinuous, whitening: Whitening) -> Whitening:
+    found, outer = guide.get_posterior(), whitening.factor
+    inner = found.base_dist.scale if isinstance(found, dist.Independent) else found.scale_tril
+    outer = outer[:, None] if outer.dim() < inner.dim() else outer
+    factor = outer @ inner if whitening.factor.dim() == inner.dim() == 2 else outer * inner
+    return Whitening(whitening(found.mean), factor)
 
 
 def _optimise(
     loss_now: Callable[[], Tensor],
     parameters: list[Tensor],
     steps: int,
+    elbo: list[float],
     reach: Callable[[int], None],
-) -> tuple[list[float], bool]:
+) -> bool:
+    """Whether it converged. Each step is added to `elbo`."""
     optimiser = torch.optim.Adam([{"params": [one]} for one in parameters], betas=(0.9, 0.98))
-    elbo, level, means = list[float](), 0, list[list[Tensor]]()
+    level, means = 0, list[list[Tensor]]()
     while len(elbo) < steps and level < len(_RATES):
         for group, one in zip(optimiser.param_groups, parameters, strict=True):
             # Slower for a matrix, so that noise in its many entries does not swell the variances.
@@ -92,7 +110,7 @@ def _optimise(
     converged = level == len(_RATES)
     for one, *kept in zip(parameters, *means[-1 - converged :], strict=True):
         one.data = torch.stack(kept).mean(0)
-    return elbo, converged
+    return converged
 
 
 def _still_moving(elbo: list[float], means: list[list[Tensor]], level: int) -> bool:

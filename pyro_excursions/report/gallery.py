@@ -11,6 +11,7 @@ from pyro_excursions import checks, plots
 from pyro_excursions.errors import InputError, holding_warnings
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import png_of
+from pyro_excursions.progress import counted
 
 _DPI = 150
 
@@ -146,8 +147,10 @@ def gallery(fit: Fit) -> dict[str, list[Picture]]:
         "What the model says": _of_the_model,
         "How the sampler ran": _of_the_sampler,
     }
-    made = {
-        heading: [picture for entry in entries(fit) if (picture := _picture(fit, *entry))]
-        for heading, entries in sections.items()
-    }
-    return {heading: pictures for heading, pictures in made.items() if pictures}
+    # A fit that was stopped before its posterior has nothing worth the wait for a picture.
+    wanted = [] if fit._stands_in else [(k, one) for k, of in sections.items() for one in of(fit)]
+    made: dict[str, list[Picture]] = {}
+    for heading, entry in counted(wanted):
+        if picture := _picture(fit, *entry):
+            made.setdefault(heading, []).append(picture)
+    return made

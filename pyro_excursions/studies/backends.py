@@ -45,7 +45,10 @@ def in_this_process(tasks: Sequence[Task], finish: Finish) -> None:
 def on_processes(tasks: Sequence[Task], finish: Finish, workers: int) -> None:
     calls = ((i, partial(_attempt_packed, _packed(task))) for i, task in enumerate(tasks))
     in_workers(
-        calls, workers, lambda i, got: finish(tasks[i], got), lambda i: finish(tasks[i], _DIED)
+        lambda: next(calls, None),
+        workers,
+        lambda i, outcome: finish(tasks[i], outcome),
+        died=lambda i: finish(tasks[i], _DIED),
     )
 
 

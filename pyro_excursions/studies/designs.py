@@ -241,6 +241,8 @@ def _checked(model: Any, fit_options: Mapping[str, Any] | None) -> dict[str, Any
     defaults = {name: one.default for name, one in inspect.signature(fit).parameters.items()}
     if own := options.keys() & {"events", "model", "seed", "processes"}:
         raise InputError(f"The study sets each fit's {min(own)}: take it out of fit_options.")
+    if options.get("checkpoint") is not None:
+        raise InputError("A study takes no checkpoint: its folder keeps each run.")
     if unknown := options.keys() - defaults.keys():
         raise InputError(f"fit has no option {min(unknown)!r}.")
     checked_options(options)

@@ -53,6 +53,8 @@ def fit_population(
 
     check_count("seed", seed, 0)
     given = _checked(model, fit_options)
+    if given.get("max_time") is not None:
+        raise InputError("fit_population takes no max_time: give it a folder, and interrupt it.")
     options, control = Options.among(given | {"seed": seed}), pipeline.Control(1, given["checks"])
     stimulus, inputs = given.pop("stimulus", None), given.pop("inputs", None)
     with pipeline.running(seed):
@@ -67,4 +69,4 @@ def fit_population(
         raise InputError(f"The fit of cell {name} failed. {failure}")
     parts = {row["cell"]: row for row in table.to_dict("records")}
     with pipeline.running(seed):
-        return delivered(lambda: by_cell.from_cells(job, parts))
+        return delivered(lambda: pipeline.supervised(job, lambda _: by_cell.from_cells(job, parts)))

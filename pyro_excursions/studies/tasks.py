@@ -19,6 +19,7 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.interrupts import interruptible
 from pyro_excursions.workers import ONE_THREAD
 
 RUNNER_COLUMNS = ("run", "seed", "warnings", "failure")
@@ -105,7 +106,8 @@ def attempt(task: Task) -> Outcome:
             warnings.simplefilter("ignore", category)
         began = time.perf_counter()
         try:
-            rows = _rows(task.call(), task.labels)
+            with interruptible():
+                rows = _rows(task.call(), task.labels)
         except (Exception, SystemExit) as error:
             failure, trace = f"{type(error).__name__}: {error}", traceback.format_exc()
         seconds = time.perf_counter() - began

@@ -1,3 +1,4 @@
+import errno
 import io
 import json
 import os
@@ -165,7 +166,7 @@ def test_the_fit_is_saved_before_the_report(folder, tmp_path, capsys, monkeypatc
 def test_demo_replaces_an_earlier_demo(tmp_path, capsys, monkeypatch):
     asked, result = [], altered(by_nuts())
 
-    def fit(events, **settings):
+    def fit(events, checkpoint, **settings):
         asked.append((len(events), settings))
         return result
 
@@ -176,6 +177,10 @@ def test_demo_replaces_an_earlier_demo(tmp_path, capsys, monkeypatch):
     settings = {"model": "history", "method": "importance"}
     assert asked == [(327, settings)] * 2
     assert (tmp_path / "demo-output" / "report.html").exists()
+
+
+def has_draws(folder):
+    return any(px.load_fit(path).sampler == "nuts" for path in folder.glob("checkpoint-*.nc"))
 
 
 def living(group):
@@ -192,10 +197,19 @@ def living(group):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
-    command = [sys.executable, "-m", "pyro_excursions", "fit", folder / "a.csv", "--out", tmp_path]
-    command += ["--model", folder / "model.py", "--sampler", "nuts", "--processes", "2"]
-    command += ["--chains", "12", "--warmup", "10", "--draws", "20"]
+@pytest.mark.parametrize(("number", "processes"), [("SIGTERM", 2), ("SIGKILL", 1)])
+def test_a_signal_loses_no_draws_and_leaves_no_worker(number, processes, folder, tmp_path):
+    number = getattr(signal, number)
+    program = """
+import sys
+from pyro_excursions.cli import main
+from pyro_excursions.fitting import watch
+watch.CHECKPOINT_EVERY = 0.5
+sys.exit(main())
+"""
+    command = [sys.executable, "-c", program, "fit", folder / "a.csv", "--out", tmp_path]
+    command += ["--model", folder / "model.py", "--sampler", "nuts", "--processes", str(processes)]
+    command += ["--chains", "2", "--draws", "100000"]
     child = subprocess.Popen(
         command,
         stderr=subprocess.PIPE,
@@ -204,11 +218,13 @@ def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
         start_new_session=True,
     )
     try:
-        next(line for line in child.stderr if line.strip() == "25%")
-        assert len(living(child.pid)) >= 3
-        os.killpg(child.pid, signal.SIGINT)
+        next(line for line in child.stderr if line.startswith("Sampling"))
+        while child.poll() is None and not has_draws(tmp_path):
+            time.sleep(0.5)
+        assert len(living(child.pid)) >= 2 * processes - 1
+        os.killpg(child.pid, number)
         rest = child.communicate(timeout=120)[1]
-        assert child.returncode == 130
+        assert child.returncode == (130 if number == signal.SIGTERM else -number)
         assert "Traceback" not in rest
         deadline = time.monotonic() + 10
         while living(child.pid) and time.monotonic() < deadline:
@@ -218,9 +234,51 @@ def test_ctrl_c_keeps_finished_chains_and_leaves_no_worker(folder, tmp_path):
         if living(child.pid):
             os.killpg(child.pid, signal.SIGKILL)
     fit = px.load_fit(tmp_path, folder / "model.py")
-    assert 1 <= fit.posterior.sizes["chain"] < 12
+    assert fit.sampler == "nuts" and len(list(tmp_path.glob("*.nc"))) == 1
     assert np.isfinite(fit.summary()["mean"]).all()
-    assert "interrupted" in str(px.checks.verdict(fit))
+    assert ("interrupted" if number == signal.SIGTERM else "was saved") in fit.info["notes"][0]
+
+
+def test_refine_goes_on_from_a_checkpoint(folder, tmp_path, capsys, monkeypatch):
+    own = "--model", folder / "model.py", "--out", tmp_path
+    monkeypatch.setattr(px, "write_report", lambda _, path: path.touch(), raising=False)
+    code, out, _ = run(
+        capsys, "fit", folder / "a.csv", *own, "--sampler", "map", "--max-time", 1e-3
+    )
+    assert code == 0 and "ran out of time during the search" in out
+    (tmp_path / "fit.nc").rename(tmp_path / "checkpoint-1.nc")
+    assert run(capsys, "refine", tmp_path, *own, "--overwrite")[0] == 0
+    done, right = (px.load_fit(one).summary()["mean"] for one in (tmp_path, folder / "fitted"))
+    np.testing.assert_allclose(done, right, rtol=0.1)
+
+
+def test_two_fits_to_one_folder_both_survive(folder, tmp_path, capsys, monkeypatch):
+    def fit(*_, **__):
+        (tmp_path / "fit.nc").write_text("another's")
+        return px.load_fit(folder / "fitted", folder / "model.py")
+
+    monkeypatch.setattr(px, "fit", fit, raising=False)
+    monkeypatch.setattr(px, "write_report", lambda _, path: path.touch(), raising=False)
+    code, _, err = run(capsys, "fit", folder / "a.csv", "--out", tmp_path)
+    assert code == 0 and "run-2" in err and (tmp_path / "fit.nc").read_text() == "another's"
+    assert px.load_fit(tmp_path / "run-2").sampler == "map"
+    assert (tmp_path / "run-2" / "summary.json").exists()
+
+
+def test_on_a_full_disk_the_fit_is_saved_elsewhere(folder, tmp_path, capsys, monkeypatch):
+    def write_bytes(path, data, real=Path.write_bytes):
+        if path.parent.name != "full":
+            return real(path, data)
+        real(path, data[:100])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(px, "fit", lambda *_, **__: px.load_fit(folder / "fitted"), raising=False)
+    monkeypatch.setattr(Path, "write_bytes", write_bytes)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    message = refusal(capsys, "fit", folder / "a.csv", "--out", tmp_path / "full")
+    [elsewhere] = tmp_path.glob("*.nc")
+    assert "No space left" in message and str(elsewhere) in message
+    assert px.load_fit(elsewhere).sampler == "map" and not list((tmp_path / "full").iterdir())
 
 
 @pytest.mark.parametrize(("shape", "model"), [(400, "heartbeat"), (3, "history")])

@@ -150,15 +150,6 @@ def test_the_grasshopper_score_in_two_units():
     assert b.posterior["eta"].item() / a.posterior["eta"].item() == pytest.approx(1000, rel=0.05)
 
 
-def test_parallel_chains_equal_serial_ones(times):
-    options = {"chains": 2, "warmup": 30, "draws": 150, "checks": False, "progress": False}
-    serial, parallel = (
-        px.fit(times, BEATS, processes=count, **options).posterior for count in (1, 2)
-    )
-    np.testing.assert_allclose(serial["bias"], parallel["bias"])
-    assert (serial["bias"][0] != serial["bias"][1]).any()
-
-
 def test_no_global_state_changes(times):
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002

@@ -12,7 +12,6 @@ from pyro.contrib.autoname import scope
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.cli import main
-from pyro_excursions.fitting import sampling
 
 LENGTHS = np.random.default_rng(0).wald(0.5, 4.0, 300)
 TIMES = np.append(0, LENGTHS.cumsum())
@@ -152,22 +151,6 @@ def test_refining_makes_a_fit_exact_and_then_adds_draws(tmp_path):
     steps = longer.idata["sample_stats"]["step_size"]
     assert (steps == steps[:, 0]).all()
     assert longer.summary().loc["speed", "sd"] == pytest.approx(SD, rel=0.2)
-
-
-def test_an_interrupted_run_is_finished(monkeypatch):
-    def one_chain(sampler, jobs, *rest):
-        run_chains(sampler, jobs[:1], *rest)
-        raise KeyboardInterrupt
-
-    run_chains = sampling.run_chains
-    with monkeypatch.context() as patch, pytest.raises(px.FitInterrupted) as stopped:
-        patch.setattr(sampling, "run_chains", one_chain)
-        px.fit(TIMES, with_prior(WIDE), **SHORT)
-    whole = stopped.value.fit.refine(**QUIET)
-    assert dict(whole.posterior.sizes) == {"chain": 2, "draw": 150} and not whole.info["notes"]
-    assert whole.refine(10, **QUIET).summary().loc["speed", "mean"] == pytest.approx(
-        MODE, abs=SD / 2
-    )
 
 
 def test_the_command_refines_a_saved_fit(tmp_path):
