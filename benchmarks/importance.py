@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_excursions.drifts import Constant, History, OrnsteinUhlenbeck
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.importance import ImportanceEngine
-from tests.reference import CASES, SIGNED, Case, make_law, tensor
+from tests.reference import CASES, KICKS, SIGNED, Case, make_law, tensor
 
 # Reference laws as rate, bias, and the kernel's weight and decay time.
 _HISTORY_FORMS = {
@@ -107,17 +107,21 @@ def _gradient_gap(name: str, parameters: list[float]) -> float:
 def main() -> None:
     torch.set_num_threads(1)
     print("paths    laws     rms 1-6  worst 1-6  worst 7th  survival  untrusted")
+    kinds = {
+        regime: [case for case in CASES.values() if case.regime == regime]
+        for regime in ("mild", "stiff", "extreme")
+    } | {"kicks": list(KICKS.values())}
     for paths in (None, 8192):
-        for regime in ("mild", "stiff", "extreme"):
+        for regime, cases in kinds.items():
             engine = ImportanceEngine(paths)
-            found = [_errors(engine, case) for case in CASES.values() if case.regime == regime]
+            found = [_errors(engine, case) for case in cases]
             density, survival, trusted = map(torch.stack, zip(*found, strict=True))
             print(
                 f"{paths or 'default':<8} {regime:<8} {density[:, :6].square().mean().sqrt():7.3f}"
                 f"{density[:, :6].max():11.3f}{density[:, 6].max():11.3f}{survival.max():10.3f}"
                 f"{int((~trusted).sum()):11}"
             )
-    masses = [_mass(case) for case in CASES.values() if case.regime == "mild"]
+    masses = [_mass(case) for case in kinds["mild"]]
     print(f"Mass of the mild laws: {min(masses):.3f} to {max(masses):.3f}")
     law = make_law(lambda x, t: 0.4 - x, 0.5, geometry="signed")
     lengths, signs, truth = (tensor(SIGNED[k].tolist()) for k in ("length", "sign", "log_density"))

@@ -33,7 +33,7 @@ def _recordings(data: Path) -> dict[str, tuple[Any, Any]]:
     spikes = driven.trials[0].times
     histories = ("nerve", "coal", "geyser", "quakes_phuket")
     return {name: (data / f"{name}.csv", "history") for name in histories} | {
-        "demo": (spikes[spikes > 6], "hitting"),
+        "hitting": (spikes[spikes > 6], "hitting"),
         "stimulus": (driven, "stimulus"),
         "pulses": (pulsed(), MODELS / "exogenous.py"),
         "more pulses": (pulsed(3000), MODELS / "exogenous.py"),
@@ -56,7 +56,7 @@ def _mode(events: Any, model: Any) -> str:
 
 
 def _nuts(events: Any, model: Any) -> str:
-    options: dict[str, Any] = {"sampler": "nuts", "method": "grid"}
+    options: dict[str, Any] = {"method": "grid"}
     fit = px.fit(events, model, processes=1, checks=False, progress=False, **options)
     diverged = int(fit.idata.sample_stats["diverging"].sum())
     ess = float(az.ess(fit.posterior, method="tail").to_dataarray().min())
@@ -94,7 +94,11 @@ STRATEGIES: dict[str, tuple[Callable[[], Any], Callable[[Any, Any], str], tuple[
         ("nerve", "coal"),
     ),
     "one_pass": (partial(patch.object, IntervalLikelihood, "shared", False), _nuts, ("nerve",)),
-    "transport": (partial(patch.object, plan, "transport_rounds", lambda *_: 0), _nuts, ("demo",)),
+    "transport": (
+        partial(patch.object, plan, "transport_rounds", lambda *_: 0),
+        _nuts,
+        ("hitting",),
+    ),
 }
 
 

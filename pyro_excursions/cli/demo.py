@@ -33,5 +33,6 @@ def demo(
     [trial] = whole.trials
     events = replace(whole, trials=[trial.select(trial.times > _ADAPTED)])
     tell(*account(events))
-    choices: dict[str, Any] = {"model": "history", "method": "importance"}
+    # The posterior narrows sharply at the stiff end of its ridge, where longer steps can diverge.
+    choices: dict[str, Any] = {"model": "history", "method": "importance", "target_accept": 0.99}
     run_and_report(partial(px.fit, events, **(choices | sampling)), events, results, False)

@@ -24,22 +24,22 @@ _MOST_REFINEMENTS = 2
 
 @dataclass(frozen=True)
 class Corrected(Target):
-    """`fine` and `own` are the finer and this posterior's value and gradient at `anchor`."""
+    """`fine` and `own` are the finer and this posterior's value and gradient at `mode`."""
 
-    anchor: Tensor
+    mode: Tensor
     fine: Tangent
     own: Tangent
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         plain = partial(super().__call__, rows=rows)
-        own = self.own if rows is None else value_and_gradient(plain, self.anchor)
+        own = self.own if rows is None else value_and_gradient(plain, self.mode)
         value = plain(vector)
         if min(own[0], float(value.detach())) <= IMPOSSIBLE:
             return value
-        return value + (self.fine[0] - own[0]) + (self.fine[1] - own[1]) @ (vector - self.anchor)
+        return value + (self.fine[0] - own[0]) + (self.fine[1] - own[1]) @ (vector - self.mode)
 
     def tilt(self, vector: Tensor) -> float:
-        return float((self.fine[1] - self.own[1]) @ (vector - self.anchor))
+        return float((self.fine[1] - self.own[1]) @ (vector - self.mode))
 
 
 def with_control_variate(

@@ -174,7 +174,7 @@ def test_demo_replaces_an_earlier_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(px, "write_report", lambda _, path: path.touch(), raising=False)
     monkeypatch.chdir(tmp_path)
     assert [run(capsys, "demo")[0] for _ in range(2)] == [0, 0]
-    settings = {"model": "history", "method": "importance"}
+    settings = {"model": "history", "method": "importance", "target_accept": 0.99}
     assert asked == [(327, settings)] * 2
     assert (tmp_path / "demo-output" / "report.html").exists()
 

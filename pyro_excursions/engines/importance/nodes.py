@@ -201,10 +201,12 @@ class Curves:
                 break
             # More nodes cannot mend noisy ones.
             rough &= error > curves.cell_errors()[1]
-            heights = curves.values.detach().numpy() + nodes
-            heights = np.maximum(heights[:, 1:], heights[:, :-1])
+            log_masses = curves.values.detach().numpy() + nodes
+            log_masses = np.maximum(log_masses[:, 1:], log_masses[:, :-1])
             wanted = np.bincount(locate(nodes, logs)[0], minlength=len(nodes) - 1) > 0
-            wanted = (wanted & (heights > -1e3)) | ((heights > -7) & (self.beyond is not None))
+            wanted = (wanted & (log_masses > -1e3)) | (
+                (log_masses > -7) & (self.beyond is not None)
+            )
             split = (rough & wanted).any(0)
             if not split.any() or len(nodes) + split.sum() > _MOST_NODES:
                 break
