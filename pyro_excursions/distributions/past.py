@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -86,7 +85,7 @@ class _Watched(Past):
     _fixed = False
     asked = False
 
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> object:
         if name in ("times", "count", "signs"):
             vars(self)["asked"] = True
         return super().__getattribute__(name)

@@ -15,7 +15,7 @@ class _Reads(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.read: dict[int, Tensor] = {}
-        self.made: dict[int, Any] = {}
+        self.made: dict[int, object] = {}
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         for one in tree_leaves((args, kwargs)):
@@ -38,7 +38,7 @@ class Swapped(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def tensors_read(work: Callable[[], Any], *others: Any) -> list[Tensor]:
+def tensors_read(work: Callable[[], object], *others: object) -> list[Tensor]:
     """Those that `work` reads, and any among `others`, each once."""
     with untraced(), _Reads() as reads:
         work()

@@ -1,12 +1,13 @@
 """For each prior: the map from the real line to its support, and its middle and spread there."""
 
-from typing import Any
+from typing import Any, cast
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
+    Distribution,
     ExpTransform,
     Independent,
     LogNormal,
@@ -28,11 +29,11 @@ _NORMAL, _LOG_NORMAL = (Normal, dist.Normal), (LogNormal, dist.LogNormal)
 _INDEPENDENT = Independent, dist.Independent
 
 
-def _by_element(prior: Any) -> Any:
-    return _by_element(prior.base_dist) if type(prior) in _INDEPENDENT else prior
+def _by_element(prior: Distribution) -> Any:
+    return _by_element(cast(Independent, prior).base_dist) if type(prior) in _INDEPENDENT else prior
 
 
-def underlying_normal(prior: Any) -> Any:
+def underlying_normal(prior: Distribution) -> Normal | None:
     """The prior on the real line, if it is normal there; else None."""
     base = _by_element(prior)
     base = base.base_dist if type(base) in _LOG_NORMAL else base
@@ -55,7 +56,7 @@ def _hull(mixture: MixtureSameFamily) -> Any:
     return constraints.greater_than(low) if high is None else constraints.interval(low, high)
 
 
-def onto_support(prior: Any) -> Transform:
+def onto_support(prior: Distribution) -> Transform:
     """Torch gives a transformed prior the support of its last map, which may be the whole line."""
     base = _by_element(prior)
     if type(base) in _NORMAL + _LOG_NORMAL:
@@ -72,17 +73,17 @@ def onto_support(prior: Any) -> Transform:
     return identity_transform if real else biject_to(support)
 
 
-def middle_and_spread(prior: Any, transform: Transform) -> tuple[Tensor, Tensor]:
-    base = _by_element(prior)
+def middle_and_spread(prior: Distribution, transform: Transform) -> tuple[Tensor, Tensor]:
+    base, shape = _by_element(prior), prior.batch_shape + prior.event_shape
     if normal := underlying_normal(prior):
-        middle, spread = (one.double().expand(prior.shape()) for one in (normal.loc, normal.scale))
+        middle, spread = (one.double().expand(shape) for one in (normal.loc, normal.scale))
         if normal is not base:
             spread = spread.where(spread < _VAGUE, _SPREAD_IF_VAGUE)
         return middle.clone(), spread.clone()
     try:
         low, middle, high = transform.inv(prior.sample((400,)).double()).quantile(_LEVELS, 0)
     except NotImplementedError:
-        middle = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
+        middle = torch.zeros(transform.inverse_shape(shape), dtype=torch.float64)
         return middle, middle + 1
     spread = (high - low) / 2
     # The draws of a very vague prior underflow, and their median is absurd anyway.

@@ -30,10 +30,10 @@ from pyro_excursions.program.runner import Choose, Run, Runner, outside_support
 # In the priors' spreads: how far from their medians each try looks for a point that is possible.
 _TRIES = np.geomspace(0.5, 16, 200)
 
-Model = str | PathLike[str] | Process | Callable[..., Any]
+Model = str | PathLike[str] | Process | Callable[..., object]
 
 
-def resolve(model: Model) -> tuple[Process | Callable[..., Any], dict[str, Any]]:
+def resolve(model: Model) -> tuple[Process | Callable[..., object], dict[str, Any]]:
     """What to run, and a description that a saved fit can hold."""
     if isinstance(model, str) and model in MODELS:
         return MODELS[model], {"name": model, "builtin": True}
@@ -73,7 +73,7 @@ class Program:
     draws numbers of its own, as a subsampled plate of other data does.
     """
 
-    def __init__(self, model: Process | Callable[..., Any], events: Events) -> None:
+    def __init__(self, model: Process | Callable[..., object], events: Events) -> None:
         self.model, self.events = model, events
         self._arguments = arguments_for(model, events)
         self.sites: dict[str, tuple[slice, Tensor, Tensor]] = {}
@@ -174,7 +174,7 @@ class Program:
         """The vector at which the latent sites have these values."""
         vector = torch.zeros(self.size, dtype=torch.float64)
 
-        def choose(name: str, prior: Any) -> tuple[Tensor, None]:
+        def choose(name: str, prior: Distribution) -> tuple[Tensor, None]:
             place, centre, spread = self.sites[name]
             vector[place] = ((onto_support(prior).inv(values[name]) - centre) / spread).flatten()
             return values[name], None
@@ -190,8 +190,11 @@ class Program:
         """The run whose latent sites have these values."""
         shapes = {name: tuple(value.shape) for name, value in values.items()}
 
-        def choose(name: str, prior: Any) -> tuple[Tensor, None]:
-            if len(values) != len(self.sites) or shapes.get(name) != tuple(prior.shape()):
+        def choose(name: str, prior: Distribution) -> tuple[Tensor, None]:
+            if len(values) != len(self.sites) or shapes.get(name) != (
+                *prior.batch_shape,
+                *prior.event_shape,
+            ):
                 raise InputError(
                     f"This is not the model that was fitted: it has the sites "
                     f"{sorted(self.sites)}, and the fit has {shapes}."
@@ -205,7 +208,7 @@ class Program:
         return self._run(self._runner(lambda name, prior: (prior.sample().double(), None)))
 
 
-def called(model: Process | Callable[..., Any], arguments: tuple[Any, ...]) -> Process | None:
+def called(model: Process | Callable[..., object], arguments: tuple[Any, ...]) -> Process | None:
     if isinstance(model, Process):
         return model if model.is_drawn else model.draw()
     function, decorators = undecorated(model)
@@ -220,7 +223,7 @@ def called(model: Process | Callable[..., Any], arguments: tuple[Any, ...]) -> P
             return made if made.is_drawn else made.draw()
 
 
-def arguments_for(model: Process | Callable[..., Any], events: Events) -> tuple[Any, ...]:
+def arguments_for(model: Process | Callable[..., object], events: Events) -> tuple[Any, ...]:
     """A parameter named `events` gets the recording; any other gets its intervals."""
     if isinstance(model, Process):
         return ()

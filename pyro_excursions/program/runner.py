@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -108,7 +109,7 @@ class Runner(HandlerLog):
         if self.scoring:
             self._score(site)
 
-    def _subsample(self, site: Any) -> None:
+    def _subsample(self, site: Site) -> None:
         if site["value"] is not None:
             if len(site["value"]) < site["fn"].size:
                 self._given_rows.add(site["name"])
@@ -185,13 +186,14 @@ def scorable_value(site: Site) -> Tensor:
     if mask is None or not site["is_observed"]:
         return value
     value, kept = torch.broadcast_tensors(value, mask.reshape(mask.shape + (1,) * law.event_dim))
-    try:
+    return value.where(kept, _stand_in(law, value, kept))
+
+
+def _stand_in(law: Any, value: Tensor, kept: Tensor) -> Tensor:
+    # No map leads onto a discrete support, and a user's distribution may declare none.
+    with suppress(NotImplementedError, AttributeError):
         onto = onto_support(law)
-        stand_in = onto(value.new_zeros(onto.inverse_shape(value.shape))).detach()
-    except NotImplementedError:
-        # No map leads onto a discrete support, so its least value or an observed one stands in.
-        if hasattr(law.support, "lower_bound") or not mask.any():
-            stand_in = torch.as_tensor(getattr(law.support, "lower_bound", 0)).to(value.dtype)
-        else:
-            stand_in = value[kept][: law.event_shape.numel()].reshape(law.event_shape)
-    return value.where(kept, stand_in)
+        return onto(value.new_zeros(onto.inverse_shape(value.shape))).detach()
+    with suppress(NotImplementedError, AttributeError):
+        return torch.as_tensor(law.support.lower_bound).to(value.dtype)
+    return value[kept][: law.event_shape.numel()].reshape(law.event_shape) if kept.any() else value

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ class _Watched:
         self._now = now
         self.asked: set[str] = set()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         self.asked.add(name)
         return getattr(self._now, name)
 
@@ -49,7 +49,7 @@ class Custom(Drift):
     """
 
     def __init__(
-        self, function: Callable[..., Any], *, name: str | None = None, **parameters: Any
+        self, function: Callable[..., object], *, name: str | None = None, **parameters: Any
     ) -> None:
         super().__init__(name=name, **parameters)
         self.function = function
@@ -74,7 +74,7 @@ class Custom(Drift):
     def draw(self) -> Drift:
         return super().draw()._bound()
 
-    def _call(self, function: Callable[..., Any], x: Tensor, now: Any) -> object:
+    def _call(self, function: Callable[..., object], x: Tensor, now: Any) -> object:
         return function(x, now, **{key: self[key] for key in self.parameters})
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
@@ -140,7 +140,7 @@ class Custom(Drift):
     def batch_shape(self) -> torch.Size:
         return self._probe[0]
 
-    def _with(self, parameters: dict[str, Any]) -> Any:
+    def _with(self, parameters: dict[str, Any]) -> Self:
         changed = super()._with(parameters)
         changed.__dict__.pop("_probe", None)
         return changed
@@ -162,7 +162,7 @@ class _OfTime(Custom):
 
     _legs = (True,)
 
-    def _call(self, function: Callable[..., Any], x: Tensor, now: Any) -> object:
+    def _call(self, function: Callable[..., object], x: Tensor, now: Any) -> object:
         t = now.t
         if isinstance(function, torch.nn.Module):
             dtype = next((weight.dtype for weight in function.parameters()), x.dtype)
