@@ -58,7 +58,7 @@ class _ByMagnitude(drifts.ByValue):
 
     def __init__(self, found: Magnitudes, gain: torch.Tensor) -> None:
         name, sizes = found
-        super().__init__(name, gain, reference=np.nanmean(sizes))
+        super().__init__(name, gain, reference=float(np.nanmean(sizes)))
         self.bounded = not impossible_magnitudes(sizes).any()
 
     def encoded(self, entries: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def _aftershocks(events: Events, found: Magnitudes | None) -> ModulatedProcess:
     scale, values = None, None
     if found:
         name, sizes = found
-        gain = report("gain", (0.5 + 0.4 * standard("_gain", 1)[0]) / (np.nanstd(sizes) or 1.0))
+        gain = report("gain", (0.5 + 0.4 * standard("_gain", 1)[0]) / float(np.nanstd(sizes) or 1))
         scale, values = _ByMagnitude(found, gain), {name: _column(events, name)[~np.isnan(sizes)]}
     rate = drifts.Constant(background) + drifts.PowerLaw(w, c, p, scale=scale)
     shares = positive("swarm_shares", (1.2 * standard("_swarms", len(_SLOW)) - 3.2).exp())

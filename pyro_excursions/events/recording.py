@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, counted
-from pyro_excursions.events.signal import Signal, check_clock, checked_times, covers, overlaps
+from pyro_excursions.events.signal import (
+    Signal,
+    check_clock,
+    checked_times,
+    covers,
+    joined,
+    overlaps,
+)
 from pyro_excursions.events.windows import NO_WINDOWS, Windows, checked_windows, clipped, union
 
 
@@ -249,13 +256,9 @@ class Events:
             >>> events.with_stimulus(px.Signal([0.0, 1.0], [0.0, 5.0])).trials[0].stimulus.values
             array([0., 5.])
         """
-        stimuli = [stimulus] * len(self.trials) if isinstance(stimulus, Signal) else stimulus
-        if len(stimuli) != len(self.trials):
-            raise InputError(f"There are {len(self.trials)} trials but {len(stimuli)} stimuli.")
-        pairs = zip(self.trials, stimuli, strict=True)
-        trials = [replace(trial, stimulus=one) for trial, one in pairs]
-        notes = _checked_attachment(trials, stimuli, "The stimulus")
-        return replace(self, trials=trials, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+        signals, notes = self._for_each_trial(stimulus, "The stimulus")
+        pairs = zip(self.trials, signals, strict=True)
+        return replace(self, trials=[replace(t, stimulus=one) for t, one in pairs], notes=notes)
 
     def with_inputs(self, inputs: Mapping[str, Signal | Sequence[Signal]]) -> Self:
         """Attach named inputs, besides any that the trials have.
@@ -274,19 +277,36 @@ class Events:
             >>> list(events.with_inputs({"light": light, "cue": cue}).trials[0].inputs)
             ['light', 'cue']
         """
-        trials, notes = list(self.trials), list(self.notes)
+        events = self
         for name, given in inputs.items():
-            signals = given if isinstance(given, Sequence) else [given] * len(trials)
-            if not all(isinstance(signal, Signal) for signal in signals):
-                raise InputError(f"The input {name!r} must be a Signal, as read_stimulus makes.")
-            if len(signals) != len(trials):
-                raise InputError(
-                    f"There are {len(trials)} trials, but {len(signals)} of the input {name!r}."
-                )
-            notes += _checked_attachment(trials, signals, f"The input {name!r}")
-            pairs = zip(trials, signals, strict=True)
+            signals, notes = events._for_each_trial(given, f"The input {name!r}")
+            pairs = zip(events.trials, signals, strict=True)
             trials = [replace(trial, inputs={**trial.inputs, name: one}) for trial, one in pairs]
-        return replace(self, trials=trials, notes=tuple(dict.fromkeys(notes)))
+            events = replace(events, trials=trials, notes=notes)
+        return events
+
+    def _for_each_trial(
+        self, given: Signal | Sequence[Signal], what: str
+    ) -> tuple[list[Signal], tuple[str, ...]]:
+        """An input by trial, checked against the events' clock, and the notes with its own."""
+        count = len(self.trials)
+        signals = list(given) if isinstance(given, Sequence) else [given] * count
+        # A stimulus may be None, for a trial that has none.
+        if not all(isinstance(one, Signal | None) for one in signals):
+            raise InputError(f"{what} must be a Signal, as read_stimulus makes.")
+        if len(signals) != count:
+            if (whole := joined(signals)) is None:
+                raise InputError(f"{what} has {len(signals)} parts, but there are {count} trials.")
+            signals = [whole] * count
+        trains = (trial.times for trial in self.trials)
+        pairs = [(t, one) for t, one in zip(trains, signals, strict=True) if one and t.size > 1]
+        for times, signal in pairs:
+            check_clock(signal, times, what)
+        if pairs and not any(overlaps(signal, times) for times, signal in pairs):
+            pairs[0][1].check_spans(pairs[0][0], what)
+        places = sum(signal.bridged for signal in set(signals) if signal is not None)
+        note = f"{what} lacks a few samples in {counted(places, 'place')}, which a line bridges."
+        return signals, (*self.notes, note) if places and note not in self.notes else self.notes
 
     def without_ties(self, *, by_mark: bool = True) -> Self:
         """Count simultaneous events as one.
@@ -358,16 +378,3 @@ class Events:
                 test.append(trial)
             left -= count
         return replace(self, trials=train), replace(self, trials=test)
-
-
-def _checked_attachment(trials: Sequence[Trial], signals: Sequence[Signal], what: str) -> list[str]:
-    """Refuse an input that is on another clock, and note any samples that were bridged."""
-    pairs = [(t.times, one) for t, one in zip(trials, signals, strict=True) if one is not None]
-    for times, signal in pairs:
-        check_clock(signal, times, what)
-    pairs = [(times, signal) for times, signal in pairs if times.size > 1]
-    if pairs and not any(overlaps(signal, times) for times, signal in pairs):
-        pairs[0][1].check_spans(pairs[0][0], what)
-    bridged = sum(signal.bridged for signal in set(signals) if signal is not None)
-    note = f"{what} lacks a few samples in {counted(bridged, 'place')}, where a line bridges them."
-    return [note] * bool(bridged)

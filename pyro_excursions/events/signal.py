@@ -203,3 +203,17 @@ def check_clock(signal: Signal, events: NDArray[np.float64], what: str) -> None:
     too_long = length > 50 * span and coarse and events.size >= _ENOUGH_TO_JUDGE
     if too_long or (length < span / 50 and (sampled or signal.times.size > 20)):
         raise InputError(f"{what} seems to be in another time unit: {_ranges(signal, events)}.")
+
+
+def joined(parts: Sequence[Signal]) -> Signal | None:
+    """One signal from sampled stretches that follow each other, as pynapple's epochs do."""
+    values = [one.values for one in parts if one and one.values is not None]
+    if len(values) < max(len(parts), 2) or len({one.channels for one in parts}) > 1:
+        return None
+    between = np.concatenate([one.times[[0, -1]] for one in parts])[1:-1].reshape(-1, 2)
+    if (np.diff(between) <= 0).any():
+        return None
+    times, gaps = np.concatenate([one.times for one in parts]), [one.gaps for one in parts]
+    return Signal(
+        times, np.concatenate(values), gaps=union(between, *gaps), channels=parts[0].channels
+    )

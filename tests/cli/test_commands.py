@@ -14,6 +14,7 @@ import pytest
 
 import pyro_excursions as px
 from pyro_excursions.cli import main
+from pyro_excursions.cli.reading import inputs_for
 from pyro_excursions.files import inert
 from tests.checks.fits import altered, by_nuts, recording
 
@@ -76,6 +77,17 @@ def test_inspect_reads_a_folder_a_cell_and_bins(capsys):
     assert "phy: 27 events in 1 sequence" in run(capsys, "inspect", exports / "phy", "--cell", 1)[1]
     width = "--bin-width", 0.01, "--unit", "s"
     assert "0.854545 s" in run(capsys, "inspect", exports / "neurokit_peaks.csv", *width)[1]
+
+
+def test_the_options_for_missing_data(capsys, tmp_path):
+    (tmp_path / "a.csv").write_text("trial,time\n1,0.5\n1,\n1,1.5\n1,7\n3,1\n")
+    options = "--trials", 4, "--missing", "skip", "--end", 2, "--crop"
+    assert "3 events in 4 sequences" in run(capsys, "inspect", tmp_path / "a.csv", *options)[1]
+    (tmp_path / "light.txt").write_text("5\n2\n7\n1\n4\n")
+    events = px.read_events([0.0, 1.0], unit="s")
+    with pytest.raises(px.InputError, match="--input light=FILE@RATE"):
+        inputs_for(events, [f"light={tmp_path / 'light.txt'}"])
+    assert inputs_for(events, [f"light={tmp_path / 'light.txt'}@4"])["light"].times[-1] == 1
 
 
 def test_inspect_takes_the_readers_options(tmp_path, capsys):

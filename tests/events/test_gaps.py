@@ -77,3 +77,11 @@ def test_gaps_follow_a_change_of_unit():
     assert converted.trials[0].unobserved().tolist() == [[20e3, 80e3], [85e3, 90e3]]
     assert converted.trials[0].stimulus is converted.trials[1].stimulus
     assert (converted.tick, converted.unit) == (1000, "ms")
+
+
+def test_an_input_in_epochs_has_gaps_between_them():
+    epochs = [Signal(CLOCK[rows], WAVE[rows]) for rows in (slice(201), slice(800, None))]
+    events = Events([Trial(TIMES)])
+    assert events.with_stimulus(epochs).trials[0].unobserved().tolist() == [[20, 80]]
+    with pytest.raises(InputError, match="'x' has 2 parts, but there are 1 trials"):
+        events.with_inputs({"x": epochs[:1] * 2})
