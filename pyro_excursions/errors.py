@@ -94,7 +94,8 @@ def warn(message: str) -> None:
 def _depth_of_caller() -> int:
     """The stack level, seen from `warn`, of the first line outside this package."""
     frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyro_excursions"):
+    ours = "pyro_excursions", "contextlib"
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, depth = frame.f_back, depth + 1
     return depth
 

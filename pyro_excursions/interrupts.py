@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM as one interrupt that cannot be lost, and safe places to stop at."""
 
+import math
 import multiprocessing
 import signal
 import threading
@@ -7,7 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 from types import FrameType
+
+from pyro_excursions.errors import InputError, option
 
 # A scheduler, or `timeout`, signals both a process and its group. Seconds within which that is one.
 _ECHO = 2.0
@@ -72,6 +76,14 @@ def uninterrupted() -> Iterator[None]:
     finally:
         _handler.deferring = False
     poll()
+
+
+def deadline_after(max_time: float | None) -> float:
+    if max_time is None:
+        return math.inf
+    if not (isinstance(max_time, Real) and max_time > 0):
+        raise InputError(f"{option('max_time')} must be positive seconds, not {max_time!r}.")
+    return time.perf_counter() + max_time
 
 
 def poll() -> None:

@@ -60,7 +60,7 @@ class _Stage:
         if not self.share or self.done <= then or now - since < _SETTLED:
             return f"{self.share:.0%}" if self.share else f"{_in_words(now - self.began)} so far"
         left = (self.done / self.share - self.done) * (now - since) / (self.done - then)
-        left = min(left, max(self.deadline - now, 0))
+        left = min(left, self.deadline - now) if now < self.deadline else left
         return f"{self.share:.0%}, {'perhaps' if self.guessed else 'about'} {_in_words(left)} left"
 
 
@@ -76,11 +76,19 @@ def advance(steps: int = 1) -> None:
 
 def counted(items: Sequence[T]) -> Iterator[T]:
     """These items, as the steps of the stage that is shown, if it has no steps of its own."""
-    if (stage := _stage.get()) and not (stage.told or stage.guessed):
-        stage.total = stage.done + len(items)
-    for item in items:
+    stage = _stage.get()
+    if stage is None or stage.total is not None:
+        stage = _Stage(None, False, False, math.inf)
+    stage.total, stage.told = len(items), True
+    for done, item in enumerate(items, 1):
         yield item
-        advance()
+        stage.reach(done)
+        poll()
+
+
+def time_is_up() -> bool:
+    """Whether the stage that is shown has passed its deadline, and should do only what it must."""
+    return (stage := _stage.get()) is not None and time.perf_counter() > stage.deadline
 
 
 @contextmanager

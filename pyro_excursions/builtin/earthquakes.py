@@ -1,10 +1,13 @@
 """The built-in model of earthquakes and other events that come in bursts."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import exprel
+from torch import Tensor
 
 from pyro_excursions import drifts
 from pyro_excursions.builtin.escape import escaping
@@ -20,7 +23,8 @@ from pyro_excursions.processes.modulated import ModulatedProcess
 _PLAIN_NAMES = ("magnitude", "mag", "m", "mw", "ml")
 # The time scales of the kernels beside Omori's, in mean intervals.
 _SLOW = torch.tensor([3.0, 30.0, 300.0], dtype=torch.float64)
-_PREVIOUS = 3
+# So many of the last log-intervals count, each up to this far from the typical one.
+_PREVIOUS, _LIMIT = 3, 5.0
 
 
 Magnitudes = tuple[str, np.ndarray]
@@ -104,5 +108,21 @@ def _aftershocks(events: Events, found: Magnitudes | None) -> ModulatedProcess:
     for share, span in zip(shares, _SLOW * mean, strict=True):
         rate += drifts.History(share / span, span, last=None, name="swarm")
     previous = report("previous_weights", 0.1 * standard("_previous", _PREVIOUS))
-    pace = drifts.Exp(drifts.PreviousIntervals(-previous, typical, limit=5.0))
+    pace = drifts.Exp(drifts.PreviousIntervals(-previous, typical, limit=_LIMIT))
     return escaping(drifts.Product(pace, rate), values=values)
+
+
+def branching_ratios(sites: Mapping[str, Tensor], events: Events) -> tuple[float, float]:
+    """The mean number of direct aftershocks within a trial's length, under a draw's `sites`.
+
+    The first is after typical intervals, and the second amid a burst, which raises the whole rate.
+    """
+    span = max(float(np.ptp(trial.times)) for trial in events.trials if trial.times.size)
+    w, c, p = (float(sites[name]) for name in ("productivity", "c", "p"))
+    folds = np.log1p(span / c)
+    omori = w * c * folds * exprel((1 - p) * folds)
+    if "gain" in sites and (found := magnitudes_of(events)):
+        omori *= np.nanmean(np.exp(float(sites["gain"]) * (found[1] - np.nanmean(found[1]))))
+    swarms = sites["swarm_shares"] @ -torch.expm1(-span / (_SLOW * events.mean_interval))
+    ratio = float(omori + swarms)
+    return ratio, ratio * float((_LIMIT * sites["previous_weights"].sum()).exp())

@@ -14,6 +14,7 @@ from pyro_excursions.checks.rescaling import Residuals, residuals
 from pyro_excursions.checks.subject import NotApplicable, once_per_fit
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting import Fit
+from pyro_excursions.progress import time_is_up
 
 _FEW_INTERVALS = 30
 _MOST_MISSING = 0.2
@@ -56,6 +57,8 @@ def _suitability(fit: Fit) -> Iterator[Finding]:
         found = residuals(fit)
     replicas: list[np.ndarray] = []
     try:
+        if time_is_up() and "posterior_predictive" not in fit._groups:
+            raise InputError("There was no time left.")
         replicas = replicated_intervals(fit)
     except InputError as error:
         yield Finding("predictive", "caution", f"The fitted model could not be simulated. {error}")

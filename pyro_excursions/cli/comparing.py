@@ -18,12 +18,13 @@ from pyro_excursions.cli.options import (
     Inputs,
     MaxTime,
     Overwrite,
-    countdown,
     grouped,
+    time_left,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.terminal import say, tell
 from pyro_excursions.files import printable, written_whole
+from pyro_excursions.interrupts import deadline_after
 
 _FORMATS = ("png", "svg", "pdf")
 
@@ -83,7 +84,7 @@ def compare(
     reader: dict[str, Any],
 ) -> None:
     """Find which model best predicts the later intervals, and whether it beats a simple law."""
-    kind, time_left = plot.suffix[1:].lower() if plot else "", countdown(max_time)
+    kind, deadline = plot.suffix[1:].lower() if plot else "", deadline_after(max_time)
     if plot and kind not in _FORMATS:
         raise px.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name} does not.")
     # Opened first, so that a path that cannot be written is refused before the fits.
@@ -101,7 +102,7 @@ def compare(
             splits=splits,
             sampler=sampler,
             **sampling,
-            **time_left(),
+            **time_left(deadline),
         )
         if picture:
             px.plots.comparison(table).savefig(picture, format=kind, dpi=150)

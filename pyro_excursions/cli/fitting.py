@@ -1,5 +1,6 @@
 """`fit` and `refine`."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,13 +20,14 @@ from pyro_excursions.cli.options import (
     Overwrite,
     OwnModel,
     Saved,
-    countdown,
     grouped,
+    time_left,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.results import FIT, REPORT, SUMMARY, Results
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 from pyro_excursions.files import printable
+from pyro_excursions.interrupts import deadline_after
 from pyro_excursions.progress import Reporter
 
 _MOST_ROWS = 12
@@ -34,19 +36,23 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the resul
 
 
 def run_and_report(
-    work: Callable[..., "px.Fit"], events: "px.Events", results: Results, as_json: bool
+    work: Callable[..., "px.Fit"],
+    events: "px.Events",
+    results: Results,
+    as_json: bool,
+    deadline: float = math.inf,
 ) -> None:
     from pyro_excursions.report import write_summary
 
     try:
-        result = work(checkpoint=results.save_checkpoint)
+        result = work(checkpoint=results.save_checkpoint, **time_left(deadline))
     except px.FitInterrupted as interrupt:
         path = results.save(interrupt.fit, interrupted=True)
         tell(f"What there was is saved in {path}, and refine goes on from it.")
         raise typer.Exit(INTERRUPTED) from None
     out = results.save(result).parent
     tell(*(note for note in result.events.notes if note not in events.notes), f"Saved {out / FIT}.")
-    with Reporter(True).stage("Writing the report"):
+    with Reporter(True, deadline).stage("Writing the report"):
         write_summary(result, out / SUMMARY)
         px.write_report(result, out / REPORT)
     if as_json:
@@ -102,7 +108,7 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Fit a model, and write fit.nc, summary.json and report.html."""
-    results, time_left = Results(out, overwrite), countdown(max_time)
+    results, deadline = Results(out, overwrite), deadline_after(max_time)
     events = px.read_events(file, **reader)
     tell(*account(events))
     stimulus = stimulus_for(events, stimulus_options)
@@ -120,12 +126,11 @@ def fit(
     }
     choices |= {"rounding": rounding, "tolerance": tolerance, "inputs": named}
     run_and_report(
-        partial(
-            px.fit, events, model=model, stimulus=stimulus, **choices, **sampling, **time_left()
-        ),
+        partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
         events,
         results,
         as_json,
+        deadline,
     )
 
 
@@ -141,11 +146,11 @@ def refine(
     sampling: dict[str, Any],
 ) -> None:
     """Make an approximate fit exact, finish one that was stopped, or add draws."""
-    results, time_left = Results(out, overwrite), countdown(max_time)
+    results, deadline = Results(out, overwrite), deadline_after(max_time)
     from pyro_excursions.fitting.storage import latest_in
 
     if saved.is_dir() and (saved := latest_in(saved)).name != FIT:
         tell(f"Going on from {saved}.")
     earlier = px.load_fit(saved, model)
-    work = partial(earlier.refine, **sampling, **time_left())
-    run_and_report(work, earlier.events, results, as_json)
+    work = partial(earlier.refine, **sampling)
+    run_and_report(work, earlier.events, results, as_json, deadline)

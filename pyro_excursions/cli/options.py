@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import inspect
+import math
 import time
 from collections.abc import Callable
 from functools import wraps
@@ -8,8 +9,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from pyro_excursions.errors import InputError
 
 Group = dict[str, tuple[type, str]]
 
@@ -74,14 +73,9 @@ MaxTime = Annotated[
 ]
 
 
-def countdown(max_time: float | None) -> Callable[[], dict[str, Any]]:
-    """Gives the option `max_time`, less the time that has gone since, as in loading and reading."""
-    if max_time is None:
-        return dict
-    if not max_time > 0:
-        raise InputError(f"--max-time must be a positive number of seconds, not {max_time:g}.")
-    deadline = time.perf_counter() + max_time
-    return lambda: {"max_time": max(deadline - time.perf_counter(), 1e-3)}
+def time_left(deadline: float) -> dict[str, Any]:
+    """The option `max_time`, less what loading and reading have taken."""
+    return {} if deadline == math.inf else {"max_time": max(deadline - time.perf_counter(), 1e-3)}
 
 
 def grouped(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:

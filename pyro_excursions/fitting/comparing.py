@@ -18,8 +18,8 @@ from pyro_excursions.fitting.paired import serial_standard_error
 from pyro_excursions.fitting.preparation import is_coarse, with_sources
 from pyro_excursions.fitting.run import fit
 from pyro_excursions.fitting.sampling import checked_options
-from pyro_excursions.fitting.watch import deadline_after
 from pyro_excursions.fitting.yardsticks import YARDSTICKS, yardstick_scores
+from pyro_excursions.interrupts import deadline_after
 from pyro_excursions.program.program import Model, Program, resolve
 from pyro_excursions.progress import Reporter
 

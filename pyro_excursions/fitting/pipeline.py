@@ -37,9 +37,9 @@ from pyro_excursions.fitting.sampling import Draws, Session, draw, in_place_of_d
 from pyro_excursions.fitting.score import score_of
 from pyro_excursions.fitting.search import Searcher, Start
 from pyro_excursions.fitting.target import Target
-from pyro_excursions.fitting.watch import OutOfTime, Watch, deadline_after
+from pyro_excursions.fitting.watch import OutOfTime, Watch
 from pyro_excursions.global_state import PYRO_LOCK, torch_seed
-from pyro_excursions.interrupts import interruptible
+from pyro_excursions.interrupts import deadline_after, interruptible
 from pyro_excursions.program.cross_check import traced_run
 from pyro_excursions.program.program import Model, Program, resolve
 from pyro_excursions.progress import Reporter
@@ -248,7 +248,6 @@ def finished(job: Job, bare: Fitted, sampled: tuple[Session, Draws] | None = Non
 def _scored(job: Job, fit: Fitted) -> Fitted:
     if job.heldout is None:
         return fit
-    job.control.reporter.deadline = math.inf
     with job.control.reporter.stage("Scoring the held-out intervals"):
         scores = score_of(fit, job.heldout).pointwise
     return fit._with({"heldout": xr.Dataset({"log_density": ("interval", scores)})})

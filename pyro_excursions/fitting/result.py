@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyro_excursions.errors import InputError, check_count
+from pyro_excursions.builtin.earthquakes import branching_ratios
+from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.events.spelling import with_names_of
 from pyro_excursions.events.units import in_unit
@@ -23,6 +24,7 @@ from pyro_excursions.fitting.refining import refined
 from pyro_excursions.fitting.score import Score, score_of
 from pyro_excursions.interrupts import interruptible
 from pyro_excursions.program.program import Model, Program, resolve
+from pyro_excursions.simulation.trains import RanAway
 
 
 class Fit(Fitted):
@@ -123,10 +125,11 @@ class Fit(Fitted):
             seed: Without one, each call differs.
 
         Returns:
-            A recording for each draw.
+            A recording for each draw. One whose rate runs away is cut off there, with a note and
+            a warning.
 
         Raises:
-            InputError: If an input ends before the simulation does, or the rate runs away.
+            InputError: If an input ends before the simulation does, or a population runs away.
 
         Example:
             >>> [made.trials[0].end for made in fit.simulate(0.5, draws=2, seed=0)]
@@ -139,8 +142,27 @@ class Fit(Fitted):
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         fit = self if like is None else self._covering(recording)
         processes = [fit._run(int(draw)).process for draw in chosen]
-        made = processes[0].simulate_each(processes, emptied(template, duration), rng)
+        try:
+            made = processes[0].simulate_each(processes, emptied(template, duration), rng)
+        except RanAway as stopped:
+            made = list(stopped.made)
+            for place in stopped.draws:
+                made[place] = replace(made[place], notes=(self._ran_away(int(chosen[place])),))
+            warn(
+                f"{made[stopped.draws[0]].notes[0]} Each recording that was cut off says so in its "
+                "notes, and its trial has no end. Shorten the duration, or try other draws."
+            )
         return [as_recorded(one) for one in made]
+
+    def _ran_away(self, draw: int) -> str:
+        ratio = "is above 1"
+        if self.info["model"]["builtin"] and self.info["model"]["name"] == "aftershocks":
+            usual, in_burst = branching_ratios(self._run(draw).derived, self.events)
+            ratio = f"is {usual:.2g} after typical intervals, and up to {in_burst:.2g} in a burst"
+        return (
+            "The simulation ran away, and was cut off: the branching ratio, the mean number of "
+            f"events that each one brings on, {ratio} in this draw."
+        )
 
     def refine(
         self,

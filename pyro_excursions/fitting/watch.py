@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from numbers import Real
 from typing import Generic, TypeVar
 
 import torch
@@ -25,14 +24,6 @@ CHECKPOINT_EVERY, _CHECKPOINT_SHARE = 60.0, 0.1
 
 class OutOfTime(KeyboardInterrupt):
     """No fallback catches an interrupt, and every pool of workers ends on one."""
-
-
-def deadline_after(max_time: float | None) -> float:
-    if max_time is None:
-        return math.inf
-    if not (isinstance(max_time, Real) and max_time > 0):
-        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
-    return time.perf_counter() + max_time
 
 
 class Watch(Generic[T]):

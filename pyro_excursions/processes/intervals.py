@@ -22,7 +22,7 @@ from pyro_excursions.processes.groups import Groups
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Process
 from pyro_excursions.simulation.cycles import Cycles
-from pyro_excursions.simulation.trains import Trains, grow
+from pyro_excursions.simulation.trains import RanAway, Trains, grow
 
 # So many intervals are drawn again at once, which bounds the memory.
 _AT_ONCE = 20_000
@@ -156,10 +156,13 @@ class IntervalProcess(Process, Parametric):
                 "the drift trapped the path or is too stiff to simulate. Tighten its priors."
             )
         made = [trial_of(trains, row, template.tick) for row in range(len(trial))]
-        return [
+        recordings = [
             replace(template, trials=made[at : at + len(trials)], source=None, notes=())
             for at in range(0, len(made), len(trials))
         ]
+        if trains.ran_away:
+            raise RanAway(recordings, np.unique(draw[trains.ran_away]).tolist())
+        return recordings
 
     @classmethod
     def _last_states(cls, draws: Sequence[Self], template: Events) -> np.ndarray | None:
@@ -228,6 +231,6 @@ def trial_of(trains: Trains, row: int, tick: float | None) -> Trial:
         trial.times, on_clock(trains.times[row, trial.times.size : count], trial, tick)
     )
     # A train that stopped early was not watched to the end.
-    end = None if count >= trains.wanted[row] else trial.end
+    end = None if count >= trains.wanted[row] or row in trains.ran_away else trial.end
     marks, values = trains.marks_and_values(row)
     return replace(trial, times=times, marks=marks, values=values, end=end)

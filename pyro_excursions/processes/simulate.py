@@ -13,8 +13,9 @@ from pyro_excursions.drifts.geometry import geometry_named
 from pyro_excursions.drifts.past import pick
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Signal, Trial
+from pyro_excursions.interrupts import interruptible
 from pyro_excursions.processes.excursions import ExcursionProcess
-from pyro_excursions.simulation.trains import Trains
+from pyro_excursions.simulation.trains import RanAway, Trains
 from pyro_excursions.simulation.values import Laws, checked_laws
 
 _PATH_POINTS = 2000
@@ -44,6 +45,7 @@ class Simulation:
         return [trial.times for trial in self.events.trials]
 
 
+@interruptible()
 def simulate(
     drift: Any,
     delta: Any,
@@ -130,6 +132,8 @@ def simulate(
     options = {"step": step, "initial": initial, "paths": recording}
     with torch.no_grad():
         process._grow(trains, Events([template]), members, rng, **options)
+    if trains.ran_away:
+        raise RanAway
     filled = trains.count >= trains.wanted
     cut_off = trains.stalled | (~filled if num_events is not None else False)
     if cut_off.any():

@@ -11,7 +11,7 @@ from pyro_excursions import checks, plots
 from pyro_excursions.errors import InputError, holding_warnings
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import png_of
-from pyro_excursions.progress import counted
+from pyro_excursions.progress import counted, time_is_up
 
 _DPI = 150
 
@@ -130,6 +130,8 @@ def _of_the_sampler(fit: Fit) -> Iterator[Entry]:
 
 
 def _picture(fit: Fit, title: str, draw: Callable[[Fit], Figure], caption: str) -> Picture | None:
+    if time_is_up() and draw is not plots.traces:
+        return None
     with holding_warnings() as remarks:
         try:
             png = base64.b64encode(png_of(draw(fit), _DPI)).decode()
@@ -153,4 +155,7 @@ def gallery(fit: Fit) -> dict[str, list[Picture]]:
     for heading, entry in counted(wanted):
         if picture := _picture(fit, *entry):
             made.setdefault(heading, []).append(picture)
+    if wanted and time_is_up():
+        caption = "The time ran out. px.write_report(px.load_fit(...), ...) draws them all."
+        made["Other plots"] = [Picture("Not drawn", caption, "", [])]
     return made

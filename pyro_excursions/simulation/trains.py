@@ -9,7 +9,8 @@ import torch
 
 from pyro_excursions.drifts.past import MARK, Past, padded
 from pyro_excursions.errors import InputError
-from pyro_excursions.events import Trial
+from pyro_excursions.events import Events, Trial
+from pyro_excursions.interrupts import poll
 from pyro_excursions.simulation.cycles import Cycles
 from pyro_excursions.simulation.values import Laws, blank, draw_values
 
@@ -23,6 +24,17 @@ SILENCE_RULED_OUT = (
 )
 
 
+class RanAway(InputError):
+    """`made` has a recording for each draw, where those of the `draws` that ran away end early."""
+
+    def __init__(self, made: Sequence[Events] = (), draws: Sequence[int] = ()) -> None:
+        super().__init__(
+            "The simulation ran away: each event brings on the next ones faster and faster. "
+            "Weaken the history's weights, or limit it to the last few events."
+        )
+        self.made, self.draws = made, draws
+
+
 @dataclass
 class Trains:
     """Trains that grow. Train i has `count[i]` events and goes on from `now[i]` until `end[i]`.
@@ -31,6 +43,7 @@ class Trains:
         trials, trial: The trials, and which of them each train belongs to.
         wanted: The count at which each train stops early.
         quiet_until: A time before which each train is known to have no further event.
+        ran_away: The rows of trains given up because their rate kept rising.
         stalled: Trains given up before their end, because the drift had trapped the path.
         state: [trains, states]: the law of the hidden state of each train's last interval.
         columns: The events' values and marks by name, each in the shape of `times`.
@@ -52,6 +65,7 @@ class Trains:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     describers: list[Callable[[np.ndarray, np.ndarray], None]] = field(default_factory=list)
     carried: dict[Hashable, Any] = field(default_factory=dict)
+    ran_away: list[int] = field(default_factory=list)
 
     @classmethod
     def continuing(
@@ -184,7 +198,10 @@ def grow(
         trains.stalled[rows] = short & stalled[np.arange(len(rows)), added.clip(max=several - 1)]
         rows, rounds = going, rounds + 1
         if may_run_away and rounds % _STRETCH == 0:
-            _stop_runaway(trains, rows, began, first_count)
+            away = _running_away(trains, rows, began, first_count)
+            trains.ran_away += rows[away].tolist()
+            rows = rows[~away]
+        poll()
 
 
 def _wait_out(
@@ -204,15 +221,13 @@ def _wait_out(
             raise InputError(SILENCE_RULED_OUT)
 
 
-def _stop_runaway(trains: Trains, rows: np.ndarray, began: np.ndarray, first: np.ndarray) -> None:
+def _running_away(
+    trains: Trains, rows: np.ndarray, began: np.ndarray, first: np.ndarray
+) -> np.ndarray:
     early = (trains.times[rows, first[rows] + 9] - began[rows]) / 10
     late = (trains.now[rows] - trains.times[rows, trains.count[rows] - _STRETCH]) / _STRETCH
     left = np.minimum((trains.end - trains.now)[rows] / late.clip(1e-300), trains.wanted[rows])
     # Bursts shorten intervals too, but they end: only a rate that kept rising counts.
     overall = (trains.now - began)[rows] / (trains.count - first)[rows]
     lasting = (trains.count - first)[rows] >= 5 * _STRETCH
-    if (lasting & (late * _RUNAWAY < early) & (late < overall / 4) & (left > 1e5)).any():
-        raise InputError(
-            "The simulation ran away: each event brings on the next ones faster and faster. "
-            "Weaken the history's weights, or limit it to the last few events."
-        )
+    return lasting & (late * _RUNAWAY < early) & (late < overall / 4) & (left > 1e5)

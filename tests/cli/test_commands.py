@@ -264,6 +264,16 @@ def test_refine_goes_on_from_a_checkpoint(folder, tmp_path, capsys, monkeypatch)
     np.testing.assert_allclose(done, right, rtol=0.1)
 
 
+def test_a_report_keeps_to_the_time_limit(folder, tmp_path, capsys, monkeypatch):
+    result = px.load_fit(folder / "fitted", folder / "model.py")
+    del result._groups["posterior_predictive"]
+    monkeypatch.setattr(px, "fit", lambda *_, **__: result, raising=False)
+    code, out, _ = run(capsys, "fit", folder / "a.csv", "--out", tmp_path, "--max-time", 1e-3)
+    page = (tmp_path / "report.html").read_text()
+    assert code == 0 and "no time left" in " ".join(out.split())
+    assert page.count("<img") <= 1 and "The time ran out" in page
+
+
 def test_two_fits_to_one_folder_both_survive(folder, tmp_path, capsys, monkeypatch):
     def fit(*_, **__):
         (tmp_path / "fit.nc").write_text("another's")

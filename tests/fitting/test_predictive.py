@@ -3,10 +3,14 @@
 import numpy as np
 import pyro.distributions as dist
 import pytest
+import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.builtin.earthquakes import aftershocks, branching_ratios
+from pyro_excursions.drifts.base import leaves
 from pyro_excursions.fitting.predictive import emptied
+from pyro_excursions.program.program import Program
 
 BEATS = 0.5 + np.arange(10.0)
 
@@ -45,3 +49,29 @@ def test_each_trial_keeps_its_own_span(trials, spans):
 def test_a_process_that_scores_the_first_wait_begins_at_zero():
     process = px.ExcursionProcess(drifts.Forward(1.0), 1.0, first="reset")
     assert emptied(px.Events([px.Trial(BEATS + 50)]), None, process).trials[0].start == 0
+
+
+def test_a_simulation_that_runs_away_is_returned_as_cut_off(monkeypatch):
+    monkeypatch.setattr("pyro_excursions.simulation.trains._STRETCH", 40)
+    drift = drifts.Forward(drifts.Constant(1.0) + drifts.History(2.0, 5.0, last=None))
+    model = px.ExcursionProcess(drift, dist.LogNormal(-0.7, 0.001))
+    fit = px.fit(BEATS / 4, model, sampler="map", checks=False, progress=False)
+    with pytest.warns(px.ExcursionWarning, match="branching ratio") as caught:
+        [made] = fit.simulate(1000.0, seed=0)
+    assert caught[0].filename == __file__
+    assert "cut off" in made.notes[0] and made.trials[0].end is None and len(made) >= 200
+
+
+def test_the_branching_ratio_is_the_area_of_the_kernels():
+    sizes = np.linspace(4, 6, 10)
+    events = px.Events([px.Trial(BEATS, values={"magnitude": sizes})])
+    program = Program(aftershocks, events)
+    run = program.at(torch.full((program.size,), 0.3, dtype=torch.float64))
+    lags, area = torch.logspace(-9, np.log10(9), 4000, dtype=torch.float64), 0.0
+    for part in leaves(run.process.rate):
+        if isinstance(part, drifts.PowerLaw):
+            factor = np.exp(float(run.derived["gain"]) * (sizes - 5)).mean()
+            area += factor * float(torch.trapezoid(part.curve(lags), lags))
+        elif isinstance(part, drifts.History):
+            area += float(torch.trapezoid(part["w"] * torch.exp(-lags / part["eta"]), lags))
+    assert branching_ratios(run.derived, events)[0] == pytest.approx(area, rel=1e-3)
