@@ -11,7 +11,7 @@ from pyro_excursions.errors import InputError, holding_warnings, warn
 from pyro_excursions.fitting.audit import Audit, run_audit
 from pyro_excursions.fitting.datasets import by_draw, flattened, of_runs, spread_out
 from pyro_excursions.fitting.fitted import Fitted
-from pyro_excursions.fitting.plan import MOST_DIVERGING, MOST_PARAMETERS_FOR_NUTS
+from pyro_excursions.fitting.plan import MOST_DIVERGING
 from pyro_excursions.fitting.predictive import replicate_intervals
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.global_state import torch_seed
@@ -34,6 +34,8 @@ _DRAWS_IN_TURN, _PRIOR_EVENTS_IN_TURN = 40, 100
 # Each draw of a noisy likelihood costs a particle filter.
 _NOISY_DRAWS = 10
 _USABLE_ESS = 100
+# More than so many are taken for the weights of a net or of many filters.
+_FEW_PARAMETERS = 60
 
 
 def _affordable(budget: float, terms: float, least: int, most: int) -> int:
@@ -139,7 +141,7 @@ def warn_of_trouble(fit: Fitted) -> None:
         troubles.append("the optimiser had not converged (raise steps)")
     error = fit.approximation_error
     # A net's weights have no posterior to speak of, and NUTS is no remedy there.
-    if error and error.wrong_sds and len(error.shifts) <= MOST_PARAMETERS_FOR_NUTS:
+    if error and error.wrong_sds and len(error.shifts) <= _FEW_PARAMETERS:
         troubles.append("SVI has some sds wrong by over a quarter (refine the fit)")
     if "sample_stats" in fit._groups:
         if (fit.summary()["r_hat"] > 1.05).any():

@@ -19,7 +19,7 @@ from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.progress import Reporter
 
-_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state", "cells")
+_PRIVATE_GROUPS = ("latent", "heldout", "elbo", "chain_state", "cells", "centring")
 # The most draws times intervals in a log-likelihood, of which ArviZ makes several copies.
 _MOST_VALUES = 5e7
 

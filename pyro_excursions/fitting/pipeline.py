@@ -25,6 +25,7 @@ from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
 from pyro_excursions.fitting.datasets import observed, of_vectors, spread_out
 from pyro_excursions.fitting.fitted import Fitted
+from pyro_excursions.fitting.pilot import centring_dataset
 from pyro_excursions.fitting.plan import (
     RIVAL_MODE,
     Options,
@@ -228,6 +229,8 @@ def assembled(
         "seconds": time.perf_counter() - job.control.watch.began + before,
     }
     groups = {**groups, "posterior": sites[0], "latent": sites[1]}
+    if centring := job.program.centring:
+        groups["centring"] = centring_dataset(centring)
     bare = Fitted(groups, whole, job.program.events, job.heldout, job.program)
     return bare._with({}, fingerprint=bare._fingerprint())
 

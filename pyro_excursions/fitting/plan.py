@@ -18,7 +18,10 @@ from pyro_excursions.infer.svi import GUIDES
 _MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
 # What torch adds to a gradient, however few the intervals, where each has a law of its own.
 _OVERHEAD = 3e5
-MOST_PARAMETERS_FOR_NUTS = 60
+# What each parameter adds to a gradient, in the model's own arithmetic.
+_WORK_A_PARAMETER = 5e3
+# Fitting a transport map takes this times the cube of the parameters. It may always take 10 s.
+_MAP_WORK, _LEAST_WORK_FOR_MAP = 4.6e3, 1e9
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
 # So many light values take about as long as a few workers need to import torch.
@@ -70,6 +73,7 @@ class Facts:
         work: Of one gradient; 0 where it is slight.
         smooth: Whether the likelihood is one fixed function.
         random: Whether the model itself draws random numbers, as a subsampled plate does.
+        offsets: How many of the parameters are groups' offsets from a mean.
     """
 
     parameters: int
@@ -79,6 +83,17 @@ class Facts:
     work: float = 0.0
     smooth: bool = True
     random: bool = False
+    offsets: int = 0
+
+    @property
+    def centred(self) -> int:
+        """How many offsets get coordinates from a pilot fit, which takes a value a parameter."""
+        affordable = self.parameters * self.gradient_work <= _WORK_OF_SVI
+        return self.offsets if affordable and self.smooth and not self.random else 0
+
+    @property
+    def gradient_work(self) -> float:
+        return self.work + max(_OVERHEAD * self.own_laws, _WORK_A_PARAMETER * self.parameters)
 
     @property
     def light(self) -> bool:
@@ -178,7 +193,9 @@ class Search:
 def plan_search(facts: Facts, options: Options) -> Search:
     steps = (options.steps or _MOST_STEPS) if options.sampler == "map" else 0
     own, size = facts.own_laws, facts.parameters
-    large = size > (_MOST_FOR_HESSIAN_IF_LIGHT if facts.light and not steps else _MOST_FOR_HESSIAN)
+    large = size - facts.centred > (
+        _MOST_FOR_HESSIAN_IF_LIGHT if facts.light and not steps else _MOST_FOR_HESSIAN
+    )
     noisy = facts.random or not facts.smooth or (own and large)
     restarted = size <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
     fisher = own and size > _MOST_FOR_RESTARTS and not (noisy or large)
@@ -221,17 +238,26 @@ def _tree_depth(facts: Facts) -> int:
     return 6 if facts.parameters < 8 else 8
 
 
+def _can_map(facts: Facts, without: int = 0) -> bool:
+    """Whether a transport map would cost no more than a gradient for each draw."""
+    work = _MAP_WORK * (facts.parameters - without) ** 3
+    return work <= max(_LEAST_WORK_FOR_MAP, facts.work * _TRAJECTORIES)
+
+
 def plan_sampler(facts: Facts, options: Options, method_reason: str, efficiency: float = 1) -> Plan:
     """`efficiency` is the effective share of draws from the Gaussian mixture that guides NUTS."""
-    trajectory = _SHORT_TRAJECTORY if efficiency >= _USEFUL else 2 ** _tree_depth(facts) - 1
-    work = (facts.work + _OVERHEAD * facts.own_laws) * trajectory * _TRAJECTORIES
+    # Many centred offsets spoil importance samples, but hardly lengthen a trajectory.
+    tame = efficiency >= _USEFUL or (facts.centred and _can_map(facts, facts.centred))
+    trajectory = _SHORT_TRAJECTORY if tame else 2 ** _tree_depth(facts) - 1
+    work = facts.gradient_work * trajectory * _TRAJECTORIES
     if not facts.smooth:
         sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."
-    elif facts.parameters > MOST_PARAMETERS_FOR_NUTS:
-        sampler, reason = "svi", f"There are over {MOST_PARAMETERS_FOR_NUTS} parameters."
     elif work > _MOST_WORK_FOR_NUTS:
         sampler = "svi"
-        reason = f"NUTS could take hours, at {trajectory} costly gradients for each draw."
+        reason = (
+            f"NUTS could take hours, at {trajectory} gradients of {facts.parameters} parameters "
+            "for each draw."
+        )
     else:
         sampler, reason = "nuts", "NUTS is exact, and the model is small enough for it."
     plan = Plan().choosing("sampler", sampler, reason, options.sampler)
@@ -253,7 +279,7 @@ def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> 
 def transport_rounds(facts: Facts, options: Options, misfit: float, annealed: bool = False) -> int:
     """`annealed` is whether the mixture can afford to start from the prior."""
     bent = misfit > (_BENT_IF_ANNEALED if annealed else _BENT)
-    suits = bent and facts.parameters <= MOST_PARAMETERS_FOR_NUTS
+    suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
 

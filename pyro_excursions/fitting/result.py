@@ -17,6 +17,7 @@ from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.datasets import spread_out
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.idata import idata_of
+from pyro_excursions.fitting.pilot import saved_centring
 from pyro_excursions.fitting.pipeline import Checkpoint, Control, Unfinished
 from pyro_excursions.fitting.predictive import as_recorded, emptied
 from pyro_excursions.fitting.preparation import warn_of_another_unit, with_sources
@@ -252,6 +253,7 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     program = None if model is None else Program(resolve(model)[0], events)
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
+        program.centring = saved_centring(groups.get("centring"))
         now, then = loaded._fingerprint(), info["fingerprint"]
         if info["model"]["builtin"] and (own := len(program.at_medians().fingerprint(events))):
             # A built-in model may come to report more than it did.

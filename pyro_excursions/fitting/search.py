@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_excursions.errors import InputError
 from pyro_excursions.fitting.control_variate import with_control_variate
+from pyro_excursions.fitting.pilot import centring_at
 from pyro_excursions.fitting.plan import (
     SAMPLED_MODE,
     Options,
@@ -232,7 +233,19 @@ class Searcher:
         """With no search, where an earlier one ended."""
         return self._finished(*self._targets(whitening.centre), whitening)
 
+    def _centre(self) -> None:
+        """Give the program coordinates that suit its group offsets, and go on from there."""
+        program = self.program
+        pilot = self._noisy_mode()[0] if self.plan.noisy else self._mode_from(self.origin).vector
+        with torch.no_grad():
+            latent = program.at(pilot, scoring=False).latent
+            program.centring = centring_at(self._tuned(pilot, True), pilot)
+            self.origin = program.vector_of(latent)
+        self.rough = self._tuned(self.origin, True)
+
     def start(self) -> Start:
+        if self.rough.facts.centred and not self.program.centring:
+            self._centre()
         if not self.plan.hessian:
             if self.plan.noisy:
                 mode, reached = self._noisy_mode()

@@ -49,9 +49,8 @@ class Target:
     @property
     def facts(self) -> Facts:
         program, own = self.program, self.likelihood
-        return Facts(
-            program.size, self.terms, own.method, own.costly, own.work, own.smooth, program.random
-        )
+        known = own.method, own.costly, own.work, own.smooth, program.random, program.offsets
+        return Facts(program.size, self.terms, *known)
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""

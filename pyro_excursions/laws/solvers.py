@@ -18,7 +18,7 @@ from pyro_excursions.laws.sampling import Simulator
 
 # Typical errors, in nats. Those of a shared law add up over the intervals, and are cheap to cut.
 _SHARED_TOLERANCE, _OWN_TOLERANCE, _ROUGH_TOLERANCE = 0.005, 0.04, 0.1
-FEW_LAWS = 32
+FEW_LAWS, _FEW_LENGTHS = 32, 16
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,13 @@ class Numerics:
         return replace(self, paths=False)
 
 
+def _own_laws(laws: int, lengths: int) -> bool:
+    """Whether there are many laws, each for few lengths. Those of many groups are still shared."""
+    return laws > max(FEW_LAWS, lengths / _FEW_LENGTHS)
+
+
 def _grid_for(cases: Cases, tolerance: float | None = None) -> GridEngine:
-    usual = _OWN_TOLERANCE if cases.law.size > FEW_LAWS else _SHARED_TOLERANCE
+    usual = _OWN_TOLERANCE if _own_laws(cases.law.size, len(cases.lengths)) else _SHARED_TOLERANCE
     return GridEngine(tolerance or usual)
 
 
@@ -62,7 +67,7 @@ class Solvers:
     Attributes:
         engine, method, reason: What gives its probabilities, that engine's name, and why it runs.
         engine_work: Of a call, in node updates of the grid.
-        laws: How many distinct laws the engine was tuned for.
+        laws, lengths: How many distinct laws, and how many lengths, the engine was tuned for.
         clock: Integrates the rate of a time change.
         simulator: Draws its intervals.
     """
@@ -74,6 +79,7 @@ class Solvers:
     laws: int = 1
     clock: OperationalClock | None = None
     simulator: Simulator | None = None
+    lengths: int = 1
 
     def tuned(
         self,
@@ -100,7 +106,8 @@ class Solvers:
         elif self.clock is not None and self.clock.first:
             method = "quadrature"
             reason = "The law is inverse Gaussian, and Gauss's rule integrates the rate."
-        return type(self)(engine, method, reason, work, cases.law.size, self.clock)
+        laws, lengths = cases.law.size, len(cases.lengths)
+        return type(self)(engine, method, reason, work, laws, self.clock, None, lengths)
 
     @property
     def work(self) -> float:
@@ -109,7 +116,7 @@ class Solvers:
     @property
     def costly(self) -> bool:
         """Whether each interval takes a solve of its own."""
-        return self.laws > FEW_LAWS and not isinstance(self.engine, ClosedFormEngine)
+        return _own_laws(self.laws, self.lengths) and not isinstance(self.engine, ClosedFormEngine)
 
     def finer(self, cases: Cases | None, signs: Tensor | None) -> Self:
         """With much smaller errors. Only an engine that is no grid needs the `cases`."""

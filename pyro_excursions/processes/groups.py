@@ -158,7 +158,9 @@ class Groups:
 def offsets(site: str, shape: tuple[int, ...], mean: Tensor | float, spread: Tensor) -> Tensor:
     """`mean + spread * z`, where the site z is standard normal."""
     zero = torch.zeros(shape, dtype=torch.float64)
-    standard = dist.Normal(zero, 1, validate_args=False).to_event(len(shape))
+    standard: Any = dist.Normal(zero, 1, validate_args=False).to_event(len(shape))
+    # A fit chooses coordinates for z by this.
+    standard.offset_spread = spread
     return mean + spread * pyro.sample(site, standard)
 
 

@@ -24,6 +24,7 @@ from pyro_excursions.events import Events
 from pyro_excursions.global_state import PYRO_LOCK, torch_seed, with_validation
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.bounds import Bounds
+from pyro_excursions.program.centring import Centring, Walk, spread_of
 from pyro_excursions.program.coordinates import middle_and_spread, onto_support
 from pyro_excursions.program.runner import Choose, Run, Runner, outside_support
 
@@ -80,6 +81,8 @@ class Program:
         self.size = 0
         self._bounds: Bounds | None = None
         self._held: set[str] = set()
+        self.offsets = 0
+        self.centring: Centring | None = None
         with PYRO_LOCK, torch_seed(0), torch.no_grad():
             if self._find_origin():
                 self._bounds = Bounds.around_zero(self.refuses, self.size)
@@ -116,9 +119,10 @@ class Program:
             centre = centre + distance * spread * torch.from_numpy(steps)
             self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
             self.size += centre.numel()
+            self.offsets += centre.numel() * (spread_of(prior) is not None)
             return transform(centre), None
 
-        self.sites, self.size = {}, 0
+        self.sites, self.size, self.offsets = {}, 0, 0
         self._run(runner := Runner(choose, self.events, False))
         # The events are scored whole, so their own subsample makes nothing random.
         self._held = runner.plates_of_events
@@ -158,25 +162,29 @@ class Program:
             )
         return runner.run
 
-    def at(self, vector: Tensor, *, scoring: bool = True) -> Run:
+    def at(self, vector: Tensor, *, scoring: bool = True, walk: Walk | None = None) -> Run:
+        walk = walk or self.centring and Walk(self.centring)
         inside, log_jacobian = self._bounds.inside(vector) if self._bounds else (vector, None)
 
         def choose(name: str, prior: Distribution) -> tuple[Tensor, Tensor]:
             place, centre, spread = self.sites[name]
-            free = torch.addcmul(centre, spread, inside[place].reshape(centre.shape))
+            entries = walk.to_site(inside[place], prior) if walk else inside[place]
+            free = torch.addcmul(centre, spread, entries.reshape(centre.shape))
             return onto_support(prior)(free), free
 
         run = self._run(self._runner(choose, scoring))
-        run.log_jacobian = log_jacobian
+        parts = [one for one in (log_jacobian, walk and walk.log_jacobian) if one is not None]
+        run.log_jacobian = sum(parts[1:], parts[0]) if parts else None
         return run
 
     def vector_of(self, values: Mapping[str, Tensor]) -> Tensor:
         """The vector at which the latent sites have these values."""
-        vector = torch.zeros(self.size, dtype=torch.float64)
+        vector, walk = torch.zeros(self.size, dtype=torch.float64), Walk(self.centring)
 
         def choose(name: str, prior: Distribution) -> tuple[Tensor, None]:
             place, centre, spread = self.sites[name]
-            vector[place] = ((onto_support(prior).inv(values[name]) - centre) / spread).flatten()
+            entries = (onto_support(prior).inv(values[name]) - centre) / spread
+            vector[place] = walk.from_site(entries.flatten(), prior)
             return values[name], None
 
         self._run(self._runner(choose))

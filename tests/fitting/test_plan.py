@@ -11,6 +11,7 @@ SHARED = Facts(5, 900, "grid", work=1e5)
 DRIVEN = Facts(40, 900, "grid", own_laws=True, work=1e6)
 LONG = Facts(40, 50_000, "grid", own_laws=True, work=5e7)
 NET = Facts(150, 900, "grid", work=1e5)
+CELLS = Facts(107, 24_000, "grid", work=3.5e6, offsets=100)
 NOISY = Facts(4, 100, "particles", smooth=False)
 
 
@@ -24,7 +25,7 @@ def begun(facts, options):
         (SHARED, "nuts", "exact"),
         (DRIVEN, "nuts", "exact"),
         (LONG, "svi", "hours"),
-        (NET, "svi", "parameters"),
+        (CELLS, "nuts", "exact"),
         (NOISY, "svi", "noisy"),
     ],
 )
@@ -34,8 +35,10 @@ def test_nuts_is_the_default_up_to_a_limit(facts, sampler, because):
 
 
 def test_long_trajectories_count_as_work():
-    plans = (planning.plan_sampler(facts, Options(), "", 0.01) for facts in (SHARED, DRIVEN))
-    assert [plan.sampler for plan in plans] == ["nuts", "svi"]
+    each = SHARED, DRIVEN, NET, CELLS
+    plans = (planning.plan_sampler(facts, Options(), "", 0.01) for facts in each)
+    assert [plan.sampler for plan in plans] == ["nuts", "svi", "svi", "nuts"]
+    assert planning.plan_sampler(NET, Options(), "", 0.5).sampler == "nuts"
 
 
 def test_every_setting_has_a_value_and_a_reason():
