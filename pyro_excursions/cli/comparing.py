@@ -15,9 +15,12 @@ from pyro_excursions.cli.options import (
     STIMULUS,
     AsJson,
     File,
+    Formulas,
     Inputs,
     MaxTime,
     Overwrite,
+    Priors,
+    changed,
     grouped,
     time_left,
 )
@@ -78,6 +81,8 @@ def compare(
     overwrite: Overwrite = False,
     as_json: AsJson = False,
     max_time: MaxTime = None,
+    priors: Priors = None,
+    formulas: Formulas = None,
     *,
     stimulus_options: dict[str, Any],
     sampling: dict[str, Any],
@@ -87,6 +92,11 @@ def compare(
     kind, deadline = plot.suffix[1:].lower() if plot else "", deadline_after(max_time)
     if plot and kind not in _FORMATS:
         raise px.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name} does not.")
+    models = _listed(model)
+    if priors or formulas:
+        if not models:
+            raise px.InputError("Give --model too: it is compared with and without the changes.")
+        models += [changed(one, priors, formulas) for one in models]
     # Opened first, so that a path that cannot be written is refused before the fits.
     with written_whole(plot, overwrite=overwrite) if plot else nullcontext() as picture:
         if picture:
@@ -95,7 +105,7 @@ def compare(
         tell(*account(events))
         table = px.compare(
             events,
-            _listed(model),
+            models,
             stimulus=stimulus_for(events, stimulus_options),
             inputs=inputs_for(events, inputs),
             holdout=holdout,

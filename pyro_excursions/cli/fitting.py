@@ -15,11 +15,14 @@ from pyro_excursions.cli.options import (
     STIMULUS,
     AsJson,
     File,
+    Formulas,
     Inputs,
     MaxTime,
     Overwrite,
     OwnModel,
+    Priors,
     Saved,
+    changed,
     grouped,
     time_left,
 )
@@ -102,6 +105,8 @@ def fit(
     as_json: AsJson = False,
     max_time: MaxTime = None,
     inputs: Inputs = None,
+    priors: Priors = None,
+    formulas: Formulas = None,
     *,
     stimulus_options: dict[str, Any],
     sampling: dict[str, Any],
@@ -115,10 +120,11 @@ def fit(
     named = inputs_for(events, inputs)
     from pyro_excursions.fitting.preparation import suitable_model
 
-    if model in (None, "auto"):
+    if model is None or model == "auto":
         model = suitable_model(events, stimulus, named)
     tell(f"Fitting the model {model}.")
     choices: dict[str, Any] = {
+        "model": changed(model, priors, formulas),
         "sampler": sampler,
         "method": method,
         "holdout": holdout,
@@ -126,7 +132,7 @@ def fit(
     }
     choices |= {"rounding": rounding, "tolerance": tolerance, "inputs": named}
     run_and_report(
-        partial(px.fit, events, model=model, stimulus=stimulus, **choices, **sampling),
+        partial(px.fit, events, stimulus=stimulus, **choices, **sampling),
         events,
         results,
         as_json,

@@ -10,6 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
+import pyro_excursions as px
+from pyro_excursions.errors import InputError
+
 Group = dict[str, tuple[type, str]]
 
 READER: Group = {
@@ -65,12 +68,42 @@ Inputs = Annotated[
         "column is NAME, if the file has it. For samples without times, end it with @RATE.",
     ),
 ]
+Priors = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--prior",
+        metavar="NAME=PRIOR",
+        help="Another prior, as eta=LogNormal(-6.5,0.5), or a fixed value, as theta=900. Repeat "
+        "it for more.",
+    ),
+]
+Formulas = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--formula",
+        metavar="FORMULA",
+        help="Let a parameter vary, as 'w ~ 1 + dose + (1|cell)'. Repeat it for more.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 MaxTime = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="Stop fitting about then, with the best so far."),
 ]
+
+
+def changed(model: str, priors: list[str] | None, formulas: list[str] | None) -> Any:
+    """The model with what --prior and --formula say, if anything."""
+    given: dict[str, str] = {}
+    for text in priors or ():
+        name, _, prior = (part.strip() for part in text.partition("="))
+        if not (name and prior):
+            raise InputError(f"--prior looks like eta=LogNormal(-6.5,0.5) or theta=900: {text!r}.")
+        if name in given:
+            raise InputError(f"--prior gives {name} twice.")
+        given[name] = prior
+    return px.Model(model, given, formulas) if given or formulas else model
 
 
 def time_left(deadline: float) -> dict[str, Any]:

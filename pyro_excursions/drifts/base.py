@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_excursions.compat.torch import under_vmap, untraced
+from pyro_excursions.drifts.arguments import KeepsArguments
 from pyro_excursions.drifts.functions.binding import Binding
 from pyro_excursions.drifts.functions.declared import EVERYTHING, check_uses, checked_forward
 from pyro_excursions.drifts.handlers import under_handlers_of, with_handlers_noted
@@ -94,7 +95,7 @@ def _supervised(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return supervised
 
 
-class Drift(ABC):
+class Drift(KeepsArguments, ABC):
     """A drift, or one term of it. Terms add with `+`.
 
     A subclass passes its parameters to `__init__`, lists in `uses` what it depends on, and

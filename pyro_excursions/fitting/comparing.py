@@ -181,7 +181,7 @@ def _named(models: Any) -> dict[str, Model]:
         if isinstance(model, str) and model in YARDSTICKS:
             continue
         description = resolve(model)[1]
-        name = name or description["name"]
+        name = name or description.get("label", description["name"])
         if name in (*named, *YARDSTICKS):
             raise InputError(f"Two models are named {name!r}: list each once, or name them apart.")
         named[name] = model

@@ -23,6 +23,7 @@ from pyro_excursions.fitting.predictive import as_recorded, emptied
 from pyro_excursions.fitting.preparation import warn_of_another_unit, with_sources
 from pyro_excursions.fitting.refining import refined
 from pyro_excursions.fitting.score import Score, score_of
+from pyro_excursions.formulas.model import changed_as
 from pyro_excursions.interrupts import interruptible
 from pyro_excursions.program.program import Model, Program, resolve
 from pyro_excursions.simulation.trains import RanAway
@@ -233,7 +234,7 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     Args:
         path: The file, or the folder that holds its `fit.nc`, or else a command's checkpoint.
         model: A model of your own must be passed again, for all that needs more than the stored
-            draws.
+            draws. The fit remembers what `Model` changed, unless that held code of yours.
 
     Returns:
         The fit, as it was saved.
@@ -250,7 +251,9 @@ def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     groups, info, events, heldout = storage.read(path)
     if info["model"]["builtin"] and model in (None, info["model"]["name"]):
         model = storage.builtin_model(info)
-    program = None if model is None else Program(resolve(model)[0], events)
+    program = (
+        None if model is None else Program(resolve(changed_as(model, info["model"]))[0], events)
+    )
     loaded = Fit(groups, info, events, heldout, program)
     if program is not None:
         program.centring = saved_centring(groups.get("centring"))

@@ -10,7 +10,7 @@ import copy
 import difflib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -232,8 +232,13 @@ class Bound:
 
 def _tensors(process: object) -> list[Tensor]:
     found: list[Tensor] = []
+
+    def noted(value: Tensor, _: int) -> Tensor:
+        found.append(value)
+        return value
+
     if isinstance(process, Parametric):
-        mapped(process, lambda value, _: cast(Tensor, found.append(value) or value))
+        mapped(process, noted)
     return found
 
 

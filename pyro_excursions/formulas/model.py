@@ -13,6 +13,7 @@ from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.formulas.bound import Bound
 from pyro_excursions.formulas.design import Formula
+from pyro_excursions.formulas.spelling import NeedsCode, parsed, spelled
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.program import resolve
 
@@ -26,7 +27,7 @@ class Model:
     Args:
         base: A built-in model's name, or anything else that `fit` takes as a model.
         priors: For any reported parameter or coefficient: another prior, or a number that fixes
-            it, in the events' own unit.
+            it, in the events' own unit. A prior may be text, such as "LogNormal(-6.5, 0.5)".
         formulas: Such as "w ~ 1 + dose + (1|cell)", at most one for each parameter. Terms are the
             trials' covariates and the events' values. A positive parameter has a log link.
         add: A part, or a list of them, to add to the drift.
@@ -49,7 +50,7 @@ class Model:
     ) -> None:
         if not isinstance(priors, Mapping | None):
             raise InputError("priors must be a dict from each parameter's name to its prior.")
-        self.base, self._about = resolve(base)
+        self.base, about = resolve(base)
         self.priors = {str(name): _prior(name, one) for name, one in (priors or {}).items()}
         texts = [formulas] if isinstance(formulas, str) else formulas or ()
         self.formulas = [Formula(text) for text in texts]
@@ -57,7 +58,9 @@ class Model:
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{twice[0]} has two formulas: join their terms with +.")
         parts = add if isinstance(add, list | tuple) else [] if add is None else [add]
+        parts = [parsed(part) if isinstance(part, str) else part for part in parts]
         self.add: list[Drift] = [term for part in parts for term in as_drift(part).terms]
+        self._description = self._described(about)
         if isinstance(inner := self.base, Model):
             self.base, self.priors = inner.base, inner.priors | self.priors
             self.formulas[:0] = [one for one in inner.formulas if one.parameter not in names]
@@ -68,9 +71,18 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
 
-    @property
-    def _description(self) -> dict[str, Any]:
-        return self._about | {"builtin": False}
+    def _described(self, about: dict[str, Any]) -> dict[str, Any]:
+        """What a saved fit holds: the base's description, and the arguments of this model."""
+        formulas = list(map(str, self.formulas))
+        words = [*formulas, *(f"{name} set" for name in self.priors), *map(repr, self.add)]
+        label = about.get("label", about["name"])
+        about = about | {"label": f"{label} with {', '.join(words)}" if words else label}
+        try:
+            priors = {name: spelled(prior) for name, prior in self.priors.items()}
+            own = {"priors": priors, "formulas": formulas, "add": list(map(spelled, self.add))}
+        except NeedsCode:
+            return about | {"builtin": False, "changes": []}
+        return about | {"changes": [*about.get("changes", ()), own]}
 
     def _bound(self, events: Events) -> Bound:
         if events not in self._kept:
@@ -94,8 +106,15 @@ class Model:
         return process
 
 
+def changed_as(base: Any, description: Mapping[str, Any]) -> Any:
+    """`base` with the changes that a saved fit describes, unless it is a `Model` already."""
+    for change in () if isinstance(base, Model) else description.get("changes", ()):
+        base = Model(base, **change)
+    return base
+
+
 def _prior(name: str, given: Any) -> Any:
-    prior = as_parameter(f"The prior of {name}", given)
+    prior = as_parameter(f"The prior of {name}", parsed(given) if isinstance(given, str) else given)
     if isinstance(prior, Tensor) and not torch.isfinite(prior).all():
         raise InputError(f"{name} must be fixed at a finite number.")
     return prior

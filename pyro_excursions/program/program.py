@@ -163,7 +163,8 @@ class Program:
         return runner.run
 
     def at(self, vector: Tensor, *, scoring: bool = True, walk: Walk | None = None) -> Run:
-        walk = walk or self.centring and Walk(self.centring)
+        if walk is None and self.centring:
+            walk = Walk(self.centring)
         inside, log_jacobian = self._bounds.inside(vector) if self._bounds else (vector, None)
 
         def choose(name: str, prior: Distribution) -> tuple[Tensor, Tensor]:
@@ -173,8 +174,9 @@ class Program:
             return onto_support(prior)(free), free
 
         run = self._run(self._runner(choose, scoring))
-        parts = [one for one in (log_jacobian, walk and walk.log_jacobian) if one is not None]
-        run.log_jacobian = sum(parts[1:], parts[0]) if parts else None
+        run.log_jacobian = log_jacobian
+        if walk and (own := walk.log_jacobian) is not None:
+            run.log_jacobian = own if log_jacobian is None else own + log_jacobian
         return run
 
     def vector_of(self, values: Mapping[str, Tensor]) -> Tensor:

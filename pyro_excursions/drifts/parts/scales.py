@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.arguments import KeepsArguments
 from pyro_excursions.drifts.base import Drift, Parameter, as_parameter
 from pyro_excursions.drifts.past import MARK
 from pyro_excursions.errors import InputError
 
 
-class Scale(ABC):
+class Scale(KeepsArguments, ABC):
     """A factor for each event. The kernel that it scales holds its `parameters`."""
 
     column: str
