@@ -46,7 +46,7 @@ def _rows(data: Path, folder: Path) -> dict[str, list[object]]:
     }
 
 
-def _cpu_seconds(tree: Path, arguments: list[object], out: Path, **settings: str) -> float:
+def cpu_seconds(tree: Path, arguments: list[object], out: Path, **settings: str) -> float:
     command = [sys.executable, "-m", "pyro_excursions", *map(str, arguments), "--out", str(out)]
     settings = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"} | settings
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -78,13 +78,13 @@ def main(data: Path, names: list[str]) -> None:
         rows, trees = _rows(data, folder), {"old": old, "new": ROOT}
         for side, tree in trees.items():
             for row in ("grasshopper", "coal", "exogenous") if names != ["demo"] else ():
-                _cpu_seconds(tree, [*rows[row], "--sampler", "map"], folder / f"warm_{side}_{row}")
+                cpu_seconds(tree, [*rows[row], "--sampler", "map"], folder / f"warm_{side}_{row}")
         print("| row | release, s | now, s | times faster | release | now |\n" + "|---" * 6 + "|")
         for row in names or rows:
             outs, times = [folder / f"{side}_{row}" for side in trees], []
             for tree, out in zip(trees.values(), outs, strict=True):
                 cold = {"NUMBA_CACHE_DIR": f"{out}_cache"} if row == "demo" else {}
-                times.append(_cpu_seconds(tree, rows[row], out, **cold))
+                times.append(cpu_seconds(tree, rows[row], out, **cold))
             cells = [row, *(f"{one:.0f}" for one in times), f"{times[0] / times[1]:.2f}"]
             print(f"| {' | '.join(cells + [_outcome(out, row) for out in outs])} |", flush=True)
 
@@ -96,7 +96,7 @@ def by_importance(data: Path, names: list[str]) -> None:
 
         def seconds(row: str, method: str, *options: object) -> float:
             arguments = [*rows[row], "--method", method, "--processes", 1, "--overwrite", *options]
-            return _cpu_seconds(ROOT, arguments, folder / method)
+            return cpu_seconds(ROOT, arguments, folder / method)
 
         seconds("grasshopper_late", "importance", "--draws", 10)
         print("| row | grid, s | importance, s | ratio | importance | audit |\n" + "|---" * 6 + "|")
