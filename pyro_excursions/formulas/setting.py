@@ -130,6 +130,8 @@ class Setting(Messenger):
         elif site["is_observed"]:
             return
         else:
+            # A handler farther out, such as a condition, may yet make it look observed.
+            site["own_latent"] = True
             given = self.values.get(name)
             if given is None and (prior := self.priors.get(public_name(name))) is not None:
                 prior = shaped(name, prior, law.shape(), law.event_dim)
@@ -137,11 +139,10 @@ class Setting(Messenger):
         if given is not None:
             site["value"] = self.held[name] = given
             site["stop"] = site["done"] = site["is_observed"] = True
-            site["set"] = True
 
     def _pyro_post_sample(self, site: Any) -> None:
         name = site["own_name"]
-        if is_deterministic(site) or site["is_observed"] and "set" not in site:
+        if "own_latent" not in site:
             return
         self.held[name] = site["value"]
         if not site_is_subsample(site):
