@@ -60,6 +60,11 @@ def _setting(events: Events) -> _Setting:
 
 
 def _described(name: str, values: np.ndarray) -> _Sampled:
+    if values.ndim > 1:
+        raise InputError(
+            f"The input {name!r} has {values.shape[1]} channels: give each as an input of its own, "
+            "or all as the stimulus of the model stimulus."
+        )
     if not np.ptp(values) > 0:
         raise InputError(f"The input {name!r} is constant, so it cannot explain the events.")
     # A few stray samples, such as a tracker's errors, must not stretch the knots.

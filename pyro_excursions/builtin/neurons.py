@@ -72,12 +72,16 @@ def hitting(events: Events) -> Process:
 
 
 @lru_cache(maxsize=8)
-def _stimulus_level(events: Events) -> tuple[float, float]:
+def _stimulus_level(events: Events) -> tuple[float | list[float], Tensor]:
+    """Each channel's mean, and its sd times the root of the number of channels that vary."""
     signals = {trial.stimulus for trial in events.trials if trial.stimulus is not None}
+    if len({signal.channels for signal in signals}) > 1:
+        raise InputError("Every trial's stimulus must have the same channels.")
     values = np.concatenate([signal.values for signal in signals if signal.values is not None])
-    if not values.std() > 0:
+    if not (varies := np.ptp(values, axis=0) > 0).any():
         raise InputError("The stimulus is constant, so it cannot explain the events.")
-    return float(values.mean()), float(values.std())
+    sd = np.where(varies, values.std(0) * np.sqrt(varies.sum()), np.inf)
+    return values.mean(0).tolist(), torch.from_numpy(sd)
 
 
 def stimulus(events: Events) -> Process:
@@ -100,13 +104,14 @@ def _driven(events: Events, memories: tuple[float, ...], previous: int, by_escap
         w = pyro.sample("input_w", dist.Normal(0.0, 5 / math.sqrt(scale)))
         eta = dist.LogNormal(math.log(scale / 2), 1.0)
         return ExcursionProcess(drift + drifts.Pulses(w, eta=pyro.sample("input_eta", eta)), delta)
-    mean, sd = _stimulus_level(events)
+    (mean, sd), channels = _stimulus_level(events), len(signal.channels) or 1
 
     def filtered(name: str, count: int, size: float, span: float) -> drifts.Drift:
-        weights = report(
-            f"{name}_weights", standard(f"_{name}", count) * (size * root / sd), "1/√T per input"
+        z = standard(f"_{name}", channels * count).view(*sd.shape, count)
+        weights = report(f"{name}_weights", z * (size * root / sd)[..., None], "1/√T per input")
+        return drifts.StimulusFilter(
+            weights, span * scale, baseline=mean, channels=channels, stretch=2.0, name=name
         )
-        return drifts.StimulusFilter(weights, span * scale, baseline=mean, stretch=2.0, name=name)
 
     drift += filtered("stimulus", 16, 2.0, 2.0)
     # A cell answers differently while it recovers from its last event.

@@ -167,7 +167,7 @@ def recovered_stimulus(
     if truth is None:
         return Recovery(recovered, by_draw, input=fitted)
     signal = read_stimulus(truth, unit=subject.events.unit, origin=subject.events.origin)
-    if not isinstance(signal, Signal) or signal.values is None:
+    if not isinstance(signal, Signal) or signal.values is None or signal.channels:
         raise InputError("truth must be one sampled signal, with times and values.")
     true = np.interp(times, signal.times, signal.values, np.nan, np.nan)
     known = np.isfinite(true)

@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from pyro_excursions.compiling import kernel
 from pyro_excursions.drifts.base import Breaks, Drift, Parameter, PulseBreaks, check_positive
-from pyro_excursions.drifts.kernels.bases import interpolate, raised_cosines, running_log_sum
+from pyro_excursions.drifts.kernels.bases import raised_cosines, running_log_sum
 from pyro_excursions.drifts.kernels.sampled import window_means
 from pyro_excursions.drifts.parts.breakpoints import ages_of_times
 from pyro_excursions.drifts.past import Now, Past
-from pyro_excursions.errors import InputError
+from pyro_excursions.errors import InputError, counted
 from pyro_excursions.events import Signal, Trial
 
 _MOST_SAMPLES = 20_000_000
@@ -252,20 +252,19 @@ class StimulusFilter(Driven):
         span: The longest lag.
         stimulus: The signal, or its name among each trial's `inputs`. By default it is each
             trial's stimulus.
-        baseline: The level of the signal that adds nothing.
+        baseline: The level of the signal that adds nothing, or one for each channel.
+        channels: How many the signal has, if several. `weights` then has a row for each.
         stretch: The larger it is, the narrower the first bumps are than the last.
         name: A prefix for the weights' name in a fit.
 
     Raises:
-        InputError: If `span` or `stretch` is not positive; or, in use, the signal is missing or is
-            a train.
+        InputError: If `span` or `stretch` is not positive; or, in use, the signal is missing, is
+            a train, or has another number of channels.
 
     Example:
         >>> px.drifts.StimulusFilter(dist.Normal(torch.zeros(8), 1.0), 0.05, "sound", name="sound")
         StimulusFilter(weights)
     """
-
-    event_dims = {"weights": 1}
 
     def __init__(
         self,
@@ -273,34 +272,55 @@ class StimulusFilter(Driven):
         span: float,
         stimulus: Source = None,
         *,
-        baseline: float = 0.0,
+        baseline: float | Sequence[float] = 0.0,
+        channels: int = 1,
         stretch: float = 3.0,
         name: str | None = "stimulus",
     ) -> None:
         super().__init__(name=name, weights=weights)
         check_positive("span and stretch", torch.tensor([span, stretch]))
         self.span = float(span)
-        self.baseline, self.stretch = float(baseline), float(stretch)
+        levels = np.asarray(baseline, float)
+        self.baseline: Any = tuple(levels.tolist()) if levels.ndim else float(levels)
+        self.stretch, self.channels = float(stretch), channels
         self._read_from(stimulus)
+        own = self.parameters["weights"]
+        shape = own.shape if isinstance(own, Tensor) else own.batch_shape + own.event_shape
+        if np.size(baseline) not in (1, channels) or (
+            channels != 1 and shape[-2:-1] != (channels,)
+        ):
+            raise InputError(f"weights needs a row, and baseline a level, for {channels} channels.")
+
+    def event_dim(self, key: str) -> int:
+        return 1 + (self.channels > 1)
 
     def curve(self, lag: Tensor) -> Tensor:
-        """The filter: the drift that a unit of signal, for a unit of time, adds `lag` later."""
+        """The filter: the drift that a unit of signal, for a unit of time, adds `lag` later.
+
+        With several channels, those line up with the last dimension of `lag`.
+        """
         count = self["weights"].shape[-1]
         lags = torch.linspace(0, self.span, 2001, dtype=torch.float64)
         areas = torch.trapezoid(raised_cosines(lags, count, self.span, self.stretch), lags, dim=0)
-        return (raised_cosines(lag, count, self.span, self.stretch) / areas * self["weights"]).sum(
-            -1
-        )
+        bumps = raised_cosines(lag, count, self.span, self.stretch) / areas
+        return (bumps * self["weights"]).sum(-1)
 
     def _time_scale(self, past: Past) -> float:
         return 2 * _narrowest(self["weights"].shape[-1], self.span, self.stretch)
 
     def _evaluate(self, signals: Signals, now: Now) -> Tensor:
         [signal], weights = signals, self["weights"]
+        if (found := len(signal.channels) or 1) != self.channels:
+            raise InputError(
+                f"The signal has {counted(found, 'channel')}: give StimulusFilter channels={found}."
+            )
         means, step = _bump_means(signal, weights.shape[-1], self.span, self.stretch, self.baseline)
         place = (now.age + (now.past.start - signal.times[0])) / step
-        if weights.dim() > 1:
-            return (interpolate(means, place) * weights).sum(-1)
+        if (weights := weights.flatten(-self.event_dim("weights"))).dim() > 1:
+            place = place.clamp(0, len(means) - 1)
+            row = place.long().clamp(max=len(means) - 2)
+            ends = [torch.einsum("...k,...k->...", means[at], weights) for at in (row, row + 1)]
+            return ends[0] + (ends[1] - ends[0]) * (place - row)
         width = place.new_zeros(()) if now.step is None else now.step / step
         return window_means(means @ weights, place, width)
 
@@ -311,9 +331,9 @@ def _narrowest(count: int, span: float, stretch: float) -> float:
 
 @lru_cache(maxsize=256)
 def _bump_means(
-    signal: Signal, count: int, span: float, stretch: float, baseline: float
+    signal: Signal, count: int, span: float, stretch: float, baseline: float | tuple[float, ...]
 ) -> tuple[Tensor, float]:
-    """The signal's running mean under each bump [times, count], and the step between times."""
+    """The signal's running mean under each bump [times, channels * count], and the time step."""
     # It takes a second to import, which every worker would pay.
     from scipy.signal import oaconvolve
 
@@ -322,16 +342,16 @@ def _bump_means(
     duration = signal.times[-1] - signal.times[0]
     spacing = max(float(np.median(np.diff(signal.times))), duration / _MOST_SAMPLES)
     narrowest = _narrowest(count, span, stretch)
-    step = max(
-        spacing / np.ceil(3 * spacing / narrowest), min(spacing, duration * count / _MOST_SAMPLES)
-    )
+    columns = signal.values.reshape(len(signal.times), -1).T
+    finest = min(spacing, duration * count * len(columns) / _MOST_SAMPLES)
+    step = max(spacing / np.ceil(3 * spacing / narrowest), finest)
     times = signal.times[0] + step * np.arange(round(duration / step) + 2)
-    values = np.interp(times, signal.times, signal.values) - baseline
+    values = np.stack([np.interp(times, signal.times, one) for one in columns], 1) - baseline
     lags = step * torch.arange(int(span / step) + 2, dtype=torch.float64)
     bumps = raised_cosines(lags, count, span, stretch).numpy()
     bumps[0] /= 2
-    means = oaconvolve(values[:, None], bumps / bumps.sum(0).clip(1e-12), axes=0)[: len(times)]
-    return torch.from_numpy(np.ascontiguousarray(means)), float(step)
+    means = oaconvolve(values[..., None], (bumps / bumps.sum(0).clip(1e-12))[:, None], axes=0)
+    return torch.from_numpy(np.ascontiguousarray(means[: len(times)])).flatten(1), float(step)
 
 
 class Covariate(Drift):

@@ -81,6 +81,8 @@ def _sampled(signals: Signals, bounds: Bounds, shape: tuple[int, ...]) -> _Sampl
     samples = [(one.times, one.values) for one in signals if one.values is not None]
     if len(samples) < len(signals):
         raise InputError("TuningCurve needs sampled signals, with times and values.")
+    if any(one.channels for one in signals):
+        raise InputError("TuningCurve needs each channel of a signal as an input of its own.")
     start, end = min(t[0] for t, _ in samples), max(t[-1] for t, _ in samples)
     step = np.inf
     for (times, values), (low, high), count in zip(samples, bounds, shape, strict=True):
