@@ -65,6 +65,8 @@ class Verdict:
     @property
     def headline(self) -> str:
         """One sentence on the computation and on the model."""
+        if self.findings[0].topic == "prior":
+            return "This is the prior alone: nothing was fitted."
         computed, suits = (
             min((one.level for one in part), key=LEVELS.index, default="note")
             for part in (self.computation, self.model)

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyro_excursions.checks import misfit
+from pyro_excursions.checks.advice import features_of
 from pyro_excursions.checks.computation import computation
 from pyro_excursions.checks.findings import Finding, Verdict
 from pyro_excursions.checks.observation import observation
@@ -44,12 +45,16 @@ def verdict(fit: Fit) -> Verdict:
 
 @once_per_fit
 def _verdict(fit: Fit) -> Verdict:
+    if fit.sampler == "prior":
+        message = "These are draws from the prior. The events gave only its scales."
+        advice = "See what it allows with checks.predictive, and then fit with the sampler auto."
+        return Verdict((Finding("prior", "note", message, advice),), ())
     # A point on the way to a posterior says nothing of the model.
     return Verdict(tuple(computation(fit)), () if fit._stands_in else tuple(_suitability(fit)))
 
 
 def _suitability(fit: Fit) -> Iterator[Finding]:
-    observed, process = observed_intervals(fit), fit._central
+    observed, process, has = observed_intervals(fit), fit._central, features_of(fit)
     lost = {one.topic: one for one in observation(fit)}
     yield from lost.values()
     found: Residuals | None = None
@@ -73,10 +78,10 @@ def _suitability(fit: Fit) -> Iterator[Finding]:
             yield misfit.overall(residuals(fit, fit.heldout), "held-out", "heldout_ks")
         # Without the trials' ends, the tails are off for that reason and not for outliers.
         if "no_end" not in lost or lost["no_end"].level != "problem":
-            yield from misfit.tails(found)
-        yield from misfit.dependence(found, fit.events)
-    yield from misfit.dispersion(found, observed, replicas)
-    yield from misfit.modes(observed, replicas)
+            yield from misfit.tails(found, has)
+        yield from misfit.dependence(found, fit.events, has)
+    yield from misfit.dispersion(found, observed, replicas, has)
+    yield from misfit.modes(observed, replicas, has)
     if process.scores_intervals:
         yield from misfit.coarse_clock(fit.events)
         if fit.events.trials[0].stimulus is not None and "time" not in process.uses:
@@ -100,6 +105,5 @@ def _cut_off(fit: Fit) -> Iterator[Finding]:
             "problem",
             f"Simulations of the fitted model were cut off with {share:.0%} of their events still "
             "to come: it makes too few, or traps its path. The predictive plots lack those.",
-            "Tighten the priors that allow a trap, or add a pull to 0 with "
-            "drifts.OrnsteinUhlenbeck.",
+            "Tighten the priors that allow a trap.",
         )

@@ -1,7 +1,7 @@
 """How the data differ from the model, if they do.
 
 A symptom must be both beyond chance and large enough to matter, so that a long recording does not
-show them all.
+show them all. `has` is what the model has already, and so needs no advising.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage, stats
 
+from pyro_excursions.checks.advice import advice
 from pyro_excursions.checks.findings import Finding
 from pyro_excursions.checks.replicas import clock_of
 from pyro_excursions.checks.rescaling import Residuals, correlations, normal_scores
@@ -40,7 +41,10 @@ def _cv(lengths: np.ndarray) -> float:
 
 
 def dispersion(
-    found: Residuals | None, observed: np.ndarray, replicas: Sequence[np.ndarray]
+    found: Residuals | None,
+    observed: np.ndarray,
+    replicas: Sequence[np.ndarray],
+    has: frozenset[str] = frozenset(),
 ) -> Iterator[Finding]:
     excess, detail = 0.0, ""
     if found is not None:
@@ -57,7 +61,7 @@ def dispersion(
             by_cv = f"the intervals' CV is {np.exp(own):.2f}, the model's {np.exp(logs.mean()):.2f}"
             if excess * gap < 0:
                 message = f"The model's law has the wrong shape: {detail}, yet {by_cv}."
-                yield Finding("shape", "problem", message, "Try a freer drift: the model neural.")
+                yield Finding("shape", "problem", message, advice("shape", has))
                 return
             excess, detail = gap, by_cv
     if excess < 0:
@@ -65,21 +69,18 @@ def dispersion(
             "too_regular",
             "problem",
             f"The events are more regular than the model: {detail}.",
-            "A drift of the state alone cannot make a regular train: it needs an age term, as "
-            "history has, or a steady push, as heartbeat has. If the model has one, the regularity "
-            "may vary: try the model rhythm, or fit a steadier stretch.",
+            advice("too_regular", has),
         )
     elif excess > 0:
         yield Finding(
             "too_bursty",
             "problem",
             f"The events are burstier than the model: {detail}.",
-            "Let events excite the next ones, with the model aftershocks or drifts.HistoryFilter, "
-            "or weaken the pull far from 0 with drifts.Tanh.",
+            advice("too_bursty", has),
         )
 
 
-def tails(found: Residuals) -> Iterator[Finding]:
+def tails(found: Residuals, has: frozenset[str] = frozenset()) -> Iterator[Finding]:
     size = len(found.values)
     levels = np.array([0.01, min(0.1 / size, 1e-3), min(1e-3 / size, 1e-5)])
     sides = (
@@ -96,13 +97,13 @@ def tails(found: Residuals) -> Iterator[Finding]:
                 "problem" if counts[at] > max(0.005 * size, 2) else "caution",
                 f"{counts[at]} of {size:,} intervals are far {word} than the model allows, where "
                 f"{size * levels[at]:.2g} would be expected: {cause}.",
-                "If the extreme intervals are errors of detection, give the process "
-                "outliers=Outliers(...). If they are real, try the model neural, or drifts.Tanh "
-                "for long pauses.",
+                advice("tails", has),
             )
 
 
-def modes(observed: np.ndarray, replicas: Sequence[np.ndarray]) -> Iterator[Finding]:
+def modes(
+    observed: np.ndarray, replicas: Sequence[np.ndarray], has: frozenset[str] = frozenset()
+) -> Iterator[Finding]:
     """Looks for a valley in the density of the log-intervals, which the replicas fill."""
     logs = np.log(observed)
     width = 0.7 * logs.std() * len(logs) ** -0.2
@@ -128,8 +129,7 @@ def modes(observed: np.ndarray, replicas: Sequence[np.ndarray]) -> Iterator[Find
             "problem",
             f"The intervals have two modes, on either side of about {place:.3g}, which the model "
             "does not reproduce.",
-            "For two modes, use hidden states, as the model rhythm does, or let the drift vary "
-            "freely with age: the model neural, or drifts.HistoryFilter(last=1).",
+            advice("two_modes", has),
         )
 
 
@@ -149,7 +149,9 @@ def _drifts_slowly(scores: np.ndarray) -> bool:
     return bool(chance < _CHANCE and means.std() > 0.1 * scores.std())
 
 
-def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
+def dependence(
+    found: Residuals, events: Events, has: frozenset[str] = frozenset()
+) -> Iterator[Finding]:
     scores = normal_scores(found.values)
     if len(scores) < 3 * _LEAST_IN_BLOCK:
         return
@@ -162,8 +164,7 @@ def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
                 "changing_rate",
                 "problem",
                 "The rate changes in the course of each trial, in a way that the model misses.",
-                f"Give what drives the rate with {option('stimulus')} and the model stimulus, or "
-                "let the drift vary in time with drifts.PositionalMLP.",
+                advice("within_trials", has),
             )
     if _drifts_slowly(scores):
         means = _block_means(scores)
@@ -176,10 +177,7 @@ def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
             "problem",
             "The rate changes over the recording: against the model, events come fastest about "
             f"{shortest} of the way through, and slowest at {longest}.",
-            "Give each trial or session its own parameters with Groups."
-            if several
-            else "Fit a stretch with a steady rate, or let the drift follow the rate with a slow "
-            "drifts.History(last=None), drifts.PreviousIntervals or a function of time.",
+            advice("across_trials" if several else "over_time", has),
         )
         scores = scores - means
     found_r = correlations(scores, _LAGS)
@@ -192,8 +190,7 @@ def dependence(found: Residuals, events: Events) -> Iterator[Finding]:
             "problem" if abs(found_r[lag]) > 0.1 else "caution",
             f"The intervals are more correlated than the model knows: {how} "
             f"(r = {found_r[lag]:.2f} at lag {lag + 1}).",
-            "Let each interval depend on those before it: the model heartbeat or rhythm, or "
-            "drifts.PreviousIntervals or drifts.HistoryFilter.",
+            advice("serial_correlation", has),
         )
 
 
