@@ -46,7 +46,7 @@ class Fitted:
 
     @property
     def sampler(self) -> str:
-        """ "nuts", "svi" or "map"."""
+        """ "nuts", "svi", "map" or "prior"."""
         return self.info["sampler"]
 
     @property
@@ -86,16 +86,6 @@ class Fitted:
         return self._groups["posterior"]
 
     def summary(self) -> pd.DataFrame:
-        """The estimates, in the events' time unit.
-
-        Returns:
-            A row for each parameter: `mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk
-            `ess`.
-
-        Example:
-            >>> list(fit.summary().loc["theta"].index)
-            ['mean', 'sd', 'q05', 'q95', 'r_hat', 'ess']
-        """
         return self._summary.copy()
 
     @cached_property

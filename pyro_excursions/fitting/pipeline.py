@@ -24,6 +24,7 @@ from pyro_excursions.files import check_writable
 from pyro_excursions.fitting import generated
 from pyro_excursions.fitting.approximation_error import measure_error
 from pyro_excursions.fitting.datasets import observed, of_vectors, spread_out
+from pyro_excursions.fitting.densities import log_priors
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.pilot import centring_dataset
 from pyro_excursions.fitting.plan import (
@@ -274,7 +275,7 @@ def _checks(
         yield {}, {"approximation_error": asdict(error)}, []
     with stage("Scoring each interval"), torch.no_grad():
         pointwise = generated.pointwise(fit, target, draws.vectors if draws else None)
-    yield {"log_likelihood": pointwise}, {}, []
+    yield {"log_likelihood": pointwise, "log_prior": log_priors(fit)}, {}, []
     with stage("Simulating from the posterior and the prior"), torch.no_grad():
         rng = session.rng if session else np.random.default_rng(seed)
         simulated, notes = generated.predictive(fit, target, rng)

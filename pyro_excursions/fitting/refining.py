@@ -1,12 +1,12 @@
 """Going on from where a fit left off."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_excursions.errors import InputError, holding_warnings
 from pyro_excursions.fitting.by_cell import factorises, fit_by_cell
 from pyro_excursions.fitting.chain_state import restored_state
+from pyro_excursions.fitting.densities import vectors_of
 from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.pipeline import (
     IN_CHECKS,
@@ -45,15 +45,9 @@ def refined(fit: Fitted, draws: int | None, control: Control) -> Fitted:
         return supervised(job, lambda job: finished(job, fit._resumed()))
 
 
-@torch.no_grad()
-def _vectors_of(fit: Fitted) -> Tensor:
-    sites = ({name: values[i] for name, values in fit._latent.items()} for i in range(fit._size))
-    return torch.stack([fit._own_program.vector_of(one) for one in sites])
-
-
 def _continued(fit: Fitted, job: Job, draws: int | None) -> Fitted:
     # Another stream than the fit's own, or the chains would repeat their random numbers.
-    vectors, rng = _vectors_of(fit), np.random.default_rng([job.options.seed, fit._size])
+    vectors, rng = vectors_of(fit), np.random.default_rng([job.options.seed, fit._size])
     if "shares" in fit._groups.get("chain_state", ()):
         whitening, mixture, transport, states = restored_state(fit._groups["chain_state"])
         length = fit.posterior.sizes["draw"] if states else 0

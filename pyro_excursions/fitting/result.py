@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyro_excursions.builtin.earthquakes import branching_ratios
 from pyro_excursions.errors import InputError, check_count, warn
@@ -19,6 +20,7 @@ from pyro_excursions.fitting.fitted import Fitted
 from pyro_excursions.fitting.idata import idata_of
 from pyro_excursions.fitting.pilot import saved_centring
 from pyro_excursions.fitting.pipeline import Checkpoint, Control, Unfinished
+from pyro_excursions.fitting.power_scaling import FEWEST_DRAWS, PowerScaling
 from pyro_excursions.fitting.predictive import as_recorded, emptied
 from pyro_excursions.fitting.preparation import warn_of_another_unit, with_sources
 from pyro_excursions.fitting.refining import refined
@@ -47,6 +49,31 @@ class Fit(Fitted):
         """The score of the intervals that `holdout` kept back."""
         group = self._groups.get("heldout")
         return None if group is None else Score.of(group["log_density"].to_numpy())
+
+    def summary(self, *, decided_by: bool = False) -> pd.DataFrame:
+        """The estimates, in the events' time unit.
+
+        Args:
+            decided_by: Whether to add that column of `checks.sensitivity`, where it applies. It
+                says whether the "data", the "prior" or "both" decide each parameter.
+
+        Returns:
+            A row for each parameter: `mean`, `sd`, `q05`, `q95`, and for NUTS `r_hat` and bulk
+            `ess`.
+
+        Example:
+            >>> list(fit.summary().loc["theta"].index)
+            ['mean', 'sd', 'q05', 'q95', 'r_hat', 'ess']
+        """
+        table = super().summary()
+        if decided_by and self._power_scaling is not None:
+            table["decided_by"] = self._power_scaling.parameters["decided_by"]
+        return table
+
+    @cached_property
+    def _power_scaling(self) -> PowerScaling | None:
+        sampled = self.sampler != "prior" and self._size >= FEWEST_DRAWS and not self._stands_in
+        return PowerScaling(self) if sampled else None
 
     @cached_property
     def idata(self) -> Any:

@@ -17,6 +17,7 @@ from pyro_excursions.fitting.pipeline import (
     supervised,
 )
 from pyro_excursions.fitting.preparation import chosen_model
+from pyro_excursions.fitting.prior import from_prior
 from pyro_excursions.fitting.result import Fit, delivered
 from pyro_excursions.fitting.sampling import checked_options
 from pyro_excursions.program.program import Model
@@ -59,7 +60,8 @@ def fit(
             "auto" chooses as the command line does, which is "heartbeat" for a steady rhythm.
         stimulus: Anything that `read_stimulus` takes.
         inputs: More of those, by name.
-        sampler: "nuts", "svi" or "map". "auto" is NUTS, unless that would take hours.
+        sampler: "nuts", "svi" or "map". "auto" is NUTS, unless that would take hours. "prior"
+            fits nothing, and draws from the prior.
         method: The engine: "importance", "grid", or "auto" to let the data decide.
         tolerance: The grid's typical error for an interval, in nats, in place of the process's.
         holdout: The share of the intervals, the last ones, to keep back and score.
@@ -111,4 +113,4 @@ def fit(
     with running(seed):
         job = prepared(events, model, options, control, stimulus, inputs)
         work = fit_by_cell if factorises(job.program) else fit_jointly
-        return delivered(lambda: supervised(job, work))
+        return delivered(lambda: supervised(job, from_prior if sampler == "prior" else work))

@@ -196,5 +196,5 @@ SAMPLERS: dict[str, Callable[[Session, Plan], Draws]] = {
 
 def checked_options(values: Mapping[str, Any]) -> Options:
     """The options among `values`. Only here are the samplers' names known."""
-    check_choice("sampler", values.get("sampler", "auto"), ("auto", *SAMPLERS))
+    check_choice("sampler", values.get("sampler", "auto"), ("auto", *SAMPLERS, "prior"))
     return Options.among(values)

@@ -73,3 +73,21 @@ def ess_of_sd(draws: xr.Dataset) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return arviz().ess(draws, method="sd")
+
+
+def ess_of_mean(values: np.ndarray) -> float:
+    """Of one sequence of draws."""
+    return float(arviz().ess(values[None], method="mean")) if np.ptp(values) else len(values)
+
+
+def power_sensitivity(values: np.ndarray, log_factor: np.ndarray) -> np.ndarray:
+    """How far each column of `values` moves as a factor of the posterior is raised to a power."""
+    if not (values.size and np.ptp(log_factor)):
+        return np.zeros(values.shape[1])
+    dims = "chain", "draw"
+    posterior = xr.Dataset({"values": ((*dims, "column"), values[None])})
+    factor = xr.Dataset({"factor": (dims, log_factor[None])})
+    data = inference_data({"posterior": posterior, "log_prior": factor})
+    with warnings.catch_warnings(action="ignore"):
+        found = arviz().psens(data) if _is_old() else arviz().psense(data)
+    return found["values"].to_numpy()

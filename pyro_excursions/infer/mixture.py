@@ -202,7 +202,7 @@ class _Pool:
             least = 2 * weights.sum() / _POINTS_FOR_EM
             kept, weights = weights > least * rng.random(len(weights)), np.maximum(weights, least)
         white = plain.whitened(self.points[kept])[0]
-        found = _weighted_em(white, weights[kept], rng)
+        found = weighted_em(white, weights[kept], rng)
         (centre,), (factor,) = plain.centres, plain.factors
         return Mixture(found.shares, centre + found.centres @ factor.T, factor @ found.factors)
 
@@ -223,7 +223,7 @@ def _truncated(weights: np.ndarray, least: int) -> np.ndarray:
     return weights / np.square(weights).sum()
 
 
-def _weighted_em(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+def weighted_em(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
     """From centres that are far apart, so that a light branch gets its own."""
     size, chances = points.shape[1], weights / weights.sum()
     numbers = 1 + size + size * (size + 1) / 2

@@ -181,16 +181,33 @@ class Program:
 
     def vector_of(self, values: Mapping[str, Tensor]) -> Tensor:
         """The vector at which the latent sites have these values."""
-        vector, walk = torch.zeros(self.size, dtype=torch.float64), Walk(self.centring)
+        walk = Walk(self.centring)
+
+        def place(name: str, prior: Distribution) -> Tensor:
+            _, centre, spread = self.sites[name]
+            entries = (onto_support(prior).inv(values[name]) - centre) / spread
+            return walk.from_site(entries.flatten(), prior)
+
+        vector = torch.cat(self._by_site(values, place))
+        return self._bounds.inverse(vector) if self._bounds else vector
+
+    def log_priors(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The log-density of each of `sites`, at its value and with no Jacobian."""
+        found = self._by_site(values, lambda name, prior: prior.log_prob(values[name]).sum())
+        return torch.stack([one.double() for one in found])
+
+    def _by_site(
+        self, values: Mapping[str, Tensor], read: Callable[[str, Distribution], Tensor]
+    ) -> list[Tensor]:
+        """What `read` makes of each latent site's name and prior, in a run at these values."""
+        found = {}
 
         def choose(name: str, prior: Distribution) -> tuple[Tensor, None]:
-            place, centre, spread = self.sites[name]
-            entries = (onto_support(prior).inv(values[name]) - centre) / spread
-            vector[place] = walk.from_site(entries.flatten(), prior)
+            found[name] = read(name, prior)
             return values[name], None
 
         self._run(self._runner(choose))
-        return self._bounds.inverse(vector) if self._bounds else vector
+        return [found[name] for name in self.sites]
 
     def at_medians(self) -> Any:
         """The process at the priors' medians."""
