@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pyro_excursions.checks.subject import NotApplicable
+from pyro_excursions.checks.subject import NotApplicable, fit_of
 from pyro_excursions.drifts import Coupling
 from pyro_excursions.drifts.base import leaves
 from pyro_excursions.errors import InputError
@@ -18,9 +18,7 @@ from pyro_excursions.program.program import Program
 
 
 def _population(fit: Fit) -> Cells:
-    if not isinstance(fit, Fit):
-        raise InputError(f"Give a fit, not a {type(fit).__name__}.")
-    if not isinstance(process := fit._own_program.at_medians(), Cells):
+    if not isinstance(process := fit_of(fit)._own_program.at_medians(), Cells):
         raise NotApplicable(f"A {type(process).__name__} has no cells.")
     return process
 

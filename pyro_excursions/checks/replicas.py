@@ -1,14 +1,28 @@
 """Intervals simulated from the posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyro_excursions.checks.subject import once_per_fit
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.events import Events, detect_tick
 from pyro_excursions.fitting import Fit
-from pyro_excursions.fitting.predictive import replicate_intervals
+from pyro_excursions.fitting.predictive import emptied, replicate_intervals
+from pyro_excursions.processes.process import Process
 
 _DRAWS, _MOST_STEPS = 20, 10**9
+# A replica stops once it has this many times the events of the longest recorded trial.
+_MOST_EVENTS = 10
+
+
+def recordings(
+    processes: Sequence[Process], like: Events, rng: np.random.Generator
+) -> list[Events]:
+    """One for each process, over the trials' spans and with their inputs."""
+    most = _MOST_EVENTS * max(trial.times.size for trial in like.trials)
+    template, wanted = emptied(like, None, processes[0]), np.full(len(like.trials), most)
+    return processes[0].continue_each(processes, template, rng, wanted=wanted)
 
 
 def observed_intervals(fit: Fit) -> np.ndarray:

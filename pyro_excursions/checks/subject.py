@@ -1,6 +1,6 @@
 """What a check looks at: a fit or one drawn process, with a recording."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -33,15 +33,21 @@ class NotApplicable(InputError):
     """
 
 
-def once_per_fit(compute: Callable[[Fit], T]) -> Callable[[Fit], T]:
-    """Keep a result for as long as its fit lives, since the verdict and the plots share many."""
-    kept: WeakKeyDictionary[Fit, T] = WeakKeyDictionary()
+def fit_of(source: object) -> Fit:
+    if not isinstance(source, Fit):
+        raise InputError(f"Give a fit, not a {type(source).__name__}.")
+    return source
 
-    @wraps(compute)
-    def remembered(fit: Fit) -> T:
-        if fit not in kept:
-            kept[fit] = compute(fit)
-        return kept[fit]
+
+def once_per_fit(compute: Callable[..., T]) -> Callable[..., T]:
+    """Keep a result for as long as its fit lives, since the verdict and the plots share many."""
+    kept: WeakKeyDictionary[Fit, dict[Hashable, T]] = WeakKeyDictionary()
+
+    @wraps(compute, updated=())
+    def remembered(fit: Fit, *options: Hashable) -> T:
+        if options not in (own := kept.setdefault(fit, {})):
+            own[options] = compute(fit, *options)
+        return own[options]
 
     return remembered
 

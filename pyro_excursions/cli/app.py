@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 import pyro_excursions as px
-from pyro_excursions.cli import comparing, demo, fitting, reading, using
+from pyro_excursions.cli import asking, comparing, demo, fitting, reading, using
 from pyro_excursions.cli.terminal import INTERRUPTED, say, tell
 from pyro_excursions.interrupts import interruptible
 
@@ -29,6 +29,11 @@ for command in (
     comparing.compare,
     using.score,
     using.simulate,
+    asking.effects,
+    asking.contrast,
+    asking.sensitivity,
+    asking.evidence,
+    asking.predictive,
 ):
     app.command()(command)
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,17 +18,17 @@ from pyro_excursions.cli.options import (
     Inputs,
     MaxTime,
     Overwrite,
+    Plot,
     Priors,
     changed,
+    drawing,
     grouped,
     time_left,
 )
 from pyro_excursions.cli.reading import account, inputs_for, stimulus_for
 from pyro_excursions.cli.terminal import say, tell
-from pyro_excursions.files import printable, written_whole
+from pyro_excursions.files import printable
 from pyro_excursions.interrupts import deadline_after
-
-_FORMATS = ("png", "svg", "pdf")
 
 
 def _listed(models: list[str] | None) -> list[str] | None:
@@ -74,9 +73,7 @@ def compare(
         int, typer.Option(help="Score those in so many blocks, refitting before each.")
     ] = 1,
     sampler: Annotated[str, typer.Option(help="svi, nuts, map or auto.")] = "svi",
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the table, as .png, .svg or .pdf.")
-    ] = None,
+    plot: Plot = None,
     inputs: Inputs = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -89,18 +86,12 @@ def compare(
     reader: dict[str, Any],
 ) -> None:
     """Find which model best predicts the later intervals, and whether it beats a simple law."""
-    kind, deadline = plot.suffix[1:].lower() if plot else "", deadline_after(max_time)
-    if plot and kind not in _FORMATS:
-        raise px.InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name} does not.")
-    models = _listed(model)
+    deadline, models = deadline_after(max_time), _listed(model)
     if priors or formulas:
         if not models:
             raise px.InputError("Give --model too: it is compared with and without the changes.")
         models += [changed(one, priors, formulas) for one in models]
-    # Opened first, so that a path that cannot be written is refused before the fits.
-    with written_whole(plot, overwrite=overwrite) if plot else nullcontext() as picture:
-        if picture:
-            picture.touch()
+    with drawing(plot, overwrite) as draw:
         events = px.read_events(file, **reader)
         tell(*account(events))
         table = px.compare(
@@ -114,8 +105,7 @@ def compare(
             **sampling,
             **time_left(deadline),
         )
-        if picture:
-            px.plots.comparison(table).savefig(picture, format=kind, dpi=150)
+        draw(lambda: px.plots.comparison(table))
     rows = table.to_dict("records")
     if as_json:
         known = [

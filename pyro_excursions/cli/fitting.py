@@ -66,11 +66,14 @@ def run_and_report(
 
 
 def _show(result: "px.Fit") -> None:
-    table = result.summary().dropna(axis=1, how="all").rename(index=printable)
-    say("", *str(px.checks.verdict(result)).split("\n"), "")
-    say(*table.head(_MOST_ROWS).to_string(float_format="{:.4g}".format).split("\n"))
-    if len(table) > _MOST_ROWS:
-        say(f"and {len(table) - _MOST_ROWS:,} more in {SUMMARY}")
+    from pyro_excursions.report.answers import answers
+
+    say("", *str(px.checks.verdict(result)).split("\n"))
+    for table in (answers(result).table, result.summary(decided_by=True)):
+        if not (table := table.dropna(axis=1, how="all").rename(index=printable)).empty:
+            say("", *table.head(_MOST_ROWS).to_string(float_format="{:.4g}".format).split("\n"))
+        if len(table) > _MOST_ROWS:
+            say(f"and {len(table) - _MOST_ROWS:,} more in {SUMMARY}")
     if (score := result.heldout_score) is not None:
         say("", f"Held-out score: {score.mean:.4f} ± {score.standard_error:.4f} nats an interval")
 
@@ -92,7 +95,9 @@ def fit(
     holdout: Annotated[
         float | None, typer.Option(help="The share of the intervals to keep back and score.")
     ] = None,
-    sampler: Annotated[str, typer.Option(help="auto, nuts, svi or map.")] = "auto",
+    sampler: Annotated[
+        str, typer.Option(help="auto, nuts, svi, map, or prior to fit nothing.")
+    ] = "auto",
     method: Annotated[str, typer.Option(help="auto, importance or grid.")] = "auto",
     tolerance: Annotated[
         float | None, typer.Option(help="The grid's error in nats. Lower it if the audit fails.")

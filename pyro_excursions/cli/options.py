@@ -3,7 +3,8 @@
 import inspect
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,7 @@ import typer
 
 import pyro_excursions as px
 from pyro_excursions.errors import InputError
+from pyro_excursions.files import written_whole
 
 Group = dict[str, tuple[type, str]]
 
@@ -86,6 +88,9 @@ Formulas = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the result, as .png, .svg or .pdf.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 MaxTime = Annotated[
     float | None,
@@ -109,6 +114,19 @@ def changed(model: str, priors: list[str] | None, formulas: list[str] | None) ->
 def time_left(deadline: float) -> dict[str, Any]:
     """The option `max_time`, less what loading and reading have taken."""
     return {} if deadline == math.inf else {"max_time": max(deadline - time.perf_counter(), 1e-3)}
+
+
+@contextmanager
+def drawing(plot: Path | None, overwrite: bool) -> Iterator[Callable[[Callable[[], Any]], None]]:
+    """Gives what saves a figure, if one was asked for. A bad path is refused before any work."""
+    if plot is None:
+        yield lambda make: None
+        return
+    if (kind := plot.suffix[1:].lower()) not in ("png", "svg", "pdf"):
+        raise InputError(f"--plot must end in .png, .svg or .pdf, which {plot.name} does not.")
+    with written_whole(plot, overwrite=overwrite) as picture:
+        picture.touch()
+        yield lambda make: make().savefig(picture, format=kind, dpi=150)
 
 
 def grouped(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:

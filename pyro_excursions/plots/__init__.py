@@ -1,5 +1,6 @@
 """Pictures of a fit. Each returns a Matplotlib figure, and one with a single panel takes `ax`."""
 
+from pyro_excursions.plots.answers import forest, predictive
 from pyro_excursions.plots.comparing import comparison
 from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
 from pyro_excursions.plots.marks import coupling
@@ -27,11 +28,13 @@ __all__ = [
     "fair_price",
     "filters",
     "forecast",
+    "forest",
     "hidden_path",
     "intensity",
     "ks",
     "pairs",
     "paths",
+    "predictive",
     "priors",
     "psth",
     "qq",

@@ -109,7 +109,7 @@ def traces(fit: Fit) -> Figure:
     if "elbo" in fit._groups:
         return _elbo(fit._groups["elbo"]["elbo"].to_numpy())
     if fit.sampler != "nuts":
-        raise checks.NotApplicable("A fit of the mode alone has no trace.")
+        raise checks.NotApplicable("A fit of the mode or the prior alone has no trace.")
     columns = flattened(fit.posterior)
     worst = set(fit.summary()["r_hat"].fillna(0).nlargest(_MOST_TRACES).index)
     names = [name for name in columns if name in worst]

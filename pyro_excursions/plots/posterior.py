@@ -1,4 +1,4 @@
-"""What the data decided about the main parameters."""
+"""The posterior of the main parameters."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +9,7 @@ from pyro_excursions.fitting.datasets import flattened
 from pyro_excursions.plots.canvas import FAINT, MODEL, WIDTH, finish, panels, plain
 
 _MOST_PAIRED, _MOST_COMPARED, _COLUMNS = 5, 9, 3
+_LONG_TAIL = 5
 
 
 def _main_parameters(fit: Fit, count: int) -> dict[str, np.ndarray]:
@@ -60,7 +61,8 @@ def priors(fit: Fit) -> Figure:
         fit: A finished fit.
 
     Returns:
-        The figure. Where the two look alike, the data taught little.
+        The figure. A narrow posterior may still follow another parameter's prior, which
+        `checks.sensitivity` tells.
 
     Raises:
         NotApplicable: If the fit is of the mode alone, or was made with `checks=False`.
@@ -78,14 +80,18 @@ def priors(fit: Fit) -> Figure:
         ax.set_visible(False)
     for ax, (name, after) in zip(axes, draws.items(), strict=False):
         prior = before[name][np.isfinite(before[name])]
+        # On a linear axis, a long tail would squeeze all the rest into one bin.
+        ends = np.quantile(np.append(prior, after), [0, 0.5, 1])
+        wide = ends[0] > 0 and ends[2] > _LONG_TAIL * ends[1]
+        ax.set_xscale("log" if wide else "linear")
         for label, values, colour in (("prior", prior, FAINT), ("posterior", after, MODEL)):
-            central = (0.05, 0.9) if label == "prior" else (0.002, 0.998)
-            counts, edges = np.histogram(values, 20, tuple(np.quantile(values, central)))
-            label = label if ax is axes[0] else ""
+            edges = (np.geomspace if wide else np.linspace)(values.min(), values.max(), 25)
+            counts, label = np.histogram(values, edges)[0], label if ax is axes[0] else ""
             ax.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.6, label=label)
         ax.set_yticks([])
         ax.tick_params(labelsize="x-small")
-        ax.locator_params(axis="x", nbins=4)
+        ax.tick_params(which="minor", labelbottom=False)
+        ax.locator_params(axis="x", **{"numticks" if wide else "nbins": 4})
         figure = finish(ax, plain(name), legend=False)
     figure.legend(loc="outside upper left", ncols=2, frameon=False, fontsize="small")
     return figure

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from pyro_excursions.checks.quantities import UNITS
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.datasets import flattened
+from pyro_excursions.report.answers import answers
 
 _LONGEST_OPEN = 4
 # The unit, with {} for that of time, and the meaning.
@@ -58,11 +60,22 @@ _OF_BUILT_IN_MODELS = {
     "spread": ("", "The gap between a bid and an ask at one fair price."),
     "jump": ("", "The sd of the fair price's jump at each quote."),
 }
+_OF_EFFECTS = {
+    "rate": "Events in a unit of time.",
+    "cv": "An interval's sd over its mean: 1 for a Poisson train, and 0 for a metronome.",
+    "recovery_time": "How long after an event the hazard reaches half of its late value.",
+    "time_constant": "The time in which a term fades to 37%.",
+    "half_life": "The time in which a term fades to half.",
+    "rate_change": "What happens to the rate if a term is switched off.",
+}
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One site of the model. Each row has a name, mean, sd, 90% interval, R-hat and ESS."""
+    """A site or an effect. A row has a name, a middle, an sd, a 90% interval and what decides it.
+
+    A site's also has R-hat and ESS.
+    """
 
     name: str
     unit: str
@@ -86,6 +99,23 @@ def rounded(value: float, sd: float = math.nan) -> str:
     return f"{value:.{max(math.floor(math.log10(abs(value) or sd)) + decimals, 1)}e}"
 
 
+def _row(
+    name: str, middle: float, sd: float, low: float, high: float, by: object
+) -> tuple[str, ...]:
+    span = f"{rounded(low, sd)} to {rounded(high, sd)}" if math.isfinite(low) else "–"
+    return name, rounded(middle, sd), rounded(sd, sd), span, by if isinstance(by, str) else "–"
+
+
+def effects(fit: Fit) -> list[Estimate]:
+    own, found = answers(fit), []
+    table = own.table.reindex(columns=["median", "sd", "q05", "q95", "decided_by"])
+    for name in map(str, own.effects.data_vars):
+        rows = [_row(one, *table.loc[one]) for one in flattened(own.effects[[name]])]
+        unit = UNITS[name].format(fit.events.unit or "time")
+        found.append(Estimate(name, unit, _OF_EFFECTS[name], rows))
+    return found
+
+
 def estimates(fit: Fit) -> list[Estimate]:
     known = _OF_ANY_MODEL | (_OF_BUILT_IN_MODELS if fit.info["model"]["builtin"] else {})
     table, found = fit.summary().to_dict("index"), []
@@ -93,9 +123,8 @@ def estimates(fit: Fit) -> list[Estimate]:
         rows: list[tuple[str, ...]] = []
         for name in flattened(fit.posterior[[site]]):
             mean, sd, low, high, r_hat, ess = table[name].values()
-            span = f"{rounded(low, sd)} to {rounded(high, sd)}" if math.isfinite(low) else "–"
             mixing = (f"{r_hat:.3f}", f"{ess:.0f}") if math.isfinite(r_hat + ess) else ("–", "–")
-            rows.append((name, rounded(mean, sd), rounded(sd, sd), span, *mixing))
+            rows.append(_row(name, mean, sd, low, high, answers(fit).decided_by.get(name)) + mixing)
         unit, meaning = known.get(site, ("", ""))
         found.append(Estimate(site, unit.format(fit.events.unit or "time"), meaning, rows))
     return sorted(found, key=lambda one: one.collapsed)

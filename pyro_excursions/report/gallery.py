@@ -12,6 +12,7 @@ from pyro_excursions.errors import InputError, holding_warnings
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import png_of
 from pyro_excursions.progress import counted, time_is_up
+from pyro_excursions.report.answers import answers
 
 _DPI = 150
 
@@ -65,10 +66,17 @@ def _follows_time(fit: Fit) -> bool:
 
 
 def _of_the_model(fit: Fit) -> Iterator[Entry]:
+    if "rate" in (effects := answers(fit).effects) and "group" in effects.dims:
+        yield (
+            "Effects by group",
+            partial(plots.forest, effects=effects),
+            "Medians, with 50% and 90% intervals.",
+        )
     yield (
         "Priors and posteriors",
         plots.priors,
-        "Where a posterior is much narrower than its prior, the data decided.",
+        "A narrow posterior may still follow the prior of another parameter. The table of "
+        "estimates says what decides each.",
     )
     yield (
         "Pairs of parameters",

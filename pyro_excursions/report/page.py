@@ -8,12 +8,13 @@ from pyro_excursions import checks
 from pyro_excursions.events import describe
 from pyro_excursions.files import written_whole
 from pyro_excursions.fitting import Fit
-from pyro_excursions.report.estimates import estimates, rounded
+from pyro_excursions.report.answers import answers
+from pyro_excursions.report.estimates import effects, estimates, rounded
 from pyro_excursions.report.gallery import gallery
 
 
 def write_report(fit: Fit, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write one HTML file that needs no network: the verdict, the estimates and the plots.
+    """Write one HTML file that needs no network: the verdict, effects, estimates and plots.
 
     Args:
         fit: A finished fit.
@@ -37,6 +38,8 @@ def write_report(fit: Fit, path: str | PathLike[str], *, overwrite: bool = False
     with written_whole(path, overwrite=overwrite) as temporary:
         page = environment.get_template("page.html").render(
             verdict=checks.verdict(fit),
+            answers=answers(fit),
+            effects=effects(fit),
             estimates=estimates(fit),
             gallery=gallery(fit),
             data=describe(fit.events),

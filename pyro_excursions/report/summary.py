@@ -10,6 +10,7 @@ from pyro_excursions import checks
 from pyro_excursions.events import describe
 from pyro_excursions.files import written_whole
 from pyro_excursions.fitting import Fit
+from pyro_excursions.report.answers import answers
 
 
 def _for_json(value: Any) -> Any:
@@ -33,6 +34,8 @@ def write_summary(fit: Fit, path: str | PathLike[str], *, overwrite: bool = Fals
         "heldout_standard_error": score and score.standard_error,
         "heldout_intervals": score and len(score.pointwise),
         "parameters": table.to_dict("index"),
+        "decided_by": answers(fit).decided_by,
+        "effects": answers(fit).table.to_dict("index"),
         "verdict": checks.verdict(fit).to_dict(),
         "audit": fit.audit and asdict(fit.audit),
         "seconds": info["seconds"],

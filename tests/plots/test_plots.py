@@ -70,7 +70,7 @@ def test_the_pair_plot_shows_the_draws():
 def test_each_prior_is_drawn_beside_its_posterior():
     ax = plots.priors(by_nuts()).axes[0]
     prior, posterior = (patch.get_data().edges for patch in ax.patches)
-    # From the 5% to the 90% point of w's prior, Normal(3, 2).
-    assert ax.get_xlabel() == "w" and prior[[0, -1]] == pytest.approx([-0.29, 5.56], abs=0.6)
-    ends = np.quantile(by_nuts().posterior["w"], [0.002, 0.998])
+    # Nothing is cut off w's prior, Normal(3, 2).
+    assert ax.get_xlabel() == "w" and prior[0] < 3 - 2.3 * 2 and prior[-1] > 3 + 2.3 * 2
+    ends = np.quantile(by_nuts().posterior["w"], [0, 1])
     assert posterior[[0, -1]] == pytest.approx(ends) and np.ptp(posterior) < np.ptp(prior)
