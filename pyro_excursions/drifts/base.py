@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import singledispatch, wraps
 from types import MethodType
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,6 +20,7 @@ from pyro_excursions.drifts.functions.binding import Binding
 from pyro_excursions.drifts.functions.declared import EVERYTHING, check_uses, checked_forward
 from pyro_excursions.drifts.handlers import under_handlers_of, with_handlers_noted
 from pyro_excursions.drifts.past import Now, Past, pick
+from pyro_excursions.drifts.printing import Row, Tabular, described
 from pyro_excursions.errors import InputError
 
 Parameter = float | Sequence[float] | Tensor | Distribution
@@ -95,7 +96,7 @@ def _supervised(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return supervised
 
 
-class Drift(KeepsArguments, ABC):
+class Drift(KeepsArguments, Tabular, ABC):
     """A drift, or one term of it. Terms add with `+`.
 
     A subclass passes its parameters to `__init__`, lists in `uses` what it depends on, and
@@ -121,6 +122,8 @@ class Drift(KeepsArguments, ABC):
     # Parameters whose last dimensions belong to the value, not to the batch.
     event_dims: ClassVar[Mapping[str, int]] = {}
     positive: ClassVar[tuple[str, ...]] = ()
+    # For printing. T is the unit of time, and {} that of the part's own value.
+    _units: ClassVar[Mapping[str, str]] = {}
     _users_own: ClassVar[bool] = False
     _binding: Binding | None = None
 
@@ -157,6 +160,15 @@ class Drift(KeepsArguments, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.parameters)})"
+
+    def _title(self) -> str:
+        return repr(self)
+
+    def _rows(self, unit: str = "1/√T") -> Iterator[Row]:
+        prefix = f"{self.name}_" if self.name else ""
+        for key, value in self.parameters.items():
+            own = self._units.get(key, "").format(unit)
+            yield Row(prefix + key, type(self).__name__, own, described(value))
 
     @property
     def terms(self) -> Sequence["Drift"]:
@@ -252,6 +264,11 @@ class Composite(Drift):
     def __init__(self, parts: Sequence[Drift]) -> None:
         super().__init__()
         self.parts = list(parts)
+
+    def _rows(self, unit: str = "1/√T") -> Iterator[Row]:
+        # Factors and exponents have no unit of their own.
+        for part in self.parts:
+            yield from part._rows(unit if isinstance(self, Sum) else "")
 
     def _over(self, parts: Sequence[Drift]) -> Self:
         changed = copy.copy(self)

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from pyro_excursions.drifts.base import Drift, Parameter, as_parameter, draw_parameter
 from pyro_excursions.drifts.functions.callables import as_drift
 from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.printing import Row, Tabular, described
 from pyro_excursions.errors import InputError
 
 __all__ = ["Coordinatewise", "Field", "Linear", "Network", "SharedSpline"]
@@ -25,7 +26,7 @@ def shape_of(value: Tensor | Distribution) -> torch.Size:
     return value.shape if isinstance(value, Tensor) else value.batch_shape + value.event_shape
 
 
-class Field(ABC):
+class Field(Tabular, ABC):
     """A drift of the state alone, which maps [..., axes] to [..., axes].
 
     A subclass passes its parameters to `__init__` and writes `__call__`.
@@ -65,6 +66,12 @@ class Field(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.parameters)})"
+
+    def _rows(self) -> Iterator[Row]:
+        prefix = f"{self.name}_" if self.name else ""
+        for key, value in self.parameters.items():
+            yield Row(prefix + key, type(self).__name__, prior=described(value))
+        yield from super()._rows()
 
     @property
     def terms(self) -> Sequence["Field"]:

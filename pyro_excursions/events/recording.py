@@ -1,6 +1,7 @@
 """A recording: trials of event times, with what was observed beside them."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -339,11 +340,14 @@ class Events:
             note += f" At {mixed} of those times the marks differ, and the first listed is kept."
         return replace(self, trials=trials, notes=(*self.notes, note), merged=self.merged + merged)
 
-    def split(self, holdout: float) -> tuple[Self, Self]:
+    def split(
+        self, holdout: float, by: str | Sequence[Hashable] | None = None
+    ) -> tuple[Self, Self]:
         """Divide the recording into an earlier part and a later one.
 
         Args:
             holdout: The later part's share of the intervals.
+            by: A covariate's name, or a key for each trial. Each group then gives up its own end.
 
         Returns:
             The training events, and the test events. These keep the earlier events as history,
@@ -359,12 +363,21 @@ class Events:
         """
         if not 0 < holdout < 1:
             raise InputError(f"holdout must be between 0 and 1, not {holdout}.")
-        left = int(round((1 - holdout) * self.intervals.size, 6))
-        if not 0 < left < self.intervals.size:
+        if isinstance(by, str):
+            by = [trial.covariates[by] for trial in self.trials if by in trial.covariates]
+        keys = [None] * len(self.trials) if by is None else by
+        if len(keys) != len(self.trials):
+            raise InputError("by must be a covariate of every trial, or a list of a key for each.")
+        sizes = Counter[Hashable]()
+        for trial, key in zip(self.trials, keys, strict=True):
+            sizes[key] += trial.intervals.size
+        # Rounding the running total keeps the share right, however small the groups.
+        totals = ((1 - holdout) * np.cumsum([0, *sizes.values()])).round(6).astype(int)
+        if not 0 < totals[-1] < self.intervals.size:
             raise InputError(f"Too few events to hold out {holdout:g} of the intervals.")
-        train, test = [], []
-        for trial in self.trials:
-            count = trial.intervals.size
+        train, test, to_fit = [], [], dict(zip(sizes, np.diff(totals).tolist(), strict=True))
+        for trial, key in zip(self.trials, keys, strict=True):
+            count, left = trial.intervals.size, to_fit[key]
             if left > 0 and count <= left:
                 train.append(trial)
                 test.append(replace(trial, given=trial.times.size + 1))
@@ -376,5 +389,5 @@ class Events:
                 # Every trial keeps its place, so that parameters by trial line up.
                 train.append(trial.select(slice(0), start=None, end=None))
                 test.append(trial)
-            left -= count
+            to_fit[key] -= count
         return replace(self, trials=train), replace(self, trials=test)

@@ -28,7 +28,7 @@ from pyro_excursions.fitting.pipeline import (
 from pyro_excursions.fitting.plan import Options
 from pyro_excursions.global_state import torch_threads
 from pyro_excursions.interrupts import poll
-from pyro_excursions.processes.members import site_name
+from pyro_excursions.processes.members import all_own, site_name
 from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import by_cell
 from pyro_excursions.program.program import Model, Program
@@ -43,10 +43,7 @@ Part = dict[str, Any]
 def factorises(program: Program) -> bool:
     """Whether the model is a population in which every parameter belongs to one cell."""
     process = program.at_medians()
-    if not isinstance(process, Cells):
-        return False
-    prefixes = tuple(site_name(name, "") for name in process.names)
-    return all(site.startswith(prefixes) for site in program.sites)
+    return isinstance(process, Cells) and all_own(process.names, program.sites)
 
 
 def _fit_cell(events: Events, model: Model, options: Options) -> Part:

@@ -3,7 +3,8 @@
 import inspect
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -55,7 +56,7 @@ def compare(
         events, stimulus, inputs: As for `fit`.
         models: Any that `fit` takes, in a list or by name. By default, the built-in ones that suit
             the training intervals.
-        holdout: The share of the intervals, the last ones, to score.
+        holdout: The share of the intervals, the last ones of each group, to score.
         splits: Into how many blocks to cut those. Each is scored by fits to all before it.
         sampler: As for `fit`. SVI is quick, and allows for the parameters' uncertainty.
         progress: Whether to show progress on standard error.
@@ -81,6 +82,8 @@ def compare(
     events = _prepared(events, options.pop("rounding", "auto"))
     blocks, reporter = list(forward_splits(events, holdout, splits)), Reporter(progress)
     chosen = _named(suitable_models(blocks[0][0]) if models is None else models)
+    if models is not None:
+        blocks = list(forward_splits(events, holdout, splits, _strata(chosen, events)))
     scores, marked, warnings = dict[str, np.ndarray](), set[str](), dict[str, str]()
     fits_left = len(chosen) * len(blocks)
 
@@ -131,7 +134,19 @@ def _prepared(events: Events, rounding: str) -> Events:
     return events
 
 
-def forward_splits(events: Events, holdout: float, splits: int) -> Iterator[Split]:
+def _strata(models: Mapping[str, Model], events: Events) -> list[Hashable]:
+    """The groups that any of the models tells apart, since all must score the same intervals."""
+    each: list[list[Hashable]] = [[()] * len(events.trials)]
+    for model in models.values():
+        # Its own fit says why a model cannot be used.
+        with suppress(InputError):
+            each.append(Program(resolve(model)[0], events).at_medians()._strata(events))
+    return [*zip(*each, strict=True)]
+
+
+def forward_splits(
+    events: Events, holdout: float, splits: int, by: Sequence[Hashable] | None = None
+) -> Iterator[Split]:
     """For each block of the last intervals: all before it, and the block with its history."""
     check_count("splits", splits)
     if not 0 < holdout < 1:
@@ -145,7 +160,7 @@ def forward_splits(events: Events, holdout: float, splits: int) -> Iterator[Spli
         )
 
     def cut(whole: Events, count: int) -> Split:
-        return whole.split(1 - (count + 0.5) / whole.intervals.size)
+        return whole.split(1 - (count + 0.5) / whole.intervals.size, by)
 
     edges = np.linspace(first, size, splits + 1).round().astype(int)
     for begin, end in zip(edges, edges[1:], strict=False):

@@ -42,7 +42,8 @@ class Fitted:
         self.info, self.events, self.heldout = info, events, heldout
 
     def __repr__(self) -> str:
-        return f"Fit({self.info['model']['name']}, {self.sampler}, {self.method}, {self.events})"
+        name = self.info["model"].get("label", self.info["model"]["name"])
+        return f"Fit({name}, {self.sampler}, {self.method}, {self.events})"
 
     @property
     def sampler(self) -> str:

@@ -15,7 +15,7 @@ from pyro_excursions.processes.population.cells import CellEvents
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.program import Model, Program
 
-_LEAST_INTERVALS = 5
+_LEAST_INTERVALS, _MOST_LISTED = 5, 3
 # A density can cheat on intervals of so few ticks, by a spike at each value that they can take.
 _COARSE = 10
 # Half of the least ratio between the usual units, 60.
@@ -100,9 +100,26 @@ def prepare(
         events = replace(events, notes=tuple(dict.fromkeys([*events.notes, sentence])))
     if not holdout:
         return events, None
-    events, heldout = events.split(holdout)
-    _require_enough(events)
-    return events, heldout
+    train, heldout = events.split(holdout, process._strata(events))
+    _require_enough(train)
+    return replace(train, notes=(*train.notes, *_lost_levels(events, train))), heldout
+
+
+def _lost_levels(events: Events, train: Events) -> list[str]:
+    """A note if a holdout takes all of some condition, as it may where the model has no groups."""
+
+    def levels(part: Events) -> list[str]:
+        trials = (trial for trial in part.trials if trial.intervals.size)
+        return [f"{name}={value}" for trial in trials for name, value in trial.covariates.items()]
+
+    kept = set(levels(train))
+    if not (lost := [level for level in dict.fromkeys(levels(events)) if level not in kept]):
+        return []
+    listed = ", ".join(lost[:_MOST_LISTED]) + " and more" * (len(lost) > _MOST_LISTED)
+    return [
+        f"The holdout takes every trial with {listed}. With a formula or groups, it would take "
+        "the end of each group."
+    ]
 
 
 def is_coarse(tick: float, events: Events) -> bool:

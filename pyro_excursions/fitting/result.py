@@ -1,5 +1,6 @@
 """A finished fit."""
 
+import html
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import pyro_excursions
 from pyro_excursions.builtin.earthquakes import branching_ratios
 from pyro_excursions.errors import InputError, check_count, warn
 from pyro_excursions.events import Events, read_events
 from pyro_excursions.events.spelling import with_names_of
 from pyro_excursions.events.units import in_unit
+from pyro_excursions.files import printable
 from pyro_excursions.fitting import storage
 from pyro_excursions.fitting.datasets import spread_out
 from pyro_excursions.fitting.fitted import Fitted
@@ -30,6 +33,8 @@ from pyro_excursions.interrupts import interruptible
 from pyro_excursions.program.program import Model, Program, resolve
 from pyro_excursions.simulation.trains import RanAway
 
+_MOST_ROWS = 60
+
 
 class Fit(Fitted):
     """A posterior with all that it came from. `fit` and `load_fit` make one.
@@ -43,6 +48,24 @@ class Fit(Fitted):
         >>> fit.sampler, list(fit.posterior)
         ('nuts', ['theta', 'delta', 'bias', 'w', 'eta'])
     """
+
+    def __str__(self) -> str:
+        table = self._shown().rename(index=printable).to_string(float_format="{:.4g}".format)
+        return "\n\n".join([repr(self), table, self._verdict()])
+
+    def _repr_html_(self) -> str:
+        table = self._shown().to_html(float_format="{:.4g}".format, max_rows=_MOST_ROWS, border=0)
+        return f"<p>{html.escape(repr(self))}</p>{table}<pre>{html.escape(self._verdict())}</pre>"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary().dropna(axis=1, how="all")
+
+    def _verdict(self) -> str:
+        try:
+            # The checks lie above fitting, and are loaded only now.
+            return str(pyro_excursions.checks.verdict(self))
+        except InputError as error:
+            return f"There is no verdict. {error}"
 
     @property
     def heldout_score(self) -> Score | None:

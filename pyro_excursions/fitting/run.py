@@ -64,7 +64,7 @@ def fit(
             fits nothing, and draws from the prior.
         method: The engine: "importance", "grid", or "auto" to let the data decide.
         tolerance: The grid's typical error for an interval, in nats, in place of the process's.
-        holdout: The share of the intervals, the last ones, to keep back and score.
+        holdout: The share of the intervals, the last ones of each group, to keep back and score.
         seed: For the sampler, the simulations and the importance engine's paths.
         ties: "merge" counts simultaneous events as one. "keep" needs the events' `tick`.
         rounding: "auto" sets the events' `tick` if their clock is coarse enough to matter.

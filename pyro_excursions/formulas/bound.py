@@ -28,6 +28,8 @@ from pyro_excursions.formulas.setting import Setting, Site, public_name
 from pyro_excursions.global_state import torch_seed
 from pyro_excursions.laws.intervals import Parametric, mapped, stacked
 from pyro_excursions.processes.intervals import IntervalProcess
+from pyro_excursions.processes.members import all_own
+from pyro_excursions.processes.population.process import Population
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.program import arguments_for, called
 from pyro_excursions.program.runner import Runner
@@ -38,10 +40,20 @@ _ONE_SD = torch.tensor([0.16, 0.5, 0.84], dtype=torch.float64)
 
 
 @contextmanager
-def _from_prior(events: Events) -> Iterator[None]:
+def _from_prior(events: Events) -> Iterator[Runner]:
     """Whatever runs here is hidden from any other handler."""
-    with torch.no_grad(), Runner(lambda _, prior: (prior.sample().double(), None), events, False):
-        yield
+    runner = Runner(lambda _, prior: (prior.sample().double(), None), events, False)
+    with torch.no_grad(), runner:
+        yield runner
+
+
+def cells_apart(base: Process | Callable[..., Any], events: Events) -> Population | None:
+    """The model's population, if it has one whose cells share no parameter."""
+    with torch_seed(0), suppress(ValueError), _from_prior(events) as runner:
+        made = called(base, arguments_for(base, events))
+        if isinstance(made, Population) and all_own(made.names, runner.run.latent):
+            return made
+    return None
 
 
 class Bound:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_excursions.errors import InputError
+from pyro_excursions.processes.population.cells import in_natural_order
 
 _ELEMENTWISE = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 FUNCTIONS = ("C", "T", "S", "I", "center", "scale", "poly", "bs", *_ELEMENTWISE)
@@ -129,7 +130,7 @@ def terms_of(formula: Formula, table: pd.DataFrame) -> list[Term]:
         for one in model.group_terms:
             factor = tuple(part.name for part in one.factor.components)
             # Of nested groups, only the combinations that occur get a parameter.
-            levels = tuple(dict.fromkeys(group_names(table.sort_values(list(factor)), factor)))
+            levels = in_natural_order(tuple(dict.fromkeys(group_names(table, factor))))
             if len(levels) < 2:
                 raise ValueError(f"{':'.join(factor)} has only one level.")
             terms.append(Term(one.name, labels(one.expr), text, one.expr, factor, levels))

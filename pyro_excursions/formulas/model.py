@@ -1,19 +1,25 @@
 """A model with other priors, formulas for its parameters, or more parts in its drift."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyro_excursions.drifts.base import Drift, as_parameter
 from pyro_excursions.drifts.functions.callables import as_drift
+from pyro_excursions.drifts.printing import Row, Tabular, described
 from pyro_excursions.errors import InputError
-from pyro_excursions.events import Events
-from pyro_excursions.formulas.bound import Bound
+from pyro_excursions.events import Events, read_events
+from pyro_excursions.formulas.bound import Bound, cells_apart
 from pyro_excursions.formulas.design import Formula
 from pyro_excursions.formulas.spelling import NeedsCode, parsed, spelled
+from pyro_excursions.formulas.table import rows_of_model, stand_in
+from pyro_excursions.processes.population.cells import by_cell
+from pyro_excursions.processes.population.process import Population
 from pyro_excursions.processes.process import Process
 from pyro_excursions.program.program import resolve
 
@@ -21,7 +27,7 @@ from pyro_excursions.program.program import resolve
 _MOST_KEPT = 4
 
 
-class Model:
+class Model(Tabular):
     """A model with some things changed. It goes wherever a model does.
 
     Args:
@@ -66,7 +72,7 @@ class Model:
             self.formulas[:0] = [one for one in inner.formulas if one.parameter not in names]
             self.add[:0] = inner.add
         self._others: tuple[Events, ...] = ()
-        self._kept: dict[Events, Bound] = {}
+        self._kept: dict[Events, Bound | Population] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
@@ -84,19 +90,26 @@ class Model:
             return about | {"builtin": False, "changes": []}
         return about | {"changes": [*about.get("changes", ()), own]}
 
-    def _bound(self, events: Events) -> Bound:
+    def _bound(self, events: Events) -> Bound | Population:
         if events not in self._kept:
-            add = sum(self.add[1:], self.add[0]) if self.add else None
-            bound = Bound(self.base, events, self.priors, self.formulas, add)
             self._kept = dict(list(self._kept.items())[-_MOST_KEPT:])
-            self._kept[events] = bound.covering(self._others) if self._others else bound
+            self._kept[events] = _covered(self._bind(events), events, self._others)
         return self._kept[events]
 
-    def _covering(self, fitted: Events, events: Events) -> Self:
-        """A model whose processes also have values for the trials of `events`."""
+    def _bind(self, events: Events) -> Bound | Population:
+        if (population := cells_apart(self.base, events)) is None:
+            add = sum(self.add[1:], self.add[0]) if self.add else None
+            return Bound(self.base, events, self.priors, self.formulas, add)
+        # Such cells are fitted one at a time, so each needs the changes in a model of its own.
+        changes = self.priors, list(map(str, self.formulas)), self.add
+        cells = population.models.items()
+        return Population({name: Model(cell.model, *changes) for name, cell in cells}, events)
+
+    def _covering(self, fitted: Events, *others: Events) -> Self:
+        """A model whose processes also have values for the trials of the `others`."""
         wider = copy.copy(self)
-        wider._others = (*self._others, events)
-        wider._kept[fitted] = self._bound(fitted).covering(wider._others)
+        wider._others = (*self._others, *others)
+        wider._kept[fitted] = _covered(self._bound(fitted), fitted, wider._others)
         return wider
 
     def __call__(self, events: Events) -> Process:
@@ -104,6 +117,73 @@ class Model:
         process = copy.copy(self._bound(events).draw())
         process.is_drawn = True
         return process
+
+    def table(self, events: Any) -> pd.DataFrame:
+        """Every parameter and coefficient, with its prior as it is scaled to a recording.
+
+        Args:
+            events: Anything that `read_events` takes.
+
+        Returns:
+            A row for each, with its `unit`, `prior` and `formula`. Where a built-in model has no
+            named prior, the quantiles are of 100 draws. A population shows its first cell.
+
+        Raises:
+            InputError: If the model does not suit the recording.
+
+        Example:
+            >>> px.Model("history", {"theta": 900.0}).table(events).loc["theta", "prior"]
+            '= 900'
+        """
+        events = read_events(events)
+        table = pd.DataFrame(self._rows_on(events, True)).drop(columns="part")
+        table["unit"] = table["unit"].replace(r"\bT\b", events.unit or "T", regex=True)
+        return table.set_index("parameter")
+
+    def _rows_on(self, events: Events, on_data: bool) -> list[Row]:
+        if isinstance(bound := self._bound(events), Bound):
+            return list(rows_of_model(bound, on_data))
+        first = bound.names[0]
+        return bound.models[first].model._rows_on(by_cell(events, bound.names)[first], on_data)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _title(self) -> str:
+        return f"Model({self._description['label']})"
+
+    def _rows(self) -> Iterator[Row]:
+        if isinstance(self.base, Process):
+            known = list(self.base._rows())
+        else:
+            try:
+                known = Model(self.base)._rows_on(stand_in(), False)
+            except Exception:
+                # A user's model may need any covariate or input, so only the changes are shown.
+                known = []
+        added = [row for part in self.add for row in part._rows()]
+        formulas = {one.parameter: str(one) for one in self.formulas}
+        listed = {row.parameter.partition("[")[0] for row in known + added}
+        others = [Row(name) for name in formulas | self.priors if name not in listed]
+        for row in known + added + others:
+            # The states of a regime share a name.
+            name = row.parameter.partition("[")[0]
+            prior = described(self.priors[name]) if name in self.priors else row.prior
+            yield row._replace(prior=prior, formula=formulas.get(name, ""))
+
+
+def _covered(
+    bound: Bound | Population, fitted: Events, others: Sequence[Events]
+) -> Bound | Population:
+    if not others:
+        return bound
+    if isinstance(bound, Bound):
+        return bound.covering(others)
+    views = [by_cell(events, bound.names) for events in (fitted, *others)]
+    cells = {
+        k: cell.model._covering(*(one[k] for one in views)) for k, cell in bound.models.items()
+    }
+    return Population(cells, fitted)
 
 
 def changed_as(base: Any, description: Mapping[str, Any]) -> Any:
@@ -114,6 +194,8 @@ def changed_as(base: Any, description: Mapping[str, Any]) -> Any:
 
 
 def _prior(name: str, given: Any) -> Any:
+    if isinstance(given, Distribution) and not hasattr(given, "to_event"):
+        raise InputError(f"The prior of {name} must come from pyro.distributions, not from torch.")
     prior = as_parameter(f"The prior of {name}", parsed(given) if isinstance(given, str) else given)
     if isinstance(prior, Tensor) and not torch.isfinite(prior).all():
         raise InputError(f"{name} must be fixed at a finite number.")

@@ -29,6 +29,14 @@ class Scale:
     middle: Tensor
     spread: Tensor
 
+    @property
+    def link_name(self) -> str:
+        """Empty for the identity."""
+        zero = torch.zeros_like(self.middle)
+        if (value := self.link(zero)).shape != zero.shape:
+            return "logit"
+        return "" if not value.any() else "log" if (self.link(zero + 30) > 1e9).all() else "logit"
+
 
 @dataclass(frozen=True)
 class _Block:

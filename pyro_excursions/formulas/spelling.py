@@ -1,6 +1,6 @@
 """Priors and parts as text, such as `LogNormal(-6.5, 0.5)`: for a command, a table or a saved fit.
 
-The text is parsed and never run. It may hold literals, and calls of the classes listed here.
+The text is parsed and never run. It may hold literals, and calls of the `PRIORS` and the parts.
 """
 
 import ast
@@ -13,29 +13,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from pyro_excursions import drifts
-from pyro_excursions.drifts.arguments import KeepsArguments, arguments_of
+from pyro_excursions.drifts.arguments import PRIORS, KeepsArguments, arguments_of, prior_arguments
 from pyro_excursions.drifts.base import Sum
 from pyro_excursions.errors import InputError
-
-# Each one's arguments, in order.
-PRIORS = {
-    "Normal": ("loc", "scale"),
-    "LogNormal": ("loc", "scale"),
-    "HalfNormal": ("scale",),
-    "StudentT": ("df", "loc", "scale"),
-    "Cauchy": ("loc", "scale"),
-    "HalfCauchy": ("scale",),
-    "Laplace": ("loc", "scale"),
-    "Logistic": ("loc", "scale"),
-    "Exponential": ("rate",),
-    "Gamma": ("concentration", "rate"),
-    "InverseGamma": ("concentration", "rate"),
-    "Weibull": ("scale", "concentration"),
-    "Beta": ("concentration1", "concentration0"),
-    "Uniform": ("low", "high"),
-    "Dirichlet": ("concentration",),
-    "MultivariateNormal": ("loc", "covariance_matrix"),
-}
 
 
 class NeedsCode(Exception):
@@ -45,14 +25,6 @@ class NeedsCode(Exception):
 def _part_named(name: str) -> Any:
     found = getattr(drifts, name, None)
     return found if isinstance(found, type) and issubclass(found, KeepsArguments) else None
-
-
-def prior_arguments(prior: Distribution) -> list[Tensor] | None:
-    """None unless it is one of `PRIORS`. A subclass may have another density."""
-    name = type(prior).__name__
-    usual = getattr(dist, name, None), getattr(torch.distributions, name, None)
-    known = name in PRIORS and type(prior) in usual
-    return [getattr(prior, key) for key in PRIORS[name]] if known else None
 
 
 def spelled(value: Any) -> str:

@@ -1,11 +1,13 @@
 """Intervals that the diffusion did not make: missed events and extra ones."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
 
 from pyro_excursions.drifts.base import as_parameter, check_positive, draw_parameter
+from pyro_excursions.drifts.printing import Row, Tabular, described
 from pyro_excursions.errors import InputError
 from pyro_excursions.laws.base import IntervalLaw
 from pyro_excursions.laws.intervals import Grouping, Intervals, Parametric
@@ -16,7 +18,7 @@ from pyro_excursions.laws.released import ReleasedOutliers
 _LEAST_SHARE, _MOST_SHARE = 1e-300, 1 - 1e-12
 
 
-class Outliers(Parametric, ReleasedOutliers):
+class Outliers(Parametric, Tabular, ReleasedOutliers):
     """With this `probability`, a number or a prior, an interval comes from a broad law instead.
 
     Args:
@@ -43,6 +45,9 @@ class Outliers(Parametric, ReleasedOutliers):
                 f"The outliers' probability must be between 0 and 1, not {probability}."
             )
         self.typical, self.spread = float(typical), float(spread)
+
+    def _rows(self) -> Iterator[Row]:
+        yield Row("outlier_probability", "Outliers", prior=described(self.probability))
 
     def draw(self) -> Self:
         drawn = copy.copy(self)

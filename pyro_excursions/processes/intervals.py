@@ -1,7 +1,7 @@
 """What the processes share whose events come one interval after another."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -112,6 +112,10 @@ class IntervalProcess(Process, Parametric):
                 f"The mark {min(unseen)!r} has no events to fit. For events of one kind, use a "
                 "model without signs."
             )
+
+    def _strata(self, events: Events) -> list[Hashable]:
+        each = [groups.index(events).tolist() for groups in self._groupings]
+        return [*zip(*each, strict=True)] or super()._strata(events)
 
     def identified(self, events: Events) -> Events:
         for groups in self._groupings:

@@ -1,6 +1,6 @@
 """Several copies of a model inside one: the states of a chain, or the cells of a population."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import pyro
@@ -17,6 +17,12 @@ Sites = dict[str, Tensor]
 def site_name(member: object, name: str) -> str:
     """The name of a member's site in the whole. Its underscore keeps it out of the posterior."""
     return f"_{member}/{name}"
+
+
+def all_own(members: Sequence[object], sites: Iterable[str]) -> bool:
+    """Whether every site belongs to one of the members."""
+    prefixes = tuple(site_name(member, "") for member in members)
+    return all(site.startswith(prefixes) for site in sites)
 
 
 class _Renaming(Messenger):

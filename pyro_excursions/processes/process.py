@@ -1,7 +1,7 @@
 """What fitting asks of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_excursions.drifts.base import Drift
 from pyro_excursions.drifts.handlers import note_handlers
+from pyro_excursions.drifts.printing import Tabular
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.laws.solvers import Numerics
@@ -70,7 +71,7 @@ class Likelihood(ABC, Generic[Drawn]):
         return None
 
 
-class Process(ABC):
+class Process(Tabular, ABC):
     """A point process whose parameters are numbers or priors."""
 
     # Whether simultaneous events with different marks stay apart.
@@ -93,6 +94,9 @@ class Process(ABC):
         process = super().__new__(cls)
         note_handlers(process)
         return process
+
+    def __repr__(self) -> str:
+        return str(self)
 
     @property
     def scores_marks(self) -> bool:
@@ -168,6 +172,10 @@ class Process(ABC):
     def _adding(self, part: Drift) -> Self:
         """This drawn process, with one more part in its drift."""
         raise InputError(f"No part can be added to the drift of a {type(self).__name__}.")
+
+    def _strata(self, events: Events) -> list[Hashable]:
+        """For each trial, a key that it shares with those that have the same parameters."""
+        return [()] * len(events.trials)
 
     def identified(self, events: Events) -> Events:
         """`events`, labelled so that each trial keeps its parameters wherever it is taken."""

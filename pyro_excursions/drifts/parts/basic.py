@@ -22,6 +22,7 @@ class Constant(Drift):
     """
 
     uses = frozenset()
+    _units = {"bias": "{}"}
 
     def __init__(self, bias: Parameter, *, name: str | None = None) -> None:
         super().__init__(name=name, bias=bias)
@@ -45,6 +46,7 @@ class OrnsteinUhlenbeck(Drift):
     """
 
     uses = frozenset({"x"})
+    _units = {"theta": "1/T", "centre": "√T"}
 
     def __init__(
         self, theta: Parameter = 1.0, centre: Parameter = 0.0, *, name: str | None = None
@@ -104,6 +106,7 @@ class Tanh(Drift):
 
     uses = frozenset({"x"})
     positive = ("width",)
+    _units = {"strength": "{}", "width": "√T", "centre": "√T"}
 
     def __init__(
         self,

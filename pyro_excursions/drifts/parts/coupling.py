@@ -36,6 +36,7 @@ class Coupling(Driven):
 
     event_dims = {"weights": 1}
     positive = ("eta",)
+    _units = {"weights": "{}", "eta": "T"}
 
     def __init__(
         self,

@@ -31,6 +31,7 @@ class History(EventKernel):
     """
 
     positive = ("eta",)
+    _units = {"w": "{}", "eta": "T"}
 
     def __init__(
         self,
@@ -84,6 +85,7 @@ class HistoryFilter(Drift):
 
     event_dims = {"weights": 1}
     _STRETCH, _TABLE = 8.0, 512
+    _units = {"weights": "{}"}
 
     def __init__(
         self,
@@ -140,6 +142,7 @@ class PreviousIntervals(Drift):
 
     uses = frozenset({"past"})
     event_dims = {"weights": 1}
+    _units = {"weights": "{}"}
 
     def __init__(
         self,

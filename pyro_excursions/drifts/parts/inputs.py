@@ -208,6 +208,7 @@ class Pulses(Driven):
     """
 
     positive = ("eta",)
+    _units = {"w": "{}", "eta": "T"}
 
     def __init__(
         self,

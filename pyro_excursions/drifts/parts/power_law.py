@@ -39,6 +39,7 @@ class PowerLaw(EventKernel):
     """
 
     positive = ("c", "p")
+    _units = {"w": "{}", "c": "T"}
 
     def __init__(
         self,

@@ -122,6 +122,8 @@ class TuningCurve(Driven):
         tensor([0.5000, 2.0000, 0.5000], dtype=torch.float64)
     """
 
+    _units = {"weights": "{}"}
+
     def __init__(
         self,
         weights: Parameter,
@@ -191,6 +193,7 @@ class Trend(Drift):
 
     uses = frozenset({"time"})
     event_dims = {"weights": 1}
+    _units = {"weights": "{}"}
 
     def __init__(
         self, weights: Parameter, bounds: tuple[float, float], *, name: str | None = "trend"

@@ -1,16 +1,19 @@
 """Many cells, each with its own diffusion, driven by shared inputs and by each other's events."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pyro
 
 from pyro_excursions.drifts.base import Drift
+from pyro_excursions.drifts.printing import Row, rows_of
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.global_state import torch_seed
 from pyro_excursions.laws.solvers import Numerics
 from pyro_excursions.processes.intervals import IntervalProcess
 from pyro_excursions.processes.members import apart, report_together
@@ -68,7 +71,7 @@ class Population(Process):
     marked = True
 
     def __init__(
-        self, cells: Mapping[str, Process] | Callable[..., Any], events: Events | None = None
+        self, cells: Mapping[str, Any] | Callable[..., Any], events: Events | None = None
     ) -> None:
         if isinstance(cells, Mapping):
             self.models = {str(name): CellModel(model) for name, model in cells.items()}
@@ -98,7 +101,8 @@ class Population(Process):
 
     def draw(self) -> Self:
         def drawn_cell(name: str) -> IntervalProcess:
-            return self._made(name).draw()
+            made = self._made(name)
+            return made if made.is_drawn else made.draw()
 
         drawn, found = copy.copy(self), [apart(n, partial(drawn_cell, n)) for n in self.names]
         report_together(self.names, [sites for _, sites in found])
@@ -111,6 +115,15 @@ class Population(Process):
 
     def _likelihood(self, events: Events, numerics: Numerics) -> PopulationLikelihood:
         return PopulationLikelihood(self, events, numerics.without_paths(self))
+
+    def _strata(self, events: Events) -> list[Hashable]:
+        views = by_cell(events, self.names)
+        return [*zip(*(cell._strata(views[k]) for k, cell in self.cells.items()), strict=True)]
+
+    def _rows(self) -> Iterator[Row]:
+        with torch_seed(0), pyro.poutine.block():
+            cells = self.cells
+        return rows_of("cells", cells)
 
     def identified(self, events: Events) -> Events:
         views, trials = by_cell(events, self.names), events.trials
