@@ -40,7 +40,7 @@ def quantity(fit: Fit, name: str, effects: xr.Dataset | None = None) -> xr.DataA
                 raise InputError(f"Choose one of {listed(f'{base}[{one}]' for one in known)}.")
             found = found.sel({dim: entry}, drop=True)
         return found.rename(name)
-    if name not in (columns := flattened(fit.posterior)):
+    if name not in (columns := flattened(fit.posterior) | flattened(fit.posterior, named=True)):
         raise InputError(f"{name!r} is none of {listed([*EFFECTS[:3], *columns], 20)}.")
     return xr.DataArray(columns[name], dims="draw", name=name)
 

@@ -7,31 +7,50 @@ import numpy as np
 import torch
 import xarray as xr
 
+from pyro_excursions.checks.design import design_of
 from pyro_excursions.checks.subject import NotApplicable, Subject
 from pyro_excursions.drifts import History, HistoryFilter, PowerLaw, Product, Pulses, StimulusFilter
-from pyro_excursions.drifts.base import Sum
+from pyro_excursions.drifts.base import Drift, Sum
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.fitting import Fit
-from pyro_excursions.processes.offers import Cells, OneDiffusion
+from pyro_excursions.laws.intervals import Intervals
+from pyro_excursions.processes.likelihood import IntervalLikelihood
+from pyro_excursions.processes.offers import Cells
 
 _POINTS = 121
 # A power law is shown to so many times its c.
 _OMORI_SPAN = 20
 
 
-def typical_laws(subject: Subject, draws: int) -> list[Law]:
-    """For each draw, the law of the interval in the middle of the recording."""
-    likelihood = subject.by_interval("drift of one state")
-    row = np.array([len(likelihood.observed) // 2])
-    cases = (likelihood.cases(process, row) for process in subject.processes(draws))
-    return [one.law.take(one.which) for one in cases]
+def _typical_rows(fit: Fit, likelihood: IntervalLikelihood) -> tuple[np.ndarray, dict[str, Any]]:
+    """The middle term of each group that has any, and the coordinates of the dimension "group".
+
+    A model without groups has one term, and no coordinates.
+    """
+    if not fit._central._groupings:
+        return np.array([len(likelihood.observed) // 2]), {}
+    design = design_of(fit)
+    group = design.group[likelihood.places if design.by_interval else likelihood.terms.trial]
+    present = np.unique(group)
+    members = (np.flatnonzero(group == one) for one in present)
+    whole = design.dataset({})
+    coords = dict(whole.isel(group=present).coords) if "group" in whole.dims else {}
+    return np.array([rows[len(rows) // 2] for rows in members]), coords
+
+
+def _by_group(values: xr.DataArray, coords: dict[str, Any]) -> xr.DataArray:
+    """A covariate that has the name of a dimension is left out."""
+    if not coords:
+        return values.squeeze("group")
+    return values.assign_coords({k: v for k, v in coords.items() if k not in values.indexes})
 
 
 @torch.no_grad()
 def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.DataArray:
     """The fitted drift as a curve against the state, for each posterior draw.
 
-    A drift that depends on time, the past or the trial is that of the recording's middle interval.
+    A drift that depends on time, the past or the trial is that of the middle interval: of the
+    recording, or of each group.
 
     Args:
         fit: A finished fit.
@@ -41,7 +60,8 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
         draws: How many posterior draws to use.
 
     Returns:
-        An array by draw, leg, age and state. Its attribute "delta" is the median of delta.
+        An array by draw, leg, age and state; and last by group, if the model has groups or
+        formulas. Its attribute "delta" is the median of delta.
 
     Raises:
         NotApplicable: If the process is on a clock or has several axes.
@@ -51,15 +71,18 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
         ('draw', 'leg', 'age', 'x')
     """
     subject = Subject(fit)
-    laws = typical_laws(subject, draws)
-    delta, first = float(np.median([float(law.delta) for law in laws])), laws[0]
+    likelihood = subject.by_interval("drift of one state")
+    rows, groups = _typical_rows(fit, likelihood)
+    cases = (likelihood.cases(process, rows) for process in subject.processes(draws))
+    laws = [one.law.take(one.which) for one in cases]
+    deltas = np.median([law.delta.expand(len(rows)).numpy() for law in laws], 0)
+    delta, first = float(np.median(deltas)), laws[0]
     if x is None:
         high = len(first.geometry.legs)
         low = -high if first.geometry.two_sided else 0 if first.geometry.reflected else -1
-        x = delta * np.linspace(low, high, _POINTS)
+        x = deltas.max() * np.linspace(low, high, _POINTS)
     if ages is None:
         shares = [0.1, 0.5, 1.5] if first.uses & {"age", "time"} else [0.5]
-        likelihood = subject.by_interval("drift of one state")
         lengths = likelihood.cases(subject.central, np.flatnonzero(likelihood.complete)).lengths
         ages = np.median(lengths[lengths > 0].numpy()) * np.array(shares)
     x, ages = (torch.tensor(np.ravel(v), dtype=torch.float64) for v in (x, ages))
@@ -67,15 +90,24 @@ def drift(fit: Fit, *, x: Any = None, ages: Any = None, draws: int = 100) -> xr.
 
     def table(law: Law, leg: str) -> np.ndarray:
         values = law(x[None, :, None], ages[:, None, None], leg == "rising")
-        return values.expand(len(ages), len(x), 1)[..., 0].numpy()
+        return values.expand(len(ages), len(x), len(rows)).numpy()
 
-    return xr.DataArray(
+    values = xr.DataArray(
         np.array([[table(law, leg) for leg in legs] for law in laws]),
         {"leg": legs, "age": ages.numpy(), "x": x.numpy()},
-        ("draw", "leg", "age", "x"),
+        ("draw", "leg", "age", "x", "group"),
         "drift",
         {"delta": delta},
     )
+    return _by_group(values, groups)
+
+
+def _drifts_by_group(process: Any, intervals: Intervals) -> list[Drift]:
+    """All of a process's drifts as one, for each of the intervals."""
+    groups = {id(drift): one.groups for one in process.diffusions for drift in one.drifts}
+    own = (intervals.values(one, groups.get(id(one), process.groups)) for one in process.drifts)
+    whole, shape = Sum(list(own)), torch.Size([len(intervals)])
+    return [whole.take(shape, place) for place in torch.arange(len(intervals))]
 
 
 def _kernels(part: Any) -> Iterator[Any]:
@@ -93,14 +125,13 @@ def _kernels(part: Any) -> Iterator[Any]:
 def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
     """What an event, or a unit of stimulus, adds to the drift later on.
 
-    With groups, these are the filters of the group that has the recording's middle interval.
-
     Args:
         fit: A finished fit.
         draws: How many posterior draws to use.
 
     Returns:
-        For each history or stimulus part of the drift, by name, an array by draw and lag.
+        For each history or stimulus part of the drift, by name, an array by draw and lag; and
+        last by group, if the model has groups or formulas.
 
     Raises:
         NotApplicable: If the drift has no such part.
@@ -109,9 +140,12 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
         >>> px.checks.filters(fit, draws=10)["history kernel"].dims
         ('draw', 'lag')
     """
-    subject = Subject(fit)
-    if isinstance(subject.central, OneDiffusion) and getattr(subject.central, "groups", None):
-        drifts = [law.drift for law in typical_laws(subject, draws)]
+    subject, count, groups = Subject(fit), 1, dict[str, Any]()
+    if getattr(subject.central, "_groupings", None):
+        likelihood = subject.by_term("filters")
+        rows, groups = _typical_rows(fit, likelihood)
+        intervals, count = likelihood.intervals.take(likelihood.places[rows]), len(rows)
+        drifts = [d for one in subject.processes(draws) for d in _drifts_by_group(one, intervals)]
     elif isinstance(subject.central, Cells):
         drifts = []
     else:
@@ -129,9 +163,11 @@ def filters(fit: Fit, *, draws: int = 100) -> dict[str, xr.DataArray]:
             curves = [part.curve(lags) for part in parts]
         name = first.name or ("input kernel" if isinstance(first, Pulses) else "history kernel")
         name += f" {len(found) + 1}" * (name in found)
-        values = torch.stack(curves)[..., 0].numpy()
+        values = torch.stack(curves)[..., 0].unflatten(0, (-1, count)).movedim(1, -1).numpy()
         coords = {"lag": lags[:, 0].numpy()}
-        found[name] = xr.DataArray(values, coords, ("draw", "lag"), name)
+        found[name] = _by_group(
+            xr.DataArray(values, coords, ("draw", "lag", "group"), name), groups
+        )
     if not found:
         raise NotApplicable("This model has no history or stimulus filter.")
     return found

@@ -20,7 +20,8 @@ class Design:
     """
     Attributes:
         renewal: Whether all the intervals of a group have one law.
-        group: Each trial's. In a `renewal` model with formulas on events' values, each interval's.
+        by_interval: Whether it is a `renewal` model with formulas on events' values.
+        group: Each trial's; or `by_interval`, each interval's.
         levels: By group, each covariate that is constant within the groups and differs among them.
         intervals: One of each group.
     """
@@ -34,7 +35,8 @@ class Design:
         )
         trials = process.identified(fit.events).trials
         table = pd.DataFrame([{"trial": t.label or None, **t.covariates} for t in trials])
-        if self.renewal and not process.renewal:
+        self.by_interval = self.renewal and not process.renewal
+        if self.by_interval:
             rows = self._groups.table.iloc[every.members(self._groups)[0]]
             table = table.iloc[every.past.trial].assign(
                 **{k: v.to_numpy() for k, v in rows.items()}

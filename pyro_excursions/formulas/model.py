@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import pandas as pd
@@ -17,7 +18,7 @@ from pyro_excursions.events import Events, read_events
 from pyro_excursions.formulas.bound import Bound, cells_apart
 from pyro_excursions.formulas.design import Formula
 from pyro_excursions.formulas.spelling import NeedsCode, parsed, spelled
-from pyro_excursions.formulas.table import rows_of_model, stand_in
+from pyro_excursions.formulas.table import rows_of_model, stand_ins
 from pyro_excursions.processes.population.cells import by_cell
 from pyro_excursions.processes.population.process import Population
 from pyro_excursions.processes.process import Process
@@ -146,21 +147,28 @@ class Model(Tabular):
         first = bound.names[0]
         return bound.models[first].model._rows_on(by_cell(events, bound.names)[first], on_data)
 
+    def _meanings(self, events: Events) -> dict[str, str]:
+        """A sentence on each site that a formula makes or changes."""
+        regressions = getattr(self._bound(events), "regressions", ())
+        return {site: text for one in regressions for site, text in one.meanings().items()}
+
     def __repr__(self) -> str:
         return str(self)
 
     def _title(self) -> str:
         return f"Model({self._description['label']})"
 
-    def _rows(self) -> Iterator[Row]:
+    def _rows_of_base(self) -> list[Row]:
         if isinstance(self.base, Process):
-            known = list(self.base._rows())
-        else:
-            try:
-                known = Model(self.base)._rows_on(stand_in(), False)
-            except Exception:
-                # A user's model may need any covariate or input, so only the changes are shown.
-                known = []
+            return list(self.base._rows())
+        for events in stand_ins():
+            # A user's model may need any covariate or input. Then only the changes are shown.
+            with suppress(Exception):
+                return Model(self.base)._rows_on(events, False)
+        return []
+
+    def _rows(self) -> Iterator[Row]:
+        known = self._rows_of_base()
         added = [row for part in self.add for row in part._rows()]
         formulas = {one.parameter: str(one) for one in self.formulas}
         listed = {row.parameter.partition("[")[0] for row in known + added}

@@ -88,7 +88,7 @@ class Regression:
     def __init__(
         self, formula: Formula, rows: Rows, scale: Scale, given: Mapping[str, Any]
     ) -> None:
-        self.parameter, self.scale = formula.parameter, scale
+        self.parameter, self.scale, self._text = formula.parameter, scale, str(formula)
         self.intercept = f"{self.parameter}_{INTERCEPT}"
         terms = terms_of(formula, rows.fitted)
         _check_rank(formula, [term.matrix(rows.fitted) for term in terms if not term.factor])
@@ -131,6 +131,19 @@ class Regression:
         self.priors[name] = prior = shaped(name, given.get(name, prior), shape)
         matrix = np.vstack([matrix, fitted.mean(0)])
         return _Block(site, term, prior, torch.from_numpy(matrix), unseen)
+
+    def meanings(self) -> dict[str, str]:
+        own = f"{self.scale.link_name} {self.parameter}".strip()
+        found = {self.parameter: f"Its value at the average of {self._text}."}
+        for block in self._blocks:
+            name, _, groups = block.term.name.partition("|")
+            what = own if name == "1" else f"the effect of {name} on {own}"
+            if groups:
+                found[block.site] = f"What each {groups} adds to {what}."
+                found[f"{block.site}_sigma"] = f"The sd of {what} from one {groups} to another."
+            else:
+                found[block.site] = f"What each level or unit of {name} adds to {own}."
+        return found | {self.intercept: f"{own} where every other term is 0."}
 
     def draw(self) -> Tensor:
         """[rows + 1, ...]: the sum of the terms in each row, and last in the average row."""

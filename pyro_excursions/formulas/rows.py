@@ -84,7 +84,9 @@ class Rows(Groups):
                 coords = {dim: list(labels) for dim, labels in dims}
                 own = draws[site].rename(old).assign_coords(coords)
                 draws = draws.assign({site: own}).drop_vars(list(old))
-        return draws
+        # Each group's own offsets go last, so that a summary begins with the answers.
+        offsets = [site for site in self.levels if f"{site}_sigma" in self.levels]
+        return draws[sorted(draws.data_vars, key=offsets.__contains__)]
 
     def _name(self, row: Row) -> str:
         pairs = zip(self.of_trials + self.of_events, row, strict=True)

@@ -14,11 +14,12 @@ _CENTRAL_90 = torch.tensor([0.05, 0.5, 0.95], dtype=torch.float64)
 
 
 @cache
-def stand_in() -> Events:
-    """A recording on which a built-in model shows its parameters, before there are any data."""
-    times = np.arange(1.0, 21.0) + 0.3 * np.sin(np.arange(20))
-    signal = Signal(np.arange(23.0), np.cos(np.arange(23.0)))
-    return Events([Trial(times, np.resize(["+", "-"], 20), {"price": times}, stimulus=signal)])
+def stand_ins() -> tuple[Events, Events]:
+    """Recordings on which a built-in model shows its parameters, before there are any data."""
+    times = np.resize([1.0, 3.0, 2.0], 20).cumsum()
+    signal = Signal(np.arange(43.0), np.cos(np.arange(43.0)))
+    plain = Events([Trial(times, np.resize(["+", "-"], 20), {"price": times})])
+    return plain, plain.with_stimulus(signal)
 
 
 def rows_of_model(bound: Bound, on_data: bool) -> Iterator[Row]:

@@ -1,15 +1,22 @@
 """What was fitted, and how the sampler got there."""
 
+import math
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyro_excursions import checks
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.datasets import flattened
+from pyro_excursions.formulas.design import level_name
 from pyro_excursions.plots.canvas import (
+    DATA,
     FAINT,
     MODEL,
     SERIES,
@@ -21,11 +28,13 @@ from pyro_excursions.plots.canvas import (
     plain,
 )
 
-_MOST_TRACES = 6
+_MOST_TRACES, _MOST_LISTED = 6, 8
 
 
 def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
     """Plot the fitted drift against the state, with its 90% band.
+
+    With groups, each has a colour, and by default only the middle age is drawn.
 
     Args:
         fit: A finished fit.
@@ -44,25 +53,56 @@ def drift(fit: Fit, *, ax: Axes | None = None, **options: Any) -> Figure:
     values, ax = checks.drift(fit, **options), panel(ax)
     x, delta = values["x"].to_numpy(), values.attrs["delta"]
     by_leg = not np.array_equal(values[:, 0], values[:, -1])
-    signed = fit._central.geometry.two_sided
-    for place, age in enumerate(values["age"].to_numpy()):
-        colour = SERIES[place % len(SERIES)]
-        label = in_unit(f"age {age:.2g}", fit.events) if values.sizes["age"] > 1 else "drift"
-        if not by_leg:
-            band(ax, x, values[:, 0, place], label, colour)
-            continue
+    signed, grouped = fit._central.geometry.two_sided, "group" in values.dims
+    ages = [in_unit(f"age {age:.2g}", fit.events) for age in values["age"].to_numpy()]
+    shown = [len(ages) // 2] if grouped and options.get("ages") is None else range(len(ages))
+    legs = {"": (0, np.ones(len(x), bool), "-")}
+    if by_leg:
         rising, falling = (abs(x) if signed else x) <= delta, signed | (x >= 0)
-        band(ax, x[rising], values[:, 0, place, rising], f"{label}, rising", colour)
-        band(ax, x[falling], values[:, 1, place, falling], f"{label}, falling", colour, ls="--")
+        legs = {", rising": (0, rising, "-"), ", falling": (1, falling, "--")}
+    for turn, (place, leg) in enumerate(product(shown, legs)):
+        side, kept, style = legs[leg]
+        if grouped:
+            _each_group(ax, x[kept], values[:, side, place, kept], not turn, ls=style)
+        else:
+            label, colour = ages[place] if len(ages) > 1 else "drift", SERIES[place % len(SERIES)]
+            band(ax, x[kept], values[:, side, place, kept], label + leg, colour, ls=style)
+    height = in_unit("drift", fit.events, "1/√{}")
+    if grouped and len(ages) > 1:
+        height += f" at {', '.join(ages[place] for place in shown)}"
     ax.axhline(0, color=FAINT, linewidth=0.6)
     for level, name in ((0, "0"), (delta, "δ")):
         ax.axvline(level, color=FAINT, linestyle=":", linewidth=1)
         ax.annotate(name, (level, 1), (3, -10), ("data", "axes fraction"), "offset points")
-    return finish(ax, in_unit("state", fit.events, "√{}"), in_unit("drift", fit.events, "1/√{}"))
+    return finish(ax, in_unit("state", fit.events, "√{}"), height)
+
+
+def _each_group(ax: Axes, x: Any, curves: xr.DataArray, labelled: bool, **line: Any) -> None:
+    """A band for each of a few groups. Many get medians, coloured by the coarsest covariate."""
+    names = [plain(str(one)) for one in curves["group"].to_numpy()]
+    if len(names) <= len(SERIES):
+        for place, (name, colour) in enumerate(zip(names, SERIES, strict=False)):
+            # Matplotlib hides a label that begins with an underscore.
+            band(ax, x, curves.isel(group=place), f" {name}" * labelled, colour, **line)
+        return
+    levels = {k: v.to_numpy() for k, v in curves.coords.items() if v.dims == ("group",)}
+    by = min(levels, key=lambda name: (len(set(levels[name])), name in ("group", "trial")))
+    codes, kinds = pd.factorize(levels[by], sort=True)
+    few = len(kinds) <= len(SERIES)
+    colours = SERIES if few else colormaps["viridis"](np.linspace(0, 0.9, len(kinds)))
+    listed = set(
+        np.linspace(0, len(kinds) - 1, _MOST_LISTED).round().astype(int) if labelled else ()
+    )
+    medians = curves.median("draw").to_numpy()
+    for place in codes.argsort(kind="stable"):
+        code = codes[place]
+        label = plain(f" {by}={level_name(kinds[code])}") if code in listed else ""
+        ax.plot(x, medians[:, place], color=colours[code], linewidth=0.8, label=label, **line)
+        listed.discard(code)
 
 
 def filters(fit: Fit, *, draws: int = 100) -> Figure:
-    """Plot each history or stimulus filter against the lag, with its 90% band.
+    """Plot each history or stimulus filter against the lag, with its 90% band, by group.
 
     Args:
         fit: A finished fit.
@@ -81,9 +121,16 @@ def filters(fit: Fit, *, draws: int = 100) -> Figure:
     axes = panels(len(found))[:, 0]
     for ax, (name, curves) in zip(axes, found.items(), strict=True):
         ax.axhline(0, color=FAINT, linewidth=0.6)
-        band(ax, curves["lag"], curves)
+        if "group" not in curves.dims:
+            band(ax, curves["lag"], curves)
+        elif (curves == curves.isel(group=0, drop=True)).all():
+            band(ax, curves["lag"], curves.isel(group=0), "every group", DATA)
+        else:
+            _each_group(ax, curves["lag"], curves, True)
         ax.locator_params(axis="x", nbins=6)
-        ax.set_title(plain(name), loc="left", fontsize="medium", parse_math=False)
+        # The title goes above a legend.
+        pad = 6 + 14 * math.ceil(len(ax.get_legend_handles_labels()[1]) / 2)
+        ax.set_title(plain(name), loc="left", fontsize="medium", parse_math=False, pad=pad)
         figure = finish(ax, in_unit("lag", fit.events) if ax is axes[-1] else "", "added drift")
     return figure
 
@@ -110,8 +157,9 @@ def traces(fit: Fit) -> Figure:
         return _elbo(fit._groups["elbo"]["elbo"].to_numpy())
     if fit.sampler != "nuts":
         raise checks.NotApplicable("A fit of the mode or the prior alone has no trace.")
-    columns = flattened(fit.posterior)
-    worst = set(fit.summary()["r_hat"].fillna(0).nlargest(_MOST_TRACES).index)
+    columns = flattened(fit.posterior, named=True)
+    r_hats = fit.summary()["r_hat"].set_axis(list(columns))
+    worst = set(r_hats.fillna(0).nlargest(_MOST_TRACES).index)
     names = [name for name in columns if name in worst]
     diverged = fit._groups["sample_stats"]["diverging"].to_numpy()
     axes = panels(len(names), height=max(0.7 * len(names) + 0.6, 2.5), sharex=True)[:, 0]

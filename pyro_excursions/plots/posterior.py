@@ -14,7 +14,8 @@ _LONG_TAIL = 5
 
 def _main_parameters(fit: Fit, count: int) -> dict[str, np.ndarray]:
     """The draws of those that vary, with single numbers before the entries of vectors."""
-    varying = {name: draws for name, draws in flattened(fit.posterior).items() if np.ptp(draws) > 0}
+    columns = flattened(fit.posterior, named=True)
+    varying = {name: draws for name, draws in columns.items() if np.ptp(draws) > 0}
     if not varying:
         raise checks.NotApplicable("A fit of the mode alone has no spread to show.")
     return {name: varying[name] for name in sorted(varying, key=lambda name: "[" in name)[:count]}
@@ -72,7 +73,8 @@ def priors(fit: Fit) -> Figure:
     """
     if "prior" not in fit._groups:
         raise checks.NotApplicable("This fit has no draws from its priors.")
-    draws, before = _main_parameters(fit, _MOST_COMPARED), flattened(fit._groups["prior"])
+    draws = _main_parameters(fit, _MOST_COMPARED)
+    before = flattened(fit._groups["prior"], named=True)
     columns = min(len(draws), _COLUMNS)
     rows = -(-len(draws) // columns)
     axes = panels(rows, columns, height=1.5 * rows + 0.6).ravel()

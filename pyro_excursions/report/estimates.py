@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pyro_excursions.checks.quantities import UNITS
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.datasets import flattened
+from pyro_excursions.formulas.model import Model
 from pyro_excursions.report.answers import answers
 
 _LONGEST_OPEN = 4
@@ -116,15 +117,24 @@ def effects(fit: Fit) -> list[Estimate]:
     return found
 
 
+def _of_formulas(fit: Fit) -> dict[str, str]:
+    model = fit._program and fit._program.model
+    return model._meanings(fit.events) if isinstance(model, Model) else {}
+
+
 def estimates(fit: Fit) -> list[Estimate]:
     known = _OF_ANY_MODEL | (_OF_BUILT_IN_MODELS if fit.info["model"]["builtin"] else {})
-    table, found = fit.summary().to_dict("index"), []
+    table, found, by_formula = fit.summary().to_dict("index"), [], _of_formulas(fit)
     for site in map(str, fit.posterior.data_vars):
         rows: list[tuple[str, ...]] = []
-        for name in flattened(fit.posterior[[site]]):
+        own = fit.posterior[[site]]
+        for name, label in zip(flattened(own), flattened(own, named=True), strict=True):
             mean, sd, low, high, r_hat, ess = table[name].values()
             mixing = (f"{r_hat:.3f}", f"{ess:.0f}") if math.isfinite(r_hat + ess) else ("–", "–")
-            rows.append(_row(name, mean, sd, low, high, answers(fit).decided_by.get(name)) + mixing)
+            rows.append(
+                _row(label, mean, sd, low, high, answers(fit).decided_by.get(name)) + mixing
+            )
         unit, meaning = known.get(site, ("", ""))
+        meaning = f"{meaning} {by_formula.get(site, '')}".strip()
         found.append(Estimate(site, unit.format(fit.events.unit or "time"), meaning, rows))
     return sorted(found, key=lambda one: one.collapsed)

@@ -31,8 +31,8 @@ def cells(count=20, speed=lambda cell, dose: 3.0):
     return px.Events(trials)
 
 
-def at_random(formula, events, draws=1):
-    fit = at_medians(px.Model(BASE, formulas=formula), events)
+def at_random(formula, events, draws=1, base=BASE):
+    fit = at_medians(px.Model(base, formulas=formula), events)
     vectors = np.random.default_rng(1).standard_normal((draws, fit._program.size))
     posterior, latent = of_vectors(fit._program, torch.from_numpy(vectors), 1)
     return altered(fit, groups={"posterior": posterior, "latent": latent}, info={"method": "exact"})
@@ -156,3 +156,27 @@ def test_centred_coordinates_change_no_density_and_straighten_the_posterior():
     drops = [float(start.target(start.whitening.centre) - start.target(one)) for one in vectors]
     # A Gaussian's is 4.2 nats.
     assert np.median(drops) < 8
+
+
+@pytest.mark.parametrize("terms", ["phase", "phase + (1|cell)", "size"])
+def test_curves_and_their_plots_show_every_group(terms):
+    kick = drifts.History(dist.Normal(2.0, 1.0), 0.3)
+    base = px.ExcursionProcess(drifts.OrnsteinUhlenbeck(3.0) + kick, 0.5)
+    fit = at_random(f"w ~ {terms}", cells(5), 3, base)
+    kernel = px.checks.filters(fit)["history kernel"]
+    drift = px.checks.drift(fit, x=[0.0], ages=[0.0])
+    b = {k.removeprefix("w_"): v for k, v in flattened(fit.posterior).items()}
+    assert kernel.sizes["group"] == {"phase": 2, "size": 3}.get(terms, 8)
+    for group in kernel["group"].to_numpy():
+        own = kernel.sel(group=group).isel(lag=0)
+        if terms == "size":
+            change = b["size"] * own["size"].item()
+        else:
+            change = b["phase[late]"] * (own["phase"].item() == "late")
+            change = change + (b[f"1|cell[{own['cell'].item()}]"] if "cell" in terms else 0)
+        np.testing.assert_allclose(own, b["Intercept"] + change)
+        np.testing.assert_allclose(drift.sel(group=group)[:, 0].squeeze(), own)
+    for plot in (px.plots.filters, px.plots.drift):
+        ax = plot(fit).axes[0]
+        assert sum(len(line.get_xdata()) > 2 for line in ax.lines) == kernel.sizes["group"]
+        assert ("size=3" if terms == "size" else "late") in str(ax.get_legend_handles_labels()[1])
