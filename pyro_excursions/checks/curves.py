@@ -22,7 +22,7 @@ _POINTS = 121
 _OMORI_SPAN = 20
 
 
-def _typical_rows(fit: Fit, likelihood: IntervalLikelihood) -> tuple[np.ndarray, dict[str, Any]]:
+def _typical_rows(fit: Fit, likelihood: IntervalLikelihood) -> tuple[np.ndarray, dict[Any, Any]]:
     """The middle term of each group that has any, and the coordinates of the dimension "group".
 
     A model without groups has one term, and no coordinates.
