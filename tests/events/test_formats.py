@@ -171,7 +171,7 @@ def test_compressed_files_count_at_their_full_size(read, monkeypatch):
             read(content)
 
 
-@pytest.mark.parametrize("what", ["rows", "columns", "trials", "cells"])
+@pytest.mark.parametrize("what", ["rows", "columns", "trials", "fields"])
 def test_limits_on_tables(read, monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, 2)
     with pytest.raises(InputError, match=f"limit of 2 {what}"):

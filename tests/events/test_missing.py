@@ -210,3 +210,14 @@ def test_a_table_of_onsets_is_a_train(write):
 def test_a_recording_in_another_unit():
     events = read_events(read_events([1.0, 2.5], unit="s", end=3), unit="ms")
     assert (windows(events), events.unit) == ([(None, [1000, 2500], 3000)], "ms")
+
+
+def test_stretches_at_risk_in_any_order_of_columns_and_above_a_total(read):
+    rows = "4,0,a\n9,4,a\n3,0,b\n8,3,b\n"
+    events = read("time1,time0,id\n" + rows)
+    assert [trial.times.tolist() for trial in events.trials] == [[4, 9], [3, 8]]
+    with pytest.raises(InputError, match="line 3"):
+        read("time1,time0,id\n" + rows.replace("9,4", "9,"))
+    totalled = read("id,time0,time1\na,0,4\na,4,9\nb,0,3\nb,3,8\nTotal,7,24\n")
+    assert windows(totalled) == windows(events) and "summary from line 6" in notes(totalled)
+    assert len(read("mark,time\nsum,1\ncarry,2\nsum,3\n")) == 3

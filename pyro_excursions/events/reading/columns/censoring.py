@@ -91,9 +91,8 @@ def _start_and_stop(
     """The columns of the counting-process format. Without a status, its rows must join up."""
     table, options = survey.table, survey.options
     timed = [name for name in free if name in survey.numbers or name in survey.stamps]
-    pair = (
-        named(timed, "starts", "numbered times")[:1] + named(timed, "stops", "numbered times")[-1:]
-    )
+    numbered = sorted(named(timed, "numbered times"), key=lambda name: stem(name)[-1])
+    pair = (named(timed, "starts") or numbered)[:1] + (named(timed, "stops") or numbered)[-1:]
     if len(set(pair)) < 2 or options.kind == "intervals":
         return None, None
     start, stop = pair
@@ -103,8 +102,9 @@ def _start_and_stop(
         return start, stop
     if has_subjects and start in survey.numbers and stop in survey.numbers:
         starts, stops = survey.whole_column(start), survey.whole_column(stop)
-        later = starts[starts > starts.min()]
-        if later.size and (starts <= stops).all() and np.isin(later, stops).mean() > 0.5:
+        # A blank is reported later, with its line.
+        later = starts[starts > np.fmin.reduce(starts)]
+        if later.size and not (starts > stops).any() and np.isin(later, stops).mean() > 0.5:
             return start, stop
     return None, None
 

@@ -231,7 +231,7 @@ def _onsets_beside_offsets(survey: Survey, best: list[Candidate]) -> str | None:
     begin, end = (survey.numbers[name] for name in pair)
     labelled = len(survey.numbers) == 2 < len(survey.table.names) and begin.size >= shapes.ENOUGH
     called_so = means(pair[0], "starts") and means(pair[1], "stops")
-    if not (called_so or (labelled and not survey.table.named)) or not (begin <= end).all():
+    if not (called_so or (labelled and not survey.table.named)) or (begin > end).any():
         return None
     survey.table.notes.append(
         f"The events are the starts of stretches that end at {quoted(pair[1])}."

@@ -40,7 +40,7 @@ def with_lists_unpacked(table: Table, options: Options) -> Table:
     commas_part = not any(re.search("[|;]", cell) for cell in survey.texts(name))
     parts = pc.split_pattern_regex(cells, r"[\s,]+" if commas_part else r"\s*[|;]\s*")
     rows, sizes = pc.list_parent_indices(parts).to_numpy(), pc.list_value_length(parts).to_numpy()
-    check_size(rows.size * len(table.names), "cells")
+    check_size(rows.size * len(table.names), "fields")
     frame = table.frame.iloc[rows].assign(**{name: pd.array(pc.list_flatten(parts), TEXT)})
     table = replace(table, frame=frame, time=None if timed else name)
     values = Survey(table, options).whole_column(name)

@@ -148,7 +148,7 @@ def _cells(line: str, separator: str) -> list[str]:
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error as error:
-        raise InputError(f"The line {quoted(line)} cannot be split into cells.") from error
+        raise InputError(f"The line {quoted(line)} cannot be split into fields.") from error
     return [cell.strip() for cell in cells]
 
 
@@ -225,7 +225,7 @@ def _read_table(
         raise InputError("The file has column names but no rows of events.")
     count, offset = body[0].count("\n") + 1, offset + heading.first
     check_size(width, "columns")
-    check_size(width * count, "cells")
+    check_size(width * count, "fields")
     if heading.names:
         for at, row in enumerate(rows[heading.first :], offset + 1):
             _check_width(row, heading, separator, at)
@@ -245,7 +245,7 @@ def _read_table(
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise InputError(
-                f"There are {found[2]} cells at line {int(found[1]) - 1 + offset}, "
+                f"There are {found[2]} fields at line {int(found[1]) - 1 + offset}, "
                 f"but the lines above have {width}."
             ) from error
         raise InputError("The file has a quotation mark that is never closed.") from error
@@ -253,16 +253,16 @@ def _read_table(
     first = offset + 1 if by_line else 1
     cells.index = pd.RangeIndex(first, first + len(cells))
     if not by_line:
-        notes.append(f"Quoted cells run over several lines, so {count:,} hold {len(cells):,} rows.")
+        notes.append(f"Quoted fields run over several lines, so {count:,} hold {len(cells):,} rows.")
     return table_under(heading, cells, "line" if by_line else "data row", notes)
 
 
 def _check_width(row: Sequence[str], heading: Heading, separator: str, line: int) -> None:
     """More cells than names would put values under the wrong ones."""
     if any(row[len(heading.names) :]):
-        hint = "; quote cells that hold a comma" if separator == "," else ""
+        hint = "; quote fields that hold a comma" if separator == "," else ""
         raise InputError(
-            f"There are {len(row)} cells at line {line}, "
+            f"There are {len(row)} fields at line {line}, "
             f"but {counted(len(heading.names), 'column name')}{hint}."
         )
 

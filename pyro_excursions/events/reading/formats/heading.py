@@ -27,6 +27,7 @@ from pyro_excursions.events.units import unit_named
 
 LEADING_ROWS = 400
 _CONTINUATIONS = ["\\", "&", ">", "..."]
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median", re.IGNORECASE)
 _DATA = ("number", "stamp")
 _UNIT_CELL = re.compile(r"\(.*\)|\[.*\]|-+|[$€£%]|yyyy.*|hh:mm.*|utc", re.IGNORECASE)
 _LIST_CELL = re.compile(r"\[[-+]?[0-9]*\.[0-9]+[-+.0-9eE, ]*\]")
@@ -186,7 +187,22 @@ def table_under(heading: Heading, cells: pd.DataFrame, place: str, notes: list[s
             notes.append(f"Skipped {counted(empty, f'{place}')} without data between the others.")
         cells = cells[filled]
     table = Table(cells[kept], place, named=bool(heading.names), units=units, notes=notes)
-    return _with_blocks(_without_continuations(table), heading)
+    return _with_blocks(_without_summaries(_without_continuations(table)), heading)
+
+
+def _without_summaries(table: Table) -> Table:
+    """Less the last rows, where a label such as "Total" opens each of them and no other row."""
+    if table.frame.shape[1] < 2:
+        return table
+    labels, end = table.frame.iloc[:, 0], len(table.frame)
+    while end > 1 and _SUMMARY.fullmatch(str(labels.iloc[end - 1]).strip(" :")):
+        end -= 1
+    if end == len(labels) or labels.iloc[end:].duplicated().any():
+        return table
+    if labels.iloc[:end].isin(labels.iloc[end:]).any():
+        return table
+    table.notes.append(f"Skipped the summary from {table.where(end)}, {quoted(labels.iloc[end])}.")
+    return replace(table, frame=table.frame.iloc[:end])
 
 
 def _without_continuations(table: Table) -> Table:

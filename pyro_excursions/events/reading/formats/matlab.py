@@ -92,7 +92,7 @@ def _plain_matrix(content: memoryview, order: str) -> bytes:
         return _stand_in(parts[2][1], "complex array" if count > 1 else "complex number", order)
     if array_class == _SPARSE:
         count = 0
-    check_size(count, "cells")
+    check_size(count, "fields")
     leading = {_CELL: 3, _STRUCT: 5, _SPARSE: 6}.get(array_class, 4)
     head, children = parts[:leading], parts[leading:]
     if len(head) < leading or any(kind not in _DATA_TYPES for kind, _ in head):
@@ -166,7 +166,7 @@ def load_hdf5_mat(stream: IO[bytes]) -> dict[str, Any]:
         nonlocal size
         size += item.nbytes
         check_size(size, "bytes")
-        check_size(item.size, "cells")
+        check_size(item.size, "fields")
         return item[()]
 
     def members(group: Any) -> list[str]:

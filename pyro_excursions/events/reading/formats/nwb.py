@@ -164,7 +164,7 @@ def _signal(recording: Any, options: Options) -> Table | None:
     if len(shape) > 2 or series.data.dtype.kind not in "iufb":
         raise InputError(f"The series {quoted(found[0])} is no number or vector for each time.")
     check_size(shape[0], "rows")
-    check_size(int(np.prod(shape)), "cells")
+    check_size(int(np.prod(shape)), "fields")
     values = np.asarray(series.get_data_in_units(), dtype=np.float64)
     table = table_of_channels(series.get_timestamps()[:], values, "s")
     table.settled = {"sheet", "values"} if by_column and not by_sheet else {"sheet"}

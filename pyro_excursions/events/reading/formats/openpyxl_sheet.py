@@ -49,7 +49,7 @@ class Worksheet(WorkSheetParser):
                 texts = {c["column"] - 1: text for c in cells if (text := self._text(c))}
                 width = max(texts, default=-1) + 1
                 filled += max(width, len(cells))
-                check_size(filled, "spreadsheet cells")
+                check_size(filled, "spreadsheet fields")
                 yield from ([] for _ in range(count, number - 1))
                 yield [texts.get(column, "") for column in range(width)]
                 count = number

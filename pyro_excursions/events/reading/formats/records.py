@@ -23,7 +23,7 @@ def is_json(text: str) -> bool:
 def read_json(text: str, options: Options, notes: list[str]) -> Table:
     """The table in JSON text. A record with lists, as EasyTPP writes, is one trial."""
     check_size(len(text), "bytes of JSON")
-    check_size(text.count(",") + text.count("\n"), "cells")
+    check_size(text.count(",") + text.count("\n"), "fields")
     items = _items(text)
     if all(isinstance(item, dict) for item in items):
         table = table_of_frame(_frame(items), options)
@@ -62,7 +62,7 @@ def _frame(records: list[dict[str, Any]]) -> pd.DataFrame:
     keys = {key for record in records for key in record}
     check_size(len(records), "rows")
     check_size(len(keys), "columns")
-    check_size(len(keys) * len(records), "cells")
+    check_size(len(keys) * len(records), "fields")
     return pd.DataFrame(records)
 
 
@@ -72,7 +72,7 @@ def read_parquet(stream: IO[bytes], options: Options) -> Table:
     metadata = pq.read_metadata(stream)
     check_size(metadata.num_rows, "rows")
     check_size(metadata.num_columns, "columns")
-    check_size(metadata.num_rows * metadata.num_columns, "cells")
+    check_size(metadata.num_rows * metadata.num_columns, "fields")
     # Only whole groups are asked for their size: Arrow aborts on a column's damaged metadata.
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     check_size(sum(group.total_byte_size for group in groups), "bytes")

@@ -52,7 +52,7 @@ def read_workbook(stream: IO[bytes], options: Options) -> Table:
     else:
         width = max(map(len, body), default=0)
         check_size(width, "columns")
-        check_size(width * len(body), "spreadsheet cells")
+        check_size(width * len(body), "spreadsheet fields")
         body = [row + [""] * (width - len(row)) for row in body]
         index = pd.RangeIndex(heading.first + 1, heading.first + len(body) + 1)
         table = table_under(heading, pd.DataFrame(body, index, dtype=TEXT), "row", notes)
@@ -81,7 +81,7 @@ def _fill_merged(sheet: Worksheet, body: list[list[str]], first: int, notes: lis
         rows = body[top - first : bottom - first + 1] if first <= top < bottom else []
         if rows and column < len(rows[0]):
             filled += len(rows) * (column + 1)
-            check_size(filled, "spreadsheet cells")
+            check_size(filled, "spreadsheet fields")
             for row in filter(None, rows[1:]):
                 row += [""] * (column + 1 - len(row))
                 row[column] = rows[0][column]

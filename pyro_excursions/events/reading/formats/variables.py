@@ -59,7 +59,7 @@ def table_of_array(array: Any, options: Options) -> Table:
     if isinstance(array, list):
         return table_of_trains([native(train) for train in array])
     if is_sparse(array):
-        check_size(prod(array.shape), "cells")
+        check_size(prod(array.shape), "fields")
         array = array.toarray()
     if array.dtype.names:
         columns = {name: native(array[name].ravel()) for name in array.dtype.names}
@@ -282,7 +282,7 @@ def load_npy(stream: IO[bytes]) -> np.ndarray:
             "save plain arrays, such as np.savez(path, *trials)."
         )
     check_size(max(shape, default=0), "rows")
-    check_size(prod(shape), "cells")
+    check_size(prod(shape), "fields")
     check_size(prod(shape) * dtype.itemsize, "bytes")
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)

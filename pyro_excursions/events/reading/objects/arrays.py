@@ -36,7 +36,7 @@ def native(values: Any) -> np.ndarray:
         array = np.asarray(values)
     except (ValueError, RuntimeError) as error:
         raise InputError("Give either numbers or one sequence per trial, not a mixture.") from error
-    check_size(array.size, "cells")
+    check_size(array.size, "fields")
     if array.dtype.kind in "cV":
         raise InputError(f"An array of type {array.dtype} cannot be read; give real numbers.")
     if array.dtype.kind == "S":
@@ -148,7 +148,7 @@ def _table_of_lists(frame: pd.DataFrame, main: str, lists: list[str]) -> Table:
         name: [cell if _is_sequence(cell) else [] for cell in frame[name]] for name in lists
     }
     table = table_of_trains([vector_of(train) for train in cells[main]])
-    check_size(len(table.frame) * frame.shape[1], "cells")
+    check_size(len(table.frame) * frame.shape[1], "fields")
     columns, unused = {}, []
     for name in frame.columns:
         if name == main:

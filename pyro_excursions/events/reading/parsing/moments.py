@@ -215,7 +215,7 @@ def _piece(table: Table, name: str, options: Options, top: float, *, whole: bool
     fine = (values >= 0) & (values <= top) & ((values == np.rint(values)) | (not whole))
     if not fine.all():
         raise InputError(
-            f"The cell of {quoted(name)} at {table.where(int(np.argmin(fine)))} is no piece of a "
+            f"The field of {quoted(name)} at {table.where(int(np.argmin(fine)))} is no piece of a "
             f"timestamp; correct it, or list the columns to read with {option('column')}."
         )
     return values
