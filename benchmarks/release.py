@@ -46,8 +46,8 @@ def _worker(tree: Path, folder: str) -> Iterator[Callable[..., Any]]:
 
 
 @contextmanager
-def released() -> Iterator[Path]:
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+def released(commit: str = RELEASE) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(name, filter="data")
         for shared in ("cases.py", "timed.py"):

@@ -197,6 +197,10 @@ class Drift(KeepsArguments, Tabular, ABC):
         """The known ages, up to each law's horizon, at which the drift jumps."""
         return []
 
+    def _lasting_scale(self, past: Past) -> float:
+        """As `_time_scale`, long after the last jump, when the pushes of events have faded."""
+        return self._time_scale(past)
+
     def _time_scale(self, past: Past) -> float:
         """The shortest time, on the recording's clock, over which the drift is known to change."""
         return np.inf
@@ -289,6 +293,9 @@ class Composite(Drift):
 
     def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         return [found for part in self.parts for found in part._breakpoints(past, horizons)]
+
+    def _lasting_scale(self, past: Past) -> float:
+        return min((part._lasting_scale(past) for part in self.parts), default=np.inf)
 
     def _time_scale(self, past: Past) -> float:
         return min((part._time_scale(past) for part in self.parts), default=np.inf)

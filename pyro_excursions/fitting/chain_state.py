@@ -22,7 +22,8 @@ def saved_state(
     arrays = dict(zip(State._fields, map(np.array, zip(*states, strict=True)), strict=False))
     arrays |= asdict(mixture) | {name: value.numpy() for name, value in vars(whitening).items()}
     if transport is not None:
-        arrays |= {key: getattr(transport, name).numpy() for key, name in _TRANSPORT.items()}
+        parts = {key: getattr(transport, name) for key, name in _TRANSPORT.items()}
+        arrays |= {key: part.numpy() for key, part in parts.items() if part is not None}
     return xr.Dataset({k: ([f"{k}_{i}" for i in range(v.ndim)], v) for k, v in arrays.items()})
 
 

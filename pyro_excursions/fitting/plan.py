@@ -16,6 +16,8 @@ from pyro_excursions.infer.svi import GUIDES
 # The most work for a whole run of NUTS: up to an hour of one core. A trajectory takes about
 # 15 gradients on a Gaussian, and elsewhere may fill its tree.
 _MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
+# Under a transport map, it takes about this many.
+_MAPPED_TRAJECTORY = 5
 # What torch adds to a gradient, however few the intervals, where each has a law of its own.
 _OVERHEAD = 3e5
 # What each parameter adds to a gradient, in the model's own arithmetic.
@@ -29,7 +31,7 @@ _FEW_VALUES, _BATCHED_IN_A_VALUE = 15_000, 7
 # A segment of a chain takes a few seconds, and starting one costs about a draw.
 _VALUES_A_SEGMENT, _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 1000, 10, 100
 # With more parameters, a Hessian by differences costs more than it saves.
-_MOST_FOR_HESSIAN, _MOST_FOR_HESSIAN_IF_LIGHT = 80, 400
+_MOST_FOR_HESSIAN, _MOST_FOR_CHEAP_HESSIAN, _WORK_OF_A_HESSIAN = 80, 400, 2e9
 _MOST_FOR_RESTARTS, _RESTARTS = 8, 2
 # Where each term has a law of its own: how many the search begins with, beyond how many there
 # are minibatches and a control variate, and a minibatch's size.
@@ -52,6 +54,12 @@ _MOST_FOR_FULL_MASS = 20
 # A round of learning a transport map or a mixture costs about as much as this many draws.
 _TRANSPORT_ROUNDS, _DRAWS_A_ROUND = 12, 30
 _DRAWS = 500
+# Costly chains are first judged at so many draws, and then after each few more, up to a limit.
+_FIRST_JUDGED, _MORE_DRAWS, _MOST_DRAWS = 200, 50, 1000
+# What they must pass (Vehtari et al. 2021); and an R-hat that twice the draws would not mend.
+_MOST_R_HAT, _LEAST_ESS, _HOPELESS_R_HAT = 1.01, 400, 1.03
+# For the time that is left.
+USUAL_DRAWS = 350
 # A Hessian removes most correlations, and learning many more would add noise.
 _MOST_FOR_FULL_GUIDE = {True: 80, False: 300}
 _FEWEST_STEPS, _MOST_STEPS, _WORK_OF_SVI = 600, 4000, 2e10
@@ -193,9 +201,8 @@ class Search:
 def plan_search(facts: Facts, options: Options) -> Search:
     steps = (options.steps or _MOST_STEPS) if options.sampler == "map" else 0
     own, size = facts.own_laws, facts.parameters
-    large = size - facts.centred > (
-        _MOST_FOR_HESSIAN_IF_LIGHT if facts.light and not steps else _MOST_FOR_HESSIAN
-    )
+    affordable = not (own or steps) and size * facts.work <= _WORK_OF_A_HESSIAN
+    large = size - facts.centred > (_MOST_FOR_CHEAP_HESSIAN if affordable else _MOST_FOR_HESSIAN)
     noisy = facts.random or not facts.smooth or (own and large)
     restarted = size <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
     fisher = own and size > _MOST_FOR_RESTARTS and not (noisy or large)
@@ -279,6 +286,9 @@ def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> 
 def transport_rounds(facts: Facts, options: Options, misfit: float, annealed: bool = False) -> int:
     """`annealed` is whether the mixture can afford to start from the prior."""
     bent = misfit > (_BENT_IF_ANNEALED if annealed else _BENT)
+    if facts.parameters > _MOST_FOR_MIXTURE and not facts.light:
+        # No mixture can be learnt, and a warm-up would cost more than the map.
+        bent = misfit > _NEARLY_NORMAL
     suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
@@ -300,8 +310,9 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
-        # With so many parameters, trajectories travel farther than independent proposals.
-        values = 60, 0.85, 5, 1, 0
+        # With so many parameters, trajectories travel farther than independent proposals. A grid's
+        # small jumps reject one in five at any step, so a higher target would shrink it in vain.
+        values = 20, 0.6, 5, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
@@ -322,6 +333,9 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     plan = plan.choosing("transport_map", transported, when)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
+    if stops_when_enough(facts, options):
+        enough = f"an R-hat of {_MOST_R_HAT} and an ESS of {_LEAST_ESS}"
+        plan = plan.choosing("draws", _FIRST_JUDGED, f"They are costly, and end at {enough}.")
     whitened = transported or efficiency >= _USEFUL or components > 1
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
     plan = plan.choosing("mass_matrix", "unit" if whitened else learnt, fit)
@@ -338,9 +352,22 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     return plan.choosing("trajectory_every", plan.trajectory_every, reason)
 
 
+def stops_when_enough(facts: Facts, options: Options) -> bool:
+    """Whether the diagnostics decide how many draws are made."""
+    return options.draws is None and not facts.light
+
+
+def draws_wanted(made: int, r_hat: float, ess: float) -> int:
+    """For each chain, given the worst diagnostics of those that it has `made`."""
+    passed = r_hat <= _MOST_R_HAT and ess >= _LEAST_ESS
+    most = _DRAWS if r_hat > _HOPELESS_R_HAT else _MOST_DRAWS
+    return made if passed or made >= most else made + _MORE_DRAWS
+
+
 def _values_a_draw(plan: Plan, batched: bool, trajectory_every: int) -> float:
     proposals = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
-    return proposals + 2 * 2**plan.max_tree_depth / trajectory_every
+    gradients = _MAPPED_TRAJECTORY if plan.settings.get("transport_map") else 2**plan.max_tree_depth
+    return proposals + 2 * gradients / trajectory_every
 
 
 def workers_pay(facts: Facts, plan: Plan, batched: bool) -> bool:

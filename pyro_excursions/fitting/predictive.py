@@ -14,6 +14,8 @@ from pyro_excursions.processes.process import Process
 _PATIENCE = 20
 # A first event that comes after more than this many of the longest intervals is not timed from 0.
 _LONGEST_WAIT = 5
+# In events.
+_LONGEST_PIECE = 2500
 
 
 def _end_of(trial: Trial) -> float:
@@ -94,6 +96,22 @@ def as_recorded(made: Events) -> Events:
     return replace(made, trials=trials)
 
 
+def _in_pieces(trial: Trial) -> list[tuple[Trial, int]]:
+    """Where the stretches of a replica begin, each with the number of events that it should have.
+
+    Events are simulated one after another, but many trains at once. So a long trial is replicated
+    in pieces, each of which is given the recorded events of the piece before.
+    """
+    size = trial.times.size
+    if size <= _LONGEST_PIECE or trial.given:
+        return [(trial.select(slice(1)), size)]
+    edges = np.linspace(0, size - 1, -(-size // _LONGEST_PIECE) + 1).astype(int).tolist()
+    return [
+        (trial.select(slice(before, at + 1), given=at + 1 - before), last + 1 - before)
+        for before, at, last in zip([0, *edges], edges, edges[1:], strict=False)
+    ]
+
+
 def replicate_intervals(
     processes: Sequence[Process],
     events: Events,
@@ -108,18 +126,21 @@ def replicate_intervals(
     """
     first = processes[0]
     if first.scores_intervals:
-        trials = []
+        trials, sizes = [], []
+        whole = first.renewal or "time" in first.uses or most_each is not None
         for trial in events.trials:
-            end = _end_of(trial)
-            own = trial.select(slice(1), end=end)
-            if trial.times.size and "time" not in first.uses:
-                end += _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
-                own = replace(own, end=end, gaps=NO_WINDOWS, stimulus=None, inputs={})
-            trials.append(own)
+            end, pieces = _end_of(trial), [(trial.select(slice(1)), trial.times.size)]
+            for own, size in pieces if whole else _in_pieces(trial):
+                own = replace(own, end=end)
+                if trial.times.size and "time" not in first.uses:
+                    late = end + _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
+                    own = replace(own, end=late, gaps=NO_WINDOWS, stimulus=None, inputs={})
+                trials.append(own)
+                sizes.append(size)
         # The events of a replica that fall in gaps give no intervals, so it needs more.
         lost = np.array([total_length(trial.unobserved()) for trial in trials])
         spare = np.ceil(_PATIENCE * lost / events.mean_interval).astype(int) if lost.any() else 0
-        wanted = (spare + np.array([t.times.size for t in events.trials])).clip(0, most_each)
+        wanted = (spare + np.array(sizes)).clip(0, most_each)
         template = replace(events, trials=trials)
         made = first.continue_each(processes, template, rng, wanted=wanted, most_steps=most_steps)
     else:

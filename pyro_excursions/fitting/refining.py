@@ -19,7 +19,7 @@ from pyro_excursions.fitting.pipeline import (
     session_of,
     supervised,
 )
-from pyro_excursions.fitting.plan import Options
+from pyro_excursions.fitting.plan import Options, stops_when_enough
 from pyro_excursions.fitting.sampling import run_nuts
 from pyro_excursions.fitting.search import Searcher
 from pyro_excursions.infer.nuts import Chain, State
@@ -59,11 +59,13 @@ def _continued(fit: Fitted, job: Job, draws: int | None) -> Fitted:
             plan, session = fit.plan, session_of(job, start, rng)
             if not states:
                 plan = plan.choosing("sampler", "nuts", "It goes on from a run of NUTS.")
+            judged = "unfinished" in fit.info and stops_when_enough(start.target.facts, job.options)
             if draws or ("unfinished" not in fit.info and len(states) == plan.chains):
                 total = length + (draws or length)
                 plan = plan.choosing("draws", total, "With those that refining added.")
             begun = [*_chains_of(fit, vectors, states), *[None] * (plan.chains - len(states))]
-            return from_draws(job, session, run_nuts(session, plan, mixture, transport, begun))
+            made = run_nuts(session, plan, mixture, transport, begun, judged)
+            return from_draws(job, session, made)
     return fit_jointly(job, vectors.median(0).values, rng)
 
 

@@ -13,9 +13,10 @@ from torch import Tensor
 from pyro_excursions.errors import check_choice, holding_warnings
 from pyro_excursions.fitting import plan as planning
 from pyro_excursions.fitting.chain_state import saved_state
-from pyro_excursions.fitting.datasets import by_draw
+from pyro_excursions.fitting.datasets import by_draw, of_vectors
 from pyro_excursions.fitting.plan import Options, Plan
 from pyro_excursions.fitting.search import Start
+from pyro_excursions.infer.arviz_bridge import worst_convergence
 from pyro_excursions.infer.chains import Chains
 from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
@@ -120,7 +121,9 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
         return learn_mixture(
             density, gaussian, learning, rng, others, normal if annealed else None
         ), None
-    transport = learn_transport(density, gaussian, rounds, rng)
+    sds = gaussian.factor.norm(dim=1) if gaussian.factor.dim() == 2 else gaussian.factor
+    curved = start.target.program.curved_axes(gaussian.centre, sds)
+    transport = learn_transport(density, gaussian, rounds, rng, curved)
     return learn_mixture(Pulled(transport, density), normal, learning, rng), transport
 
 
@@ -136,7 +139,8 @@ def _by_nuts(session: Session, plan: Plan) -> Draws:
     batched = session.start.batched
     guidance = planning.Guidance(len(mixture.shares), efficiency, transport is not None, batched)
     plan = planning.plan_nuts(plan, facts, options, guidance)
-    return run_nuts(session, plan, mixture, transport, [None] * plan.chains)
+    judged = planning.stops_when_enough(facts, options)
+    return run_nuts(session, plan, mixture, transport, [None] * plan.chains, judged)
 
 
 def run_nuts(
@@ -145,8 +149,12 @@ def run_nuts(
     mixture: Mixture,
     transport: Transport | None,
     begun: Sequence[Chain | None],
+    judged: bool,
 ) -> Draws:
-    """Bring each chain to the plan's length. One that is None begins with a warm-up."""
+    """Bring each chain to the plan's length, and if they are `judged`, on until they have enough.
+
+    One that is None begins with a warm-up.
+    """
     start, reporter, rng = session.start, session.reporter, session.rng
     sampler = Sampler(
         start.target,
@@ -164,7 +172,16 @@ def run_nuts(
     )
     facts, batched = start.target.facts, start.batched
     pace = planning.segment(facts, plan, batched), planning.warmup_cost(plan, batched)
-    chains = Chains(sampler, begun, int(rng.integers(2**62)), *pace)
+
+    def wanted(done: list[Chain]) -> int:
+        nonlocal plan
+        vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
+        worst = worst_convergence(of_vectors(start.target.program, vectors, len(done))[0])
+        draws = planning.draws_wanted(len(done[0].vectors), *worst)
+        plan = plan.choosing("draws", draws, plan.reasons["draws"])
+        return draws
+
+    chains = Chains(sampler, begun, int(rng.integers(2**62)), *pace, wanted if judged else None)
 
     def so_far() -> Draws:
         done = chains.of_one_length()
@@ -182,6 +199,9 @@ def run_nuts(
     session.offer(so_far)
     cores = joblib.cpu_count() if planning.workers_pay(facts, plan, batched) else 1
     with reporter.stage("Sampling by NUTS", chains.work_left()):
+        if judged:
+            more = max(planning.USUAL_DRAWS - plan.draws, 0)
+            reporter.guess(chains.work_left() + len(begun) * more)
         chains.run(min(session.processes or cores, len(begun)), reporter.reach)
     return replace(so_far(), unfinished=None)
 

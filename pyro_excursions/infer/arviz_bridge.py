@@ -68,6 +68,16 @@ def convergence(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         return arviz().rhat(posterior), arviz().ess(posterior, method="bulk")
 
 
+def worst_convergence(posterior: xr.Dataset) -> tuple[float, float]:
+    """The highest R-hat, and the least ESS in the bulk or the tails. Constants have neither."""
+    r_hat, bulk = convergence(posterior)
+    with warnings.catch_warnings(action="ignore"):
+        tails = arviz().ess(posterior, method="tail")
+    sizes = (float(one.min()) for each in (bulk, tails) for one in each.values())
+    highest = np.nanmax([1.0, *(float(one.max()) for one in r_hat.values())])
+    return float(highest), float(np.nanmin([np.inf, *sizes]))
+
+
 def ess_of_sd(draws: xr.Dataset) -> xr.Dataset:
     """The effective sample size for each variable's spread."""
     with warnings.catch_warnings():

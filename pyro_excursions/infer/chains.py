@@ -54,6 +54,7 @@ class Chains:
     Args:
         segment: How many draws are made at a time.
         warmup_cost: That of a step of the warm-up, in draws.
+        wanted: Once all have the sampler's draws, it is given them, and says how many to have.
     """
 
     def __init__(
@@ -63,9 +64,10 @@ class Chains:
         seed: int,
         segment: int,
         warmup_cost: float = 1.0,
+        wanted: Callable[[list[Chain]], int] | None = None,
     ) -> None:
         self.sampler, self.chains, self.seed = sampler, list(chains), seed
-        self.segment, self.warmup_cost = segment, warmup_cost
+        self.segment, self.warmup_cost, self.wanted = segment, warmup_cost, wanted
         self._running: set[int] = set()
         self._steps = np.zeros(len(chains), np.int64)
 
@@ -98,6 +100,10 @@ class Chains:
 
     def _next(self) -> _Segment | None:
         """Of the shortest chain that is not running."""
+        if self.wanted and not (self._running or self.work_left() > 0):
+            draws = self.wanted(self.of_one_length())
+            self.wanted = self.wanted if draws > self.sampler.draws else None
+            self.sampler = replace(self.sampler, draws=draws)
         idle = (slot for slot in range(len(self.chains)) if slot not in self._running)
         slot = min(idle, key=self._length, default=None)
         if slot is None or (first := self._length(slot)) >= self.sampler.draws:
@@ -113,14 +119,18 @@ class Chains:
 
     def run(self, processes: int, reach: Callable[[float], None]) -> None:
         """Bring each to the sampler's `draws`. `reach` is told how much of the work is done."""
-        total = self.work_left()
+        begun = self.work_left() - len(self.chains) * self.sampler.draws
+
+        def done() -> float:
+            return begun + len(self.chains) * self.sampler.draws - self.work_left()
+
         if processes > 1:
-            self._run_in_workers(processes, lambda: reach(total - self.work_left()))
+            self._run_in_workers(processes, lambda: reach(done()))
             return
 
         def stepped(slot: int, steps: int) -> None:
             self._steps[slot] = steps
-            reach(total - self.work_left())
+            reach(done())
 
         while segment := self._next():
             self._finish(segment.slot, segment.run(self.sampler, partial(stepped, segment.slot)))

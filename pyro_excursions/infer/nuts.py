@@ -25,9 +25,12 @@ from pyro_excursions.infer.transport import Pulled, Transport
 _SITE = ("white",)
 # A standard normal needs no longer step. Adaptation would try ten times as far, at absurd drifts.
 _LONGEST_STEP = 1.2
-# A trajectory this long forgets its start in a standard normal. Waiting for the U-turn, at pi,
-# would often double the cost for nothing.
-_FORGETTING = 2.4
+# A trajectory about this long, a quarter of a turn, forgets its start in a standard normal. NUTS
+# picks among all the points of half a turn, and needs twice the gradients for the same R-hat.
+_FORGETTING = 1.7
+# Its step is at most this over the fourth root of the dimension, which keeps an error of energy
+# steady (Beskos et al. 2013).
+_MAPPED_STEP = 1.1
 _PROPOSALS_AT_ONCE = 256
 
 
@@ -77,8 +80,9 @@ class _Trajectories:
         self.sampler, self.mixture, self.rng = sampler, sampler.mixture, rng
         self.component, self.calls = 0, 0
         self.last: _Point | None = None
+        mapped = _MAPPED_STEP / len(start.vector) ** 0.25
         self.kernel = SteeredNUTS(
-            _LONGEST_STEP,
+            _LONGEST_STEP if sampler.transport is None else mapped,
             potential_fn=self._potential,
             step_size=0.5 if state is None else state.step_size,
             adapt_step_size=state is None,
@@ -113,13 +117,11 @@ class _Trajectories:
 
     def __call__(self, start: _Point) -> _Move:
         mixture, depth = self.mixture, self.sampler.max_tree_depth
-        if self.sampler.transport is not None:
-            step = min(self.kernel.step_size, _LONGEST_STEP)
-            depth = min(int(np.ceil(np.log2(1 + _FORGETTING / step))), depth)
+        length = None if self.sampler.transport is None else _FORGETTING
         resumed = start is self.last and len(mixture.shares) == 1
         # The gradient at the start is no step.
         white, self.calls = self._in_a_component(start.vector), resumed - 1
-        found = self.kernel.trajectory(white, depth, resumed)
+        found = self.kernel.trajectory(white, depth, resumed, length)
         offset = mixture.factors[self.component] @ found.position["white"].detach().numpy()
         vector = mixture.centres[self.component] + offset
         share = mixture.log_responsibility(self.component, vector)[0]
@@ -190,7 +192,8 @@ class Sampler:
         trajectory_every: After the warm-up, only one draw in this many ends with a trajectory.
         surrogate: A smoother, cheaper likeness of `target`, on which each move runs. One value of
             `target` then accepts or rejects the move, so the draws are exactly from `target`.
-        transport: If it is given, the chain runs on its normal variable, of which `mixture` is.
+        transport: If it is given, the chain runs on its normal variable, of which `mixture` is,
+            and its trajectories have a fixed length.
     """
 
     target: LogDensity

@@ -1,11 +1,13 @@
 """A triangular transport map that makes a bent posterior nearly normal.
 
 Given a few leading parameters, such as a leak and a threshold, the weights of a drift are nearly
-Gaussian, but their mean and covariance move with those few. So the map is quadratic, and each of
-its products holds a leading parameter. It is fitted to gradients, by the Fisher divergence, since
-a gradient tells as much as dozens of values. A poor map wastes time, and biases nothing.
+Gaussian, but their mean and covariance move with those few. So the map takes off a polynomial in
+them, the ridge, and then mixes and scales what is left by amounts that depend on them. It is fitted
+to gradients, by score matching (Hyvärinen 2005), since a gradient tells as much as dozens of values.
+A poor map wastes time, and biases nothing.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,25 +22,31 @@ from pyro_excursions.infer.density import (
     log_densities_at,
     value_and_gradient,
 )
+from pyro_excursions.infer.ridge import monomials, regressed
 
-_LEADING = 6
-# A round's points for each parameter and at least, and the rounds whose points a fit uses.
-_POINTS, _FEWEST_POINTS, _REMEMBERED = 6, 60, 4
-# The first points stay near the Laplace approximation's centre. The last reach into the tails.
-_FIRST_SPREAD, _LAST_SPREAD = 0.5, 1.2
+_FEWEST_LEADING, _MOST_LEADING = 5, 6
+# A round's points for each parameter, and at least.
+_POINTS, _FEWEST_POINTS = 3, 60
+# The spread of the leading coordinates begins small, and widens by rounds into the tails. Their
+# centre moves at most a stride in a round, since the ridge is known only near the points so far.
+_SPREADS, _STRIDE = (0.4, 0.6, 0.8, 1.0, 1.2), 0.6
+# The ridge and the rest of the map each need the other, and so are fitted in turn.
+_TURNS = 2
 _STEPS = 40
 # Most products matter little, and are shrunk. The few that exceed `_STRONG` are left almost free.
 _PENALTY, _STRONG = 5e-4, 0.3
 # Beyond this squared miss of its gradient, a point counts less, and so cannot spoil the fit.
 _ROBUST = 10.0
-# With a mean squared miss below this for each parameter, NUTS takes its longest steps.
-_LEARNT = 0.05
+# Median squared misses for each parameter. Below the first, more rounds hardly lengthen the step.
+# Above the second, the points should spread no farther yet.
+_LEARNT, _LOST = 0.07, 0.25
 
 
 @dataclass(frozen=True)
 class Transport:
     """With y the coordinates of `centre` and `factor`, and a the leading ones among them, the
-    normal variable is `exp(scales @ [1, a]) * (y + (mixing @ [1, a]) @ y + shift)`.
+    normal variable is `exp(scales @ [1, a]) * (r + (mixing @ [1, a]) @ r + shift)`, where r is y
+    less the `ridge`, a polynomial in a. Maps from earlier releases have no ridge.
     """
 
     centre: Tensor
@@ -46,6 +54,14 @@ class Transport:
     mixing: Tensor
     scales: Tensor
     shift: Tensor
+    ridge: Tensor | None = None
+
+    def _bend(self, y: Tensor) -> Tensor:
+        """How far the ridge lies from a straight line. It is 0 along the leading coordinates."""
+        count = self.scales.shape[1] - 1
+        if self.ridge is None:
+            return 0 * y
+        return pad(monomials(y[:, :count]) @ self.ridge, (count, 0))
 
     def _parts(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """For points [n, size]: the triangular matrices, and the log-scales."""
@@ -76,7 +92,8 @@ class Transport:
         return y
 
     def to_normal(self, vectors: Tensor) -> Tensor:
-        return self._normal(self._whitened(vectors))[0]
+        y = self._whitened(vectors)
+        return self._normal(y - self._bend(y))[0]
 
     def from_normal(self, normal: Tensor) -> tuple[Tensor, Tensor]:
         """The vectors, and the log of the volume that a unit about each normal point becomes."""
@@ -88,18 +105,58 @@ class Transport:
             nudge = ((normal - normal.detach()) / log_scales.exp())[..., None]
             y = y + torch.linalg.solve_triangular(jacobian, nudge, upper=False)[..., 0]
         slopes = self.scales.sum(0)
-        return self.centre + y @ self.factor.T, -slopes[0] - y[:, : len(slopes) - 1] @ slopes[1:]
+        vectors = self.centre + (y + self._bend(y)) @ self.factor.T
+        return vectors, -slopes[0] - y[:, : len(slopes) - 1] @ slopes[1:]
+
+    def _straightened(self, vectors: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """Points and gradients in the coordinates y."""
+        y, gradients = self._whitened(vectors), gradients @ self.factor
+        bend, through = torch.autograd.functional.vjp(self._bend, y, gradients)
+        return y - bend, gradients + through
 
     def misses(self, vectors: Tensor, gradients: Tensor) -> Tensor:
         """For each point, the squared error of a standard normal's gradient."""
-        normal, log_scales, jacobian = self._normal(self._whitened(vectors))
-        slopes = self.scales[:, 1:].sum(0)
-        pull = gradients @ self.factor - pad(slopes, (0, len(self.shift) - len(slopes)))
-        pull = torch.linalg.solve_triangular(jacobian.mT, pull[..., None], upper=True)[..., 0]
-        return (pull / log_scales.exp() + normal).square().sum(1)
+        y, gradients = self._straightened(vectors, gradients)
+        return ((gradients - self._gradients(y))[:, None] @ self._metric(y)).square().sum((1, 2))
+
+    def _metric(self, y: Tensor) -> Tensor:
+        """For each point, the matrix that turns a gradient in y into one in the normal variable."""
+        _, log_scales, jacobian = self._normal(y)
+        unscale = (-log_scales).exp().diag_embed()
+        return torch.linalg.solve_triangular(jacobian, unscale, upper=False).contiguous()
+
+    def with_ridge(self, vectors: Tensor, gradients: Tensor) -> "Transport":
+        """A Newton step from each point, with its leading coordinates held, ends near the ridge."""
+        count, y = self.scales.shape[1] - 1, self._whitened(vectors)
+        if count == y.shape[1]:
+            return self
+        matrix, log_scales = self._parts(y)
+        root = (log_scales.exp()[..., None] * matrix)[:, count:, count:]
+        slopes = (gradients @ self.factor)[:, count:, None]
+        white = torch.linalg.solve_triangular(root.mT, slopes, upper=True)
+        steps = torch.linalg.solve_triangular(root, white, upper=False)[..., 0]
+        # The curvature is a guess, so a step errs in proportion to its length.
+        lengths = white.square().sum((1, 2)) + steps.square().sum(1)
+        weights = (lengths + 2 * steps.shape[1]) ** -2
+        return replace(self, ridge=regressed(y[:, :count], y[:, count:] + steps, weights))
+
+    def _gradients(self, y: Tensor) -> Tensor:
+        """Of the log-density under which the normal variable is standard. It forms no Jacobian."""
+        size, _, terms = self.mixing.shape
+        leading = pad(y[:, : terms - 1], (1, 0), value=1)
+        by_term = (y @ self.mixing.permute(1, 2, 0).flatten(1)).view(-1, terms, size)
+        unscaled = y + (by_term * leading[..., None]).sum(1) + self.shift
+        scaled = unscaled * (2 * leading @ self.scales.T).exp()
+        back = (leading[..., None] * scaled[:, None]).flatten(1)
+        direct = scaled + back @ self.mixing.permute(2, 0, 1).flatten(0, 1)
+        by_leading = (by_term * scaled[:, None]).sum(2) + (scaled * unscaled - 1) @ self.scales
+        return -direct - pad(by_leading[:, 1:], (0, size - terms + 1))
 
     def fitted(self, vectors: Tensor, gradients: Tensor) -> "Transport":
+        """The errors are measured in the normal variable as it is before this fit."""
+        y, gradients = self._straightened(vectors, gradients)
         size, _, terms = self.mixing.shape
+        metric = self._metric(y)
         below, term = torch.ones(size, size).tril(-1)[..., None], torch.arange(terms)
         masks = {
             "mixing": below * (term <= torch.arange(size)[:, None] + 1),
@@ -117,8 +174,8 @@ class Transport:
         def loss() -> Tensor:
             optimiser.zero_grad()
             trial = current()
-            misses = trial.misses(vectors, gradients).nan_to_num(1e30, 1e30)
-            value = (misses + _ROBUST).log().mean()
+            errors = (gradients - trial._gradients(y))[:, None] @ metric
+            value = (errors.square().sum((1, 2)).nan_to_num(1e30, 1e30) + _ROBUST).log().mean()
             value = value + _PENALTY * (trial.mixing[..., 1:] / _STRONG).square().log1p().sum()
             value.backward()
             return value
@@ -159,8 +216,14 @@ def misfit_of(log_density: LogDensity, laplace: Whitening, rng: np.random.Genera
 
 
 @torch.no_grad()
-def _leading_first(log_density: LogDensity, laplace: Whitening) -> Tensor:
-    """A Cholesky factor of the covariance, whose pivots are the parameters that bend it most."""
+def _leading_first(
+    log_density: LogDensity, laplace: Whitening, curved: Collection[int], count: int
+) -> Tensor:
+    """A factor of the covariance, whose first `count` pivots are the parameters that bend it most.
+
+    The other columns are principal axes, the widest first. So the map can tilt each narrow axis by
+    all the wide ones, which matters far more than the reverse.
+    """
     centre, rest = laplace.centre, laplace.factor @ laplace.factor.T
     top, left, columns = float(log_density(centre)), list(range(len(centre))), list[Tensor]()
 
@@ -172,38 +235,52 @@ def _leading_first(log_density: LogDensity, laplace: Whitening) -> Tensor:
         sides = (float(log_density(centre + side * column(pivot))) for side in (-2, 2))
         return abs(top - 2 - sum(sides) / 2)
 
-    while left:
-        pivot = max(left, key=bend) if len(columns) < _LEADING else left[0]
+    for _ in range(count):
+        pivot = max([one for one in left if one in curved] or left, key=bend)
         left.remove(pivot)
         columns.append(column(pivot))
         rest = rest - columns[-1].outer(columns[-1])
-    return torch.stack(columns, 1)
+    variances, axes = torch.linalg.eigh(rest)
+    return torch.column_stack([*columns, (axes[:, count:] * variances[count:].sqrt()).flip(1)])
 
 
 def learn_transport(
-    log_density: LogDensity, laplace: Whitening, rounds: int, rng: np.random.Generator
+    log_density: LogDensity,
+    laplace: Whitening,
+    rounds: int,
+    rng: np.random.Generator,
+    curved: Collection[int] = (),
 ) -> Transport:
-    """In up to `rounds`, each of which draws points from the map and fits it to their gradients."""
+    """In up to `rounds`, each of which draws points from the map and fits it to their gradients.
+
+    The `curved` parameters are the first choice for the leading ones. A weight that merely moves
+    with one of them seems to bend the density as much, but holding it fixed straightens nothing.
+    """
     size, zeros = len(laplace.centre), laplace.centre.new_zeros
-    terms = 1 + min(_LEADING, size)
-    factor = _leading_first(log_density, laplace)
+    count = min(max(len(curved), _FEWEST_LEADING), _MOST_LEADING, size)
+    factor = _leading_first(log_density, laplace, curved, count)
     found = Transport(
-        laplace.centre, factor, zeros(size, size, terms), zeros(size, terms), zeros(size)
+        laplace.centre, factor, zeros(size, size, count + 1), zeros(size, count + 1), zeros(size)
     )
     batches: list[tuple[Tensor, Tensor]] = []
-    for done in range(rounds):
-        spread = np.interp(done, [0, _REMEMBERED - 1], [_FIRST_SPREAD, _LAST_SPREAD])
-        normal = torch.from_numpy(
-            rng.normal(0, spread, (max(_POINTS * size, _FEWEST_POINTS), size))
-        )
-        vectors = found.from_normal(normal)[0]
+    stage, centre = 0, np.zeros(size)
+    for _ in range(rounds):
+        spreads = np.full(size, _SPREADS[stage])
+        spreads[count:] = spreads[count:].clip(max=1)
+        normal = rng.normal(centre, spreads, (max(_POINTS * size, _FEWEST_POINTS), size))
+        vectors = found.from_normal(torch.from_numpy(normal))[0]
         values, gradients = zip(*(value_and_gradient(log_density, v) for v in vectors), strict=True)
         possible = torch.from_numpy(np.array(values) > IMPOSSIBLE / 2)
         if not possible.any():
             break
         batches.append((vectors[possible], torch.stack(gradients)[possible]))
-        miss = float(found.misses(*batches[-1]).mean())
-        found = found.fitted(*map(torch.cat, zip(*batches[-_REMEMBERED:], strict=True)))
-        if spread == _LAST_SPREAD and miss < _LEARNT * size:
+        miss = float(found.misses(*batches[-1]).median()) / size
+        seen = tuple(map(torch.cat, zip(*batches, strict=True)))
+        for _ in range(_TURNS):
+            found = found.with_ridge(*seen).fitted(*seen)
+        centre[:count] = found.to_normal(batches[-1][0]).median(0).values[:count].numpy()
+        centre *= 1 - _STRIDE / max(float(np.linalg.norm(centre)), _STRIDE)
+        if stage == len(_SPREADS) - 1 and miss < _LEARNT and not centre.any():
             break
+        stage = min(stage + (miss < _LOST or len(batches) == 1), len(_SPREADS) - 1)
     return found

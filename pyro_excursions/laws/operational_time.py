@@ -23,6 +23,8 @@ RateOf = Callable[[Tensor | None], Drift]
 # Gauss's two points, as shares of a panel.
 _NODES = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _MOST_PANELS, _MOST_HALVINGS = 2_000_000, 5
+# With more than these, long silences are worth crossing in panels that grow.
+_MANY_PANELS = 2000
 # The typical error of the rate's integral, in nats.
 TOLERANCE, ROUGH_TOLERANCE = 0.01, 0.05
 # In node updates of the grid: one part of the rate at one node, and in closed form over a term.
@@ -68,6 +70,12 @@ def _edges(first: float, growth: float, step: float, last: float) -> np.ndarray:
     return np.concatenate([[0.0], growing, growing[-1] + even])
 
 
+def _rungs(ladder: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first `counts[i]` ages of the ladder for each i in turn, after their i."""
+    owners = np.arange(len(counts)).repeat(counts)
+    return owners, ladder[np.arange(len(owners)) - (counts.cumsum() - counts)[owners]]
+
+
 class _Query(NamedTuple):
     """Moments in some terms. With a mesh, the integral to each runs from one edge to another.
 
@@ -91,6 +99,7 @@ class OperationalClock:
         first, growth, step: Gauss's panels begin with the width `first`, and grow up to `step`.
             `first` is 0 where the integral has a closed form.
         breaks: More edges, at the rate's jumps.
+        after: If it is not 0, the panels begin again at each break with this width, and grow.
         work: Of a call, in node updates of the grid.
     """
 
@@ -99,6 +108,7 @@ class OperationalClock:
     growth: float = 2.0
     step: float = math.inf
     breaks: Breaks = (np.zeros(0, int), np.zeros(0))
+    after: float = 0.0
     work: float = 0.0
     _queries: deque[_Query] = field(default_factory=lambda: deque(maxlen=4), init=False)
 
@@ -113,12 +123,15 @@ class OperationalClock:
         parts = sum(bool(part.uses & {"age", "time"}) for part in leaves(rate))
         if exact_integral(rate, Now(lengths, True, past)) is not None:
             return cls(past, work=parts * len(ages) * _WORK_OF_A_KERNEL)
-        step = 4 * rate._time_scale(past)
-        if "time" in rate.uses:
-            step = min(step, ages.mean())
-        breaks = breakpoints(Law(rate, lengths.new_ones(1), past, len(ages)), ages)
-        first = min(np.quantile(ages, 0.01) / 2, step)
-        clock = cls(past, first, 3.0, max(step, ages.sum() / _MOST_PANELS), breaks)
+        longest = ages.mean() if "time" in rate.uses else math.inf
+        step, lasting = (min(4 * of(past), longest) for of in (rate._time_scale, rate._lasting_scale))
+        law = Law(rate, lengths.new_ones(1), past, len(ages))
+        first, least = min(np.quantile(ages, 0.01) / 2, step), ages.sum() / _MOST_PANELS
+        clock = cls(past, first, 3.0, max(step, least), breakpoints(law, ages))
+        if lasting > step and clock.panels(lengths) > _MANY_PANELS:
+            jumps = breakpoints(law, ages, crowded=True)
+            sparse = replace(clock, step=max(lasting, least), breaks=jumps, after=step)
+            clock = sparse if 2 * sparse.panels(lengths) < clock.panels(lengths) else clock
         for _ in range(_MOST_HALVINGS):
             if (
                 2 * clock.panels(lengths) > _MOST_PANELS
@@ -130,13 +143,27 @@ class OperationalClock:
 
     def finer(self) -> Self:
         first, growth, step = self.first / 2, self.growth**0.5, self.step / 2
-        return replace(self, first=first, growth=growth, step=step, work=2 * self.work)
+        finer = replace(self, first=first, growth=growth, step=step, after=self.after / 2)
+        return replace(finer, work=2 * self.work)
 
     def panels(self, lengths: Tensor) -> int:
         if not self.first:
             return 0
         edges = _edges(self.first, self.growth, self.step, float(lengths.max()))
-        return int(np.searchsorted(edges, lengths.numpy()).sum()) + len(self.breaks[0])
+        more = len(self._at_breaks(lengths.numpy())[0])
+        return int(np.searchsorted(edges, lengths.numpy()).sum()) + more
+
+    def _at_breaks(self, horizons: np.ndarray) -> Breaks:
+        """The edges at the breaks before each term's horizon, and those that follow them."""
+        inside = self.breaks[1] < horizons[self.breaks[0]]
+        owners, ages = (one[inside] for one in self.breaks)
+        if not (self.after and len(ages)):
+            return owners, ages
+        last = np.diff(owners, append=-1) != 0
+        room = np.where(last, horizons[owners], np.roll(ages, -1)) - ages
+        ladder = _edges(self.after, self.growth, math.inf, room.max())
+        which, rungs = _rungs(ladder, np.searchsorted(ladder, room))
+        return owners[which], ages[which] + rungs
 
     @torch.no_grad()
     def error(self, rate_of: RateOf, lengths: Tensor) -> float:
@@ -164,11 +191,8 @@ class OperationalClock:
         np.maximum.at(horizons, rows, ages)
         ladder = _edges(self.first, self.growth, self.step, ages.max())
         counts = np.searchsorted(ladder, horizons).clip(min=np.isin(np.arange(len(horizons)), rows))
-        owners = np.arange(len(counts)).repeat(counts)
-        rungs = ladder[np.arange(len(owners)) - (counts.cumsum() - counts)[owners]]
-        inside = self.breaks[1] < horizons[self.breaks[0]]
-        owners = np.concatenate([owners, self.breaks[0][inside], rows])
-        edges = np.concatenate([rungs, self.breaks[1][inside], ages])
+        parts = _rungs(ladder, counts), self._at_breaks(horizons), (rows, ages)
+        owners, edges = map(np.concatenate, zip(*parts, strict=True))
         order = np.lexsort((edges, owners))
         owners, edges = owners[order], edges[order]
         kept = owners[1:] == owners[:-1]

@@ -209,6 +209,24 @@ class Program:
         self._run(self._runner(choose))
         return [found[name] for name in self.sites]
 
+    @torch.no_grad()
+    def curved_axes(self, vector: Tensor, steps: Tensor) -> list[int]:
+        """The axes along which some site's value is not linear, within `steps` of `vector`."""
+
+        def values(at: Tensor) -> Tensor:
+            run = self.at(at, scoring=False)
+            return torch.cat([one.flatten() for one in (run.latent | run.derived).values()])
+
+        def curved(step: Tensor) -> bool:
+            if self.refuses(vector + step) or self.refuses(vector - step):
+                return True
+            ahead, behind = values(vector + step) - here, here - values(vector - step)
+            rounding = 1e-6 * (ahead.abs() + here.abs())
+            return bool(((ahead - behind).abs() > rounding).any())
+
+        here = values(vector)
+        return [axis for axis, step in enumerate(steps.diag()) if curved(step)]
+
     def at_medians(self) -> Any:
         """The process at the priors' medians."""
         return self.at(torch.zeros(self.size, dtype=torch.float64), scoring=False).process

@@ -6,6 +6,9 @@ import numpy as np
 
 from pyro_excursions.compiling import kernel
 
+# A push that is still felt after a silence changes little in this share of it.
+_SHARE_OF_SILENCE = 1 / 16
+
 
 @kernel
 def _next_length(rng: Any, elapsed: float, log_hazards: Any, log_lengths: Any) -> float:
@@ -19,7 +22,7 @@ def _next_length(rng: Any, elapsed: float, log_hazards: Any, log_lengths: Any) -
 @kernel
 def run_cells(
     rng: Any,
-    span: tuple[float, float, float],
+    span: tuple[float, float, float, float],
     inputs: tuple[Any, Any, Any],
     pushes: tuple[Any, Any, Any, Any, Any],
     laws: tuple[Any, Any],
@@ -29,7 +32,7 @@ def run_cells(
     """The times and cells of the new events, of which there are at most `most`.
 
     Args:
-        span: The start, the end, and the longest step of the midpoint rule.
+        span: The start, the end, and the midpoint rule's step after an event and in a silence.
         inputs: Some times; the part of each cell's log-rate that ignores the events, at those
             times; and when it jumps, followed by inf.
         pushes: For each push: its cell; its time constant; its weight for each source cell; whether
@@ -37,7 +40,7 @@ def run_cells(
         laws: Log-cumulative-hazards, and for each cell the log-lengths at which it has spent them.
         known: The times and cells of the events so far, which are replayed first.
     """
-    (start, end, step), (target, eta, weights, only_last, opens) = span, pushes
+    (start, end, step, longest), (target, eta, weights, only_last, opens) = span, pushes
     clock, drive, jumps = inputs
     count, row, jump = drive.shape[1], 0, 0
     times, cells, made = np.empty(most), np.empty(most, np.int64), 0
@@ -46,6 +49,7 @@ def run_cells(
     for k in range(len(eta)):
         heights[k] = weights[k, target[k]] * opens[k]
     half, now, replayed, drawn = np.exp(-step / 2 / eta), start, 0, False
+    stirred = start
     while now < end and made < most:
         if replayed == len(known[0]) and not drawn:
             for i in range(count):
@@ -53,9 +57,10 @@ def run_cells(
             drawn = True
         stop = end if drawn else known[0][replayed]
         while jumps[jump] <= now:
-            jump += 1
+            stirred, jump = max(stirred, jumps[jump]), jump + 1
         limit = min(stop, jumps[jump])
-        width, fired = min(step, limit - now), -1
+        stride = max(step, min(_SHARE_OF_SILENCE * (now - stirred), longest))
+        width, fired = min(stride, limit - now), -1
         # A step that an event cuts short is taken again, with the rates at its own middle.
         for attempt in range(2):
             middle = now + width / 2
@@ -72,7 +77,7 @@ def run_cells(
             for i in range(count):
                 rates[i] = np.exp(min(rates[i], 60.0))
             if attempt:
-                width = min((wanted[fired] - elapsed[fired]) / rates[fired], step, limit - now)
+                width = min((wanted[fired] - elapsed[fired]) / rates[fired], stride, limit - now)
             for i in range(count):
                 if rates[i] * width > wanted[i] - elapsed[i]:
                     width, fired = max(wanted[i] - elapsed[i], 0.0) / rates[i], i
@@ -96,5 +101,5 @@ def run_cells(
                 heights[k] += weights[k, fired] * (
                     1 - only_last[k] * np.exp((before - now) / eta[k])
                 )
-        elapsed[fired], last[fired] = 0.0, now
+        elapsed[fired], last[fired], stirred = 0.0, now, now
     return times[:made], cells[:made]

@@ -228,6 +228,9 @@ class Pulses(Driven):
     def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         return self._jumps(past, horizons)
 
+    def _lasting_scale(self, past: Past) -> float:
+        return np.inf
+
     def _time_scale(self, past: Past) -> float:
         return float(self["eta"].detach().min())
 

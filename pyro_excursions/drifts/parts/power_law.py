@@ -1,6 +1,7 @@
 """A kernel that fades as a power of the lag."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -58,8 +59,8 @@ class PowerLaw(EventKernel):
         """What one event with a factor of 1 adds, `lag` later."""
         return self["w"] * (1 + lag.double() / self["c"]) ** -self["p"]
 
-    def _exponentials(self, now: Now) -> tuple[Tensor, Tensor, tuple[int, int]]:
-        """Their heights at each interval's start, their rates, and a key to those rates."""
+    def _summed(self, now: Now, name: str, shape: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Over the exponentials, each of which has this `shape` of its rate and the age."""
         c, p = self["c"][..., None], self["p"][..., None]
         # The rates lie on a fixed lattice, so that their tables outlast a change of c.
         slow, fast = (
@@ -73,16 +74,14 @@ class PowerLaw(EventKernel):
         # The slowest stands for all those below it too.
         shares = torch.cat([shares[..., :1] / -torch.expm1(-_SPACING * p), shares[..., 1:]], -1)
         rates = logs.exp()
-        return self._sums(now.past, rates, key) * (self["w"][..., None] * shares), rates, key
+        table = now.remembered((name, key), lambda: shape(rates, now.age[..., None]))
+        sums, heights = self._sums(now.past, rates, key), self["w"][..., None] * shares
+        if heights.dim() == 1 and sums.shape == table.shape:
+            return (sums * table) @ heights
+        return torch.einsum("...k,...k->...", sums * heights, table)
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        heights, rates, key = self._exponentials(now)
-        table = now.remembered(("faded", key), lambda: torch.exp(-now.age[..., None] * rates))
-        return torch.einsum("...k,...k->...", heights, table)
+        return self._summed(now, "faded", lambda rates, age: torch.exp(-age * rates))
 
     def _integral(self, now: Now) -> Tensor:
-        heights, rates, key = self._exponentials(now)
-        table = now.remembered(
-            ("areas", key), lambda: torch.expm1(-now.age[..., None] * rates) / -rates
-        )
-        return torch.einsum("...k,...k->...", heights, table)
+        return self._summed(now, "areas", lambda rates, age: torch.expm1(-age * rates) / -rates)

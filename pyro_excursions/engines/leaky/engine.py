@@ -26,6 +26,12 @@ _MOST_BIAS = 0.035
 _FEWEST_STEPS, _MOST_STEPS, _OVERHANG = 4, 20_000, 0.013
 # Above this doubt an interval can be off by 0.03 nats, and its steps are halved.
 _MOST_DOUBT, _MOST_HALVINGS = 1.0, 4
+# A call may take this many times the steps of its first pass, which pays for halving them all
+# twice, and a few more. A sampler's wild proposal would otherwise cost hundreds of usual values.
+_MOST_WORK, _SPARE_STEPS = 7, 20_000
+# Gauss's rule over a tick: one point serves for a quarter of a step, and each other for this many
+# steps more. Where a density changes sevenfold in a step, it then errs by about 0.01 nats.
+_STEPS_A_POINT, _FIRST_POINT = 1.5, 5 / 6
 _TUNING_LENGTHS, _TUNING_ROUNDS = 128, 8
 # Steps in one table; in all tables before their fixed parts are no longer kept between calls; and
 # before they are rebuilt for the gradient.
@@ -119,7 +125,7 @@ class LeakyEngine:
         return float(steps * _WORK_OF_A_STEP)
 
     def points_in(self, tick: float) -> int:
-        points = math.ceil(tick / self.step * self.refinement) + 1
+        points = math.ceil(tick / self.step * self.refinement / _STEPS_A_POINT + _FIRST_POINT)
         return points if points <= 6 else 0
 
     def log_density(
@@ -132,29 +138,27 @@ class LeakyEngine:
             # A sampler's wild proposal could take minutes. The grid's work is fixed.
             return self.grid.log_density(law, lengths, which)
         steps = _steps_in(lengths, self.step / 2.0**halvings) * self.refinement
-        return self._solved(law, lengths, which, steps, _MOST_HALVINGS)
+        return self._solved(law, lengths, which, steps)
 
-    def _solved(
-        self, law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray, halvings: int
-    ) -> Tensor:
-        reachable = (steps <= _MOST_STEPS) & (halvings >= 0)
-        if not reachable.all():
-            result = torch.zeros_like(lengths)
-            rest, near = torch.from_numpy(~reachable), torch.from_numpy(reachable)
-            # These few are far from what `grid` would suit, and quicker to tune for.
-            far = law.take(which[rest]), lengths[rest], torch.arange(int(rest.sum()))
-            result[rest] = GridEngine(self.tolerance).tuned(*far, typical=True).log_density(*far)
-            if reachable.any():
-                result[near] = self._solved(
-                    law, lengths[near], which[near], steps[reachable], halvings
-                )
+    def _solved(self, law: Law, lengths: Tensor, which: Tensor, steps: np.ndarray) -> Tensor:
+        """Doubtful intervals are solved again in half the step, and at last by the grid."""
+        result, left = torch.zeros_like(lengths), np.ones(len(steps), bool)
+        budget = _MOST_WORK * int(steps.sum()) + _SPARE_STEPS
+        for _ in range(_MOST_HALVINGS + 1):
+            rows = np.flatnonzero(left & (steps <= _MOST_STEPS))
+            budget -= int(steps[rows].sum())
+            if not len(rows) or budget < 0:
+                break
+            own = (lengths, which) if len(rows) == len(steps) else (lengths[rows], which[rows])
+            values, doubts = _in_chunks(law, *own, steps[rows], self.floor, self.bias)
+            result = result.index_put((torch.from_numpy(rows),), values)
+            left[rows], steps = doubts.detach().numpy() > _MOST_DOUBT, 2 * steps
+        if not left.any():
             return result
-        values, doubts = _in_chunks(law, lengths, which, steps, self.floor, self.bias)
-        if not (again := np.flatnonzero(doubts.detach().numpy() > _MOST_DOUBT)).size:
-            return values
-        rows = torch.from_numpy(again)
-        finer = self._solved(law, lengths[rows], which[rows], 2 * steps[again], halvings - 1)
-        return values.index_put((rows,), finer)
+        rest = torch.from_numpy(left)
+        used, own = which[rest].unique(return_inverse=True)
+        far = self.grid.log_density(law.take(used), lengths[rest], own)
+        return result.masked_scatter(rest, far)
 
     def log_survival(self, law: Law, lengths: Tensor, which: Tensor) -> Tensor:
         return self.grid.log_survival(law, lengths, which)

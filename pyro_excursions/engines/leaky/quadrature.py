@@ -15,9 +15,10 @@ from pyro_excursions.drifts.past import Now
 from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals, step_constants
 
 # The most that nodes are apart, in standard deviations of a step. The sums err by about
-# exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a
-# node, most intervals' errors change at once: by 0.2 nats over a thousand, or 0.5 if this is 1.1.
-_WIDEST_SPACING = 1.0
+# exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a node,
+# most intervals' errors change at once. At 1.0 that is 0.4 nats over a thousand, and the gradient
+# in between is so biased that it misleads a transport map.
+_WIDEST_SPACING = 0.9
 # The cells of the last step.
 _LAST_EDGES = np.array([0, 0.5, 0.75, 0.875, 1])
 _NUDGE = 1e-4

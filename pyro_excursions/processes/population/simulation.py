@@ -107,10 +107,12 @@ def _stepped(cells: Any, laws: np.ndarray, trial: Trial, rng: np.random.Generato
     levels = torch.cat([add_up(terms, now.age[0], now).expand(len(ages), 1) for terms in inputs], 1)
     drive = start + ages, levels.numpy(), np.append(start + jumps, np.inf)
     columns: Any = tuple(np.array(column) for column in zip(*pushes, strict=True))
-    step = max(min(scale, columns[1].min()) / _STEPS_A_SCALE, (end - start) / _MOST_STEPS)
+    lasting = min(end - start, every.drift._lasting_scale(past))
+    steps = np.array([min(scale, columns[1].min()), lasting]) / _STEPS_A_SCALE
+    span = start, end, *steps.clip(min=[0, (end - start) / _MOST_STEPS])
     known = trial.times, np.array([place[mark] for mark in marks_of(trial)], np.int64)
     times, fired = run_cells(
-        rng, (start, end, step), drive, columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
+        rng, span, drive, columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
     )
     if len(times) == _MOST_EVENTS:
         raise InputError(_RAN_AWAY)
