@@ -8,6 +8,7 @@ coordinates chosen for the sampler's sake, and are not reported.
 from collections.abc import Callable
 from typing import Any
 
+from pyro_excursions.builtin.choices import angle, ddm, ornstein, weibull
 from pyro_excursions.builtin.clocked import multivariate, signs
 from pyro_excursions.builtin.driven import inputs, population
 from pyro_excursions.builtin.earthquakes import aftershocks, aftershocks_of_format_2
@@ -41,6 +42,10 @@ MODELS: dict[str, Callable[[Events], Any]] = {
         bid_ask,
         signs,
         multivariate,
+        ddm,
+        angle,
+        weibull,
+        ornstein,
     )
 }
 # For each format of saved fits, the built-in models whose sites have changed since.

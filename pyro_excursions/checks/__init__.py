@@ -4,6 +4,7 @@ Arrays have a dimension "draw", whose spread is the posterior uncertainty.
 """
 
 from pyro_excursions.checks.cells import cell, coupling
+from pyro_excursions.checks.choosing import choices, decision_paths
 from pyro_excursions.checks.contrasts import Contrast, contrast
 from pyro_excursions.checks.curves import drift, filters
 from pyro_excursions.checks.findings import Finding, Verdict
@@ -36,8 +37,10 @@ __all__ = [
     "Verdict",
     "Wasserstein",
     "cell",
+    "choices",
     "contrast",
     "coupling",
+    "decision_paths",
     "drift",
     "effects",
     "evidence",

@@ -49,6 +49,22 @@ _REMEDIES: dict[str, list[tuple[str, str]]] = {
         ("states", "the model rhythm"),
         ("HistoryFilter", "drifts.HistoryFilter"),
     ],
+    "choices": [
+        ("groups Column", "a formula for v in the column that makes the conditions"),
+        ("", "freer formulas for v and z, with C() around a column of numbers"),
+    ],
+    "response_times": [
+        ("sv", "a prior on sv, for slow errors"),
+        ("bound", "closing bounds, as angle has, for slow errors and a short tail"),
+        ("sz", "a prior on sz, for quick errors"),
+        ("", "a formula for a or t, if the conditions change caution or the delay"),
+    ],
+    "repetition": [("PreviousSigns", "the last choice as a term, by drifts.PreviousSigns")],
+    "subjects": [("", "a term such as (1|subject) in formulas for v, a and t")],
+    "slow_spells": [
+        ("states", "engaged and lapsing states, by RegimeProcess"),
+        ("", "a formula for a or t in the trial's number"),
+    ],
 }
 
 
@@ -59,6 +75,7 @@ def features_of(fit: Fit) -> frozenset[str]:
     found = {*process.uses, *(kind for drift in process.drifts for kind in _kinds(drift))}
     for one in members:
         found |= {name for name in ("groups", "outliers", "states") if getattr(one, name, None)}
+        found |= {name for name in ("bound", "sv", "sz") if getattr(one, name, None) is not None}
         found.add(str(getattr(one, "geometry", "")))
     if "time" in process.uses and any(trial.signals for trial in fit.events.trials):
         found.add("stimulus")

@@ -16,6 +16,7 @@ _ENGINES = {
     "importance": "importance sampling over simulated paths",
     "grid": "the Fokker–Planck solver",
     "exact": "a closed formula",
+    "spectral": "a spectral method",
 }
 
 

@@ -162,7 +162,9 @@ class Smoother:
             grid = grid or GridEngine(_TOLERANCE).tuned(*cases, terms.sides, typical=True)
             self._grids.setdefault(cause, grid)
             assert grid.plan is not None
-            parts = sample_paths(cases.law, grid.plan, stretches, count, rng)
+            # Between two bounds a few cells give the law, but would make a ragged path.
+            plan = grid.plan.scaled(4, 2) if cases.law.geometry.chooses else grid.plan
+            parts = sample_paths(cases.law, plan, stretches, count, rng)
             if first == "stationary" and terms.count[0] == 0:
                 older = self._begun_earlier(grid, cases.law, stretches[0], count, rng)
                 parts[0] = np.concatenate(sample_paths(cases.law, grid.plan, older, 1, rng))

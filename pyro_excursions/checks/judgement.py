@@ -7,6 +7,7 @@ import numpy as np
 
 from pyro_excursions.checks import misfit
 from pyro_excursions.checks.advice import features_of
+from pyro_excursions.checks.choice_misfit import choice_findings
 from pyro_excursions.checks.computation import computation
 from pyro_excursions.checks.findings import Finding, Verdict
 from pyro_excursions.checks.observation import observation
@@ -55,6 +56,9 @@ def _verdict(fit: Fit) -> Verdict:
 
 def _suitability(fit: Fit) -> Iterator[Finding]:
     observed, process, has = observed_intervals(fit), fit._central, features_of(fit)
+    if process.replays_rows:
+        yield from choice_findings(fit, has)
+        return
     lost = {one.topic: one for one in observation(fit)}
     yield from lost.values()
     found: Residuals | None = None

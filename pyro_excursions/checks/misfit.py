@@ -21,17 +21,17 @@ _SMALL_DISTANCE = 0.03
 _BLOCKS, _LEAST_IN_BLOCK, _LAGS = 8, 10, 5
 
 
-def overall(found: Residuals, what: str, topic: str) -> Finding:
+def overall(found: Residuals, what: str, topic: str, lengths: str = "intervals") -> Finding:
     figures = f"KS distance {found.distance:.3f}, 95% band {found.band:.3f}"
     if found.distance <= found.band:
-        return Finding(topic, "ok", f"The {what} intervals follow the model's law ({figures}).")
+        return Finding(topic, "ok", f"The {what} {lengths} follow the model's law ({figures}).")
     clear = found.p_value < 0.01 and found.distance > _SMALL_DISTANCE
     how = "" if clear else "slightly "
     return Finding(
         topic,
         "problem" if clear else "caution",
-        f"The {what} intervals depart {how}from the model's law ({figures}).",
-        "See in the KS and QQ plots which intervals are misjudged, and compare other models by "
+        f"The {what} {lengths} depart {how}from the model's law ({figures}).",
+        f"See in the plots which {lengths} are misjudged, and compare other models by "
         f"their score with {option('holdout')}.",
     )
 

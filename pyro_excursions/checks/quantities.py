@@ -14,7 +14,7 @@ from pyro_excursions.checks import hazards, terms
 from pyro_excursions.checks.cells import cell
 from pyro_excursions.checks.design import design_of
 from pyro_excursions.checks.replicas import recordings
-from pyro_excursions.checks.subject import fit_of, once_per_fit
+from pyro_excursions.checks.subject import NotApplicable, fit_of, once_per_fit
 from pyro_excursions.errors import InputError, check_count, listed
 from pyro_excursions.events import Events, Signal
 from pyro_excursions.fitting import Fit
@@ -74,6 +74,8 @@ def effects(
         each = [own(cell(fit, name)) for name in fit._central.names]
         dim = "cell" if "group" in each[0].dims else "group"
         return xr.concat(each, pd.Index(fit._central.names, name=dim), join="outer")
+    if fit._central.replays_rows:
+        raise NotApplicable("Choices have no rate: see checks.choices, or contrast a parameter.")
     design, process = design_of(fit), fit._central
     altered: dict[str, tuple[str | None, Events]]
     altered = {f"no {one}": (one, fit.events) for one in terms.switchable(process)}

@@ -8,7 +8,7 @@ from pyro_excursions.checks.subject import once_per_fit
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.events import Events, detect_tick
 from pyro_excursions.fitting import Fit
-from pyro_excursions.fitting.predictive import emptied, replicate_intervals
+from pyro_excursions.fitting.predictive import as_recorded, emptied, replicate_intervals
 from pyro_excursions.processes.process import Process
 
 _DRAWS, _MOST_STEPS = 20, 10**9
@@ -20,9 +20,17 @@ def recordings(
     processes: Sequence[Process], like: Events, rng: np.random.Generator
 ) -> list[Events]:
     """One for each process, over the trials' spans and with their inputs."""
+    if processes[0].replays_rows:
+        return processes[0].simulate_each(processes, like, rng)
     most = _MOST_EVENTS * max(trial.times.size for trial in like.trials)
     template, wanted = emptied(like, None, processes[0]), np.full(len(like.trials), most)
     return processes[0].continue_each(processes, template, rng, wanted=wanted)
+
+
+@once_per_fit
+def simulated(fit: Fit, count: int, seed: int) -> list[Events]:
+    made = recordings(fit.processes(count), fit.events, np.random.default_rng(seed))
+    return [as_recorded(one) for one in made]
 
 
 def observed_intervals(fit: Fit) -> np.ndarray:

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pyro_excursions.checks.replicas import recordings
-from pyro_excursions.checks.subject import fit_of, once_per_fit
+from pyro_excursions.checks.replicas import simulated
+from pyro_excursions.checks.subject import fit_of
 from pyro_excursions.errors import InputError, check_choice, check_count, warn
 from pyro_excursions.events import Events
 from pyro_excursions.fitting import Fit
-from pyro_excursions.fitting.predictive import as_recorded
 
 # In mean intervals. A width is used if the recording holds so many windows.
 _WIDTHS, _FEWEST_WINDOWS = (1, 2, 5, 10, 20, 50, 100), 8
@@ -115,12 +114,6 @@ class Predictive:
         return self.to_frame().to_string(float_format="{:.3g}".format)
 
 
-@once_per_fit
-def _replicas(fit: Fit, count: int, seed: int) -> list[Events]:
-    made = recordings(fit.processes(count), fit.events, np.random.default_rng(seed))
-    return [as_recorded(one) for one in made]
-
-
 def predictive(
     fit: Fit, statistic: str | Callable[[Events], Any], *, replicas: int = 200, seed: int = 0
 ) -> Predictive:
@@ -154,7 +147,7 @@ def predictive(
         observed = xr.DataArray(statistic(events), name=getattr(statistic, "__name__", "statistic"))
         if observed.dtype.kind not in "biuf" or not np.isfinite(observed).any():
             raise InputError("The statistic must give numbers, and has none for this recording.")
-        table = [np.asarray(statistic(one), float) for one in _replicas(fit, replicas, seed)]
+        table = [np.asarray(statistic(one), float) for one in simulated(fit, replicas, seed)]
     if any(one.shape != observed.shape for one in table):
         raise InputError("The statistic must give as many numbers for every recording.")
     replicated = observed.expand_dims(draw=replicas).copy(data=np.array(table))

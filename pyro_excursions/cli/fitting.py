@@ -87,9 +87,9 @@ def fit(
         typer.Option(
             metavar="NAME|FILE.py",
             help="history, ou, hitting, stimulus, inputs, heartbeat, rhythm, aftershocks, "
-            "population, neural, signed, drawdown, bid_ask, signs, multivariate, or your own file. "
-            "By default inputs or stimulus if those are given, heartbeat for a steady rhythm, and "
-            "else history.",
+            "population, neural, signed, drawdown, bid_ask, signs, multivariate, ddm, angle, "
+            "weibull, ornstein, or your own file. By default inputs or stimulus if those are "
+            "given, ddm for choices, heartbeat for a steady rhythm, and else history.",
         ),
     ] = None,
     holdout: Annotated[

@@ -19,7 +19,7 @@ Group = dict[str, tuple[type, str]]
 
 READER: Group = {
     "column": (str, "The column of times, intervals or counts, by name or position from 1."),
-    "kind": (str, "times, intervals, or counts in bins."),
+    "kind": (str, "times, intervals, counts in bins, or choices."),
     "unit": (str, "The unit of time, such as s or ms. A file that declares another is converted."),
     "trial_column": (str, "The column that names trials, or an NWB table of them; '' for none."),
     "mark_column": (str, "The column that labels events; '' for none."),

@@ -35,6 +35,11 @@ def account(events: "px.Events") -> list[str]:
         or facts["distinct_marks"],
         "other columns": ", ".join(dict.fromkeys(facts["values"] + facts["covariates"])),
     }
+    if facts["choices"]:
+        counts = (
+            f"{counted(facts['choices'], 'choice')} in {counted(facts['sequences'], 'sequence')}"
+        )
+        rows = {"mean time": rows["mean interval"], "responses": rows["marks"]}
     lines = [f"  {name:14} {value}" for name, value in rows.items() if value]
     return [f"{events.source}: {counts}", *lines, *(f"  {note}" for note in events.notes)]
 

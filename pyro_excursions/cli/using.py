@@ -84,6 +84,20 @@ def _table(recordings: list["px.Events"], fitted: "px.Events") -> Any:
     return pd.concat(frames)
 
 
+def _choices(recordings: list["px.Events"], fitted: "px.Events") -> Any:
+    """As `_table`, with a row for each response."""
+    import pandas as pd
+
+    from pyro_excursions.events.choices import table_of_choices
+    from pyro_excursions.events.spelling import spellings
+
+    marks, tables = spellings(fitted.mark_names), list(map(table_of_choices, recordings))
+    if len(tables) > 1:
+        tables = [table.assign(draw=draw) for draw, table in enumerate(tables, 1)]
+    table = pd.concat(tables).rename(columns=_cell)
+    return table.map(lambda one: marks.get(one) or _cell(one) if isinstance(one, str) else one)
+
+
 @grouped(stimulus_options=STIMULUS)
 def simulate(
     saved: Saved,
@@ -109,7 +123,8 @@ def simulate(
         named = inputs_for(fit.events, inputs)
         with Reporter(True).stage("Simulating"):
             made = fit.simulate(duration, draws=draws, stimulus=stimulus, inputs=named, seed=seed)
-        _table(made, fit.events).to_csv(target, index=False, lineterminator="\n")
+        table = (_choices if fit._central.replays_rows else _table)(made, fit.events)
+        table.to_csv(target, index=False, lineterminator="\n")
 
     if out is None:
         write(sys.stdout)

@@ -99,6 +99,9 @@ class _Sketch(NamedTuple):
             return np.arcsinh(_ends(np.stack(values, -2)))
 
         state, inputs = partial(law.state_part, x, ages), partial(law.input_part, ages)
+        if law.geometry.chooses:
+            room = (law.delta - law.origin.abs(), *(law.bound_at(ages) + 0 * ages + law.delta / 8))
+            delta = np.stack(np.broadcast_arrays(*(one.detach().numpy() for one in room)))
         return cls(np.log(_ends(delta)), extremes(state), extremes(inputs))
 
     def covers(self, other: "_Sketch", margins: Sequence[float]) -> bool:

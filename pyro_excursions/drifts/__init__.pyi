@@ -10,7 +10,11 @@ from .parts.basic import Forward as Forward
 from .parts.basic import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .parts.basic import Polynomial as Polynomial
 from .parts.basic import Tanh as Tanh
+from .parts.bounds import LinearBound as LinearBound
+from .parts.bounds import WeibullBound as WeibullBound
 from .parts.breakpoints import Breakpoints as Breakpoints
+from .parts.columns import Column as Column
+from .parts.columns import Stages as Stages
 from .parts.coupling import Coupling as Coupling
 from .parts.history import History as History
 from .parts.history import HistoryFilter as HistoryFilter

@@ -36,13 +36,19 @@ class Geometry(str):
         """Whether the rising leg has a boundary below it, as well as delta above."""
         return self.two_sided or self.reflected
 
+    @property
+    def chooses(self) -> bool:
+        """Whether the event is the arrival at either of two bounds."""
+        return self.two_sided and not self.returns
+
 
 CYCLE = Geometry("cycle")
 SIGNED = Geometry("signed", two_sided=True)
 REFLECTED = Geometry("reflected", reflected=True)
 PASSAGE = Geometry("passage", returns=False)
+CHOICE = Geometry("choice", returns=False, two_sided=True)
 # A saved fit's fingerprint holds a geometry's position here, so new ones go at the end.
-GEOMETRIES = [CYCLE, SIGNED, REFLECTED, PASSAGE]
+GEOMETRIES = [CYCLE, SIGNED, REFLECTED, PASSAGE, CHOICE]
 
 
 def geometry_named(name: str) -> Geometry:

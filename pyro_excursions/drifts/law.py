@@ -16,6 +16,10 @@ from pyro_excursions.errors import InputError
 
 # No drift that an engine could resolve comes near this, and its square does not overflow.
 LARGEST_DRIFT = 1e30
+# Bounds that close stay this share of delta from 0, which no path outlasts by a measurable time.
+_CLOSED = 1e-3
+# A path begins at least this share of delta inside its bounds.
+_INSIDE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,9 @@ class Law:
     Engines put their own dimensions first: a state of shape [paths, steps, size], say. To have
     several lengths of one law in the last dimension, `take` that law several times; a law of
     size 1 also broadcasts over it.
+
+    Only a geometry that `chooses` may have an `initial` state other than 0, or a `bound` that
+    moves. That is a function of the age, which begins at delta.
     """
 
     drift: Drift
@@ -32,25 +39,36 @@ class Law:
     past: Past
     size: int
     geometry: Geometry = CYCLE
+    initial: Tensor | None = None
+    bound: Drift | None = None
 
     @classmethod
     def flatten(
-        cls, drift: Drift, delta: Tensor, past: Past, geometry: Geometry = CYCLE
+        cls,
+        drift: Drift,
+        delta: Tensor,
+        past: Past,
+        geometry: Geometry = CYCLE,
+        initial: Tensor | None = None,
+        bound: Drift | None = None,
     ) -> tuple[Self, Tensor]:
         """The distinct laws of a batch, and a tensor in the batch's shape that indexes them."""
-        shapes = [drift.batch_shape, delta.shape]
-        if drift.uses & {"time", "past", "trial"}:
+        parts = [drift] if bound is None else [drift, bound]
+        shapes = [delta.shape, *(part.batch_shape for part in parts)]
+        shapes += [] if initial is None else [initial.shape]
+        if any(part.uses & {"time", "past", "trial"} for part in parts):
             shapes.append(past.start.shape)
         else:
             past = Past.alone(torch.zeros((), dtype=torch.float64))
         shape = broadcast_shapes(*shapes)
         index = torch.arange(shape.numel())
         delta = pick(delta.double(), shape, index).reshape(-1)
+        initial = None if initial is None else pick(initial.double(), shape, index)
         if shape:
-            drift = drift.take(shape, index)
+            drift, bound = drift.take(shape, index), bound and bound.take(shape, index)
             # A past that is flat already keeps its tables.
             past = past if past.start.shape == shape == index.shape else past.take(shape, index)
-        return cls(drift, delta, past, len(index), geometry), index.reshape(shape)
+        return cls(drift, delta, past, len(index), geometry, initial, bound), index.reshape(shape)
 
     def take(self, index: Tensor, past: Past | None = None) -> Self:
         """The laws at `index`, a flat tensor that may repeat. Their `past` may be known."""
@@ -63,17 +81,35 @@ class Law:
             delta=pick(self.delta, shape, index).reshape(-1),
             past=past or self.past.take(shape, index),
             size=len(index),
+            initial=None if self.initial is None else pick(self.initial, shape, index),
+            bound=self.bound and self.bound.take(shape, index),
         )
 
     @cached_property
     def uses(self) -> frozenset[str]:
-        """What the drift depends on: some of x, age, leg, time, past and trial."""
-        return self.drift.uses
+        """What the drift and the bound depend on: some of x, age, leg, time, past and trial."""
+        return self.drift.uses if self.bound is None else self.drift.uses | self.bound.uses
+
+    @property
+    def origin(self) -> Tensor:
+        """Where each path begins, strictly between its bounds."""
+        if self.initial is None:
+            return torch.zeros_like(self.delta)
+        room = (1 - _INSIDE) * self.delta
+        return self.initial.clamp(-room, room)
+
+    def bound_at(self, age: Tensor) -> Tensor:
+        """The level that ends the rising leg. It only broadcasts to the shape of `age`."""
+        if self.bound is None:
+            return self.delta
+        level = finite(self.bound.forward(age.new_zeros(()), Now(age, True, self.past)))
+        return torch.maximum(level, _CLOSED * self.delta)
 
     @cached_property
     def separable(self) -> bool:
-        """Whether the drift is f(x) + a(t)."""
-        return not any("x" in t.uses and t.uses & {"age", "time"} for t in self.drift.terms)
+        """Whether the drift is f(x) + a(t), where x is measured in units of the bound."""
+        of_state = [term.uses for term in self.drift.terms if "x" in term.uses]
+        return not any(self.bound or uses & {"age", "time"} for uses in of_state)
 
     def __call__(self, x: Tensor, age: Tensor, rising: bool, step: Tensor | None = None) -> Tensor:
         """The drift. The result only broadcasts to the shape of `x`, `age` and the laws."""

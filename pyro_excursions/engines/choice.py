@@ -15,6 +15,8 @@ from pyro_excursions.engines.importance import ImportanceEngine
 from pyro_excursions.engines.importance.tuning import FEWEST_PATHS
 from pyro_excursions.engines.interface import Engine
 from pyro_excursions.engines.leaky import LeakyEngine
+from pyro_excursions.engines.series import SeriesEngine
+from pyro_excursions.engines.stages import StagesEngine
 from pyro_excursions.errors import check_choice
 
 # Beyond this many drift evaluations a call, importance sampling is far slower than the grid.
@@ -26,6 +28,7 @@ _SMALL_GRID = 50_000
 # Intervals of one law share their errors, which add up; past this the posterior could move.
 _TOTAL_ERROR = 0.3
 _PATHS_WOULD_MISS = "The drift has a jump or a narrow feature, which sampled paths would miss."
+_NO_SERIES = "Only a steady drift between straight bounds has a series."
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class Choice:
     engine: Engine
     method: str
     reason: str
+
+
+def formula_for(law: Law) -> ClosedFormEngine | None:
+    kinds = ClosedFormEngine, SeriesEngine, StagesEngine
+    return next((one() for one in kinds if one.applies(law)), None)
 
 
 def paths_can_follow(engine: ImportanceEngine, law: Law, lengths: Tensor, which: Tensor) -> bool:
@@ -69,8 +77,10 @@ def choose(method: str, request: Request) -> Choice:
 
 
 def _the_best(request: Request) -> Choice:
-    if ClosedFormEngine.applies(request.law):
-        return Choice(ClosedFormEngine(), "exact", "The intervals are inverse Gaussian.")
+    if exact := formula_for(request.law):
+        return Choice(exact, exact.method, exact.reason)
+    if request.law.geometry.chooses:
+        return _by_grid(request, _NO_SERIES)
     if request.law.size > _MOST_LAWS:
         reason = "Intervals have laws of their own, which makes importance sampling costly."
         return _by_grid(request, reason)
@@ -99,6 +109,8 @@ def _the_best(request: Request) -> Choice:
 
 
 def _by_importance(request: Request) -> Choice:
+    if request.law.geometry.chooses:
+        return _by_grid(request, "Choices have no importance engine.")
     if not paths_can_follow(request.importance, *request.cases):
         return _by_grid(request, _PATHS_WOULD_MISS)
     engine = request.importance.tuned(*request.cases)

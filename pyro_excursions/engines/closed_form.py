@@ -1,6 +1,7 @@
 """Laws that need no numerics: a steady push towards the next event is inverse Gaussian."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from pyro_excursions.engines.interface import Accuracy
 
 
 class ClosedFormEngine:
+    method = "exact"
+    reason = "The intervals are inverse Gaussian."
+
     @staticmethod
     def applies(law: Law) -> bool:
         """Whether the path covers a fixed distance at a constant drift."""
@@ -22,6 +26,10 @@ class ClosedFormEngine:
             for term in law.drift.terms
         )
         return forward or not law.geometry.returns
+
+    def finer(self) -> Self:
+        """A formula has no error, and a grid would only add its own."""
+        return self
 
     def points_in(self, tick: float) -> int:
         return 0

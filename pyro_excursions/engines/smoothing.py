@@ -24,6 +24,8 @@ from pyro_excursions.engines.grid.tiles import LANES
 _MOST_HOPS = 50_000_000
 # The chance of an interval as short, below which it counts as a dash.
 _DASH = 1e-5
+# A delay leaves ages of up to this share of a choice's time, where they stand for 0.
+_AN_INSTANT = 1e-3
 
 
 class Stretch(NamedTuple):
@@ -87,7 +89,7 @@ def _walk_back(
     ages: Any,
     drift: Any,
     roots: Any,
-    delta: float,
+    bound: Any,
     length: float,
     node: int,
     wanted: Any,
@@ -100,7 +102,7 @@ def _walk_back(
     n, clock = max(int(np.searchsorted(ages, length)) - 1, 0), rng.standard_exponential()
     for _ in range(_MOST_HOPS):
         # The masses in mid-step are geometric means, except in the first, which begins at a point.
-        early, total = max(n, 1), 0.0
+        early, total, delta = max(n, 1), 0.0, (bound[n] + bound[n + 1]) / 2
         for slot in range(3):
             origin, face = origins[node, slot], faces[node, slot]
             if origin >= 0:
@@ -140,18 +142,23 @@ def sample_paths(
         members = np.flatnonzero(np.isin(owners, batch)).tolist()
         part = law.take(torch.from_numpy(batch))
         horizons = np.full(len(batch), max(stretches[i].length for i in members))
-        space, all_ages, drift, masses, hazard = masses_of(part, plan, horizons)
+        space, all_ages, drift, masses, hazard, bounds = masses_of(part, plan, horizons)
         spent = np.cumsum(hazard * np.diff(all_ages, axis=0, prepend=0), 0)
-        deltas = np.broadcast_to(part.delta.numpy(), len(batch))
+        origins = np.broadcast_to(part.origin.numpy(), len(batch))
         inflows, exits = _inflows(space)
         for lane, which in enumerate(batch):
-            roots, delta = np.sqrt(masses[..., lane]), float(deltas[lane])
-            ages = np.array(all_ages[:, lane])
-            tables = space.gaps, ages, np.array(drift[..., lane]), roots, delta
+            roots, origin = np.sqrt(masses[..., lane]), float(origins[lane])
+            ages, bound = np.array(all_ages[:, lane]), np.array(bounds[:, lane])
+            tables = space.gaps, ages, np.array(drift[..., lane]), roots, bound
+            near = abs(space.nodes * bound[0] - origin) <= bound[0] / 2 + 10 * math.sqrt(ages[1])
+            near[space.layers[0, 1] :] = False
             for i in np.flatnonzero(owners == which).tolist():
                 _, length, sign, wanted = stretches[i]
+                delta = np.interp(wanted, ages, bound)
                 if sign and np.interp(length, ages, spent[:, lane]) < _DASH:
-                    results[i] = _dashes(stretches[i], delta, law.geometry.returns, count, rng)
+                    height = float(np.interp(length, ages, bound)) - sign * origin
+                    dashes = _dashes(stretches[i], height, law.geometry.returns, count, rng)
+                    results[i] = origin + dashes
                     continue
                 if sign:
                     ends = np.full(count, exits[int(sign < 0)])
@@ -161,12 +168,13 @@ def sample_paths(
                 for path, end in zip(results[i], ends, strict=True):
                     home = _walk_back(tuple(inflows), *tables, length, end, wanted, visited, rng)
                     # A walk that does not come home was guided by masses lost to underflow.
-                    if 0 <= home < space.layers[0, 1] and _is_near(space, home, ages[1] / delta**2):
+                    if home >= 0 and near[home]:
                         within = (rng.random(len(wanted)) - 0.5) * space.widths[visited]
                         path[:] = delta * (space.nodes[visited] + within)
-                        path[wanted == 0] = 0
+                        path[wanted <= _AN_INSTANT * length * law.geometry.chooses] = origin
                         if sign:
-                            path[wanted == length] = 0 if law.geometry.returns else sign * delta
+                            last = wanted >= (1 - _AN_INSTANT * law.geometry.chooses) * length
+                            path[last] = 0 if law.geometry.returns else sign * delta[last]
     if law.geometry.reflected:
         return [abs(paths) for paths in results]
     return results
@@ -192,10 +200,6 @@ def _dashes(
         falling = bridge(((ages - turn) / (length - turn)).clip(0, 1), length - turn)
         paths = np.where(ages <= turn, paths, falling)
     return stretch.sign * paths
-
-
-def _is_near(space: Space, node: int, first_step: float) -> bool:
-    return abs(space.nodes[node]) <= 0.5 + 10 * math.sqrt(first_step)
 
 
 def _survivors(

@@ -28,7 +28,7 @@ class Trial:
     Attributes:
         times: Event times, in order and not negative. Ties are allowed.
         marks: A label for each event, kept as text.
-        values: Other numbers for each event, by name, such as a price or a sign.
+        values: Other numbers or labels for each event, by name, such as a price or a condition.
         start: When observation began, if that is known.
         end: When it stopped, if that is known. The last interval is then censored there.
         label: The trial's name.
@@ -50,7 +50,7 @@ class Trial:
 
     times: NDArray[np.float64]
     marks: NDArray[np.str_] | None = None
-    values: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    values: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     start: float | None = None
     end: float | None = None
     label: str = ""
@@ -71,7 +71,7 @@ class Trial:
         if self.end is not None and self.end < (times[-1] if times.size else self.start or 0.0):
             raise InputError(f"{what} run past the end of the observation, {self.end:g}.")
         marks = None if self.marks is None else np.asarray(self.marks).astype(str)
-        values = {name: np.asarray(v, dtype=np.float64) for name, v in self.values.items()}
+        values = {name: _numbers_or_labels(column) for name, column in self.values.items()}
         for name, column in {"marks": marks, **values}.items():
             if column is not None and column.shape != times.shape:
                 raise InputError(f"There are {times.size} event times but {column.size} {name}.")
@@ -391,3 +391,13 @@ class Events:
                 test.append(trial)
             to_fit[key] -= count
         return replace(self, trials=train), replace(self, trials=test)
+
+
+def _numbers_or_labels(column: Any) -> NDArray[Any]:
+    array = np.asarray(column)
+    if array.dtype.kind == "U":
+        return array
+    try:
+        return array.astype(np.float64, copy=False)
+    except ValueError:
+        return array.astype(str)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyro_excursions.errors import counted
+from pyro_excursions.events.choices import are_choices
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.ticks import detect_tick, observed_intervals
 from pyro_excursions.events.windows import Windows, clipped, total_length
@@ -23,11 +24,15 @@ def describe(events: Events) -> dict[str, Any]:
     intervals = observed_intervals(events)
     mean = float(intervals.mean()) if intervals.size else None
     marked = [trial.marks for trial in events.trials if trial.marks is not None]
+    choices = are_choices(events)
+    # A session's opening event is no response.
+    marked = [marks[choices:] for marks in marked]
     names, counts = np.unique(np.concatenate(marked or [np.empty(0, str)]), return_counts=True)
     return {
         "source": events.source,
         "sequences": len(events.trials),
         "events": len(events),
+        "choices": intervals.size if choices else None,
         "ties": int((intervals == 0).sum()),
         "mean_interval": mean,
         "cv": float((intervals / mean).std(ddof=1)) if mean and intervals.size > 1 else None,

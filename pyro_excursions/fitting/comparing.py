@@ -14,6 +14,7 @@ import pandas as pd
 
 from pyro_excursions.errors import InputError, check_count, holding_warnings, warn
 from pyro_excursions.events import Events, detect_tick, read_events
+from pyro_excursions.events.choices import are_choices
 from pyro_excursions.files import printable
 from pyro_excursions.fitting.paired import serial_standard_error
 from pyro_excursions.fitting.preparation import is_coarse, with_sources
@@ -171,6 +172,8 @@ def forward_splits(
 
 def suitable_models(events: Events) -> list[str]:
     """The built-in models that are worth trying on these intervals."""
+    if are_choices(events):
+        return ["ddm", "angle"]
     lengths, trial = events.intervals, events.trials[0]
     spread = np.ptp(np.quantile(np.log(lengths), [0.25, 0.75]))
     suits = {

@@ -26,6 +26,7 @@ _PREDICTIVE = 2e5
 _SIMULATED_STEPS = 4e8
 _REMEDIES = {
     "importance": "use method='grid'",
+    "spectral": "use method='grid'",
     "grid": "lower the tolerance, or for a clocked process the resolution",
 }
 _PRIOR_DRAWS, _REPLICAS = 500, 60
@@ -103,7 +104,8 @@ def predictive(
         made["prior"] = of_runs(runs, 1)[0]
         processes = [run.process for run in runs[: max(count // 4, 4)]]
         groups["prior_predictive"] = processes, 10**8, _PRIOR_EVENTS_IN_TURN if in_turn else None
-    complete = target.likelihood.complete
+    # A row of a table of choices is answered anew even if it had no response.
+    complete = target.likelihood.complete | fit._central.replays_rows
     for name, (processes, steps, each) in groups.items():
         try:
             with holding_warnings() as held:

@@ -68,6 +68,10 @@ def emptied(events: Events, duration: float | None, process: Process | None = No
     """
     if duration is not None and not 0 < duration < np.inf:
         raise InputError(f"duration must be positive and finite, not {duration}.")
+    if process is not None and process.replays_rows:
+        if duration is not None:
+            raise InputError("Choices are simulated for the rows of a table, not for a duration.")
+        return events
     starts = _starts(events, process is not None and process.first != "condition")
     ends, trials = dict[float, float](), []
     for trial, start in zip(events.trials, starts, strict=True):
@@ -125,7 +129,7 @@ def replicate_intervals(
     With `most_each`, an `IntervalProcess` stops each trial at that many events.
     """
     first = processes[0]
-    if first.scores_intervals:
+    if first.scores_intervals and not first.replays_rows:
         trials, sizes = [], []
         whole = first.renewal or "time" in first.uses or most_each is not None
         for trial in events.trials:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyro_excursions.errors import InputError, option, warn
 from pyro_excursions.events import Events, Trial, detect_tick, read_events, read_stimulus
+from pyro_excursions.events.choices import are_choices
 from pyro_excursions.events.summary import left_out
 from pyro_excursions.processes.offers import Cells
 from pyro_excursions.processes.population.cells import CellEvents
@@ -47,6 +48,8 @@ def suitable_model(events: Events, stimulus: object, inputs: object) -> str:
     """The command line's choice."""
     if inputs or stimulus is not None:
         return "inputs" if inputs else "stimulus"
+    if are_choices(events):
+        return "ddm"
     return "heartbeat" if _is_rhythm(events) else "history"
 
 

@@ -194,8 +194,9 @@ class Fit(Fitted):
         chosen = (spread_out(self._size, draws) + rng.integers(self._size)) % self._size
         fit = self if like is None else self._covering(recording)
         processes = [fit._run(int(draw)).process for draw in chosen]
+        own = self._central if self._central.replays_rows else None
         try:
-            made = processes[0].simulate_each(processes, emptied(template, duration), rng)
+            made = processes[0].simulate_each(processes, emptied(template, duration, own), rng)
         except RanAway as stopped:
             made = list(stopped.made)
             for place in stopped.draws:

@@ -158,7 +158,7 @@ class Searcher:
         return found
 
     def _fine_log_density(self, vector: Tensor) -> float:
-        method = "auto" if self.rough.likelihood.method == "exact" else "grid"
+        method = "auto" if self.rough.likelihood.method in ("exact", "spectral") else "grid"
         with torch.no_grad():
             return float(self._tuned(vector, False, method)(vector))
 

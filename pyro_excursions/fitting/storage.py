@@ -50,6 +50,12 @@ def _packed(events: Events) -> xr.Dataset:
         offsets.append(offsets[-1] + values.size)
         return offsets[-2:]
 
+    def put_column(column: np.ndarray) -> Any:
+        if column.dtype.kind != "U":
+            return put(column)
+        labels, codes = np.unique(column, return_inverse=True)
+        return {"labels": labels.tolist(), "codes": put(codes)}
+
     signals = {one: None for t in events.trials for one in (t.stimulus, *t.inputs.values()) if one}
     stimuli = {signal: place for place, signal in enumerate(signals)}
     layout = {name: getattr(events, name) for name in (*_EVENTS_FIELDS, "notes", "silent_marks")}
@@ -61,7 +67,7 @@ def _packed(events: Events) -> xr.Dataset:
         | {
             "times": put(trial.times),
             "marks": put(None if trial.marks is None else np.searchsorted(marks, trial.marks)),
-            "values": {name: put(column) for name, column in trial.values.items()},
+            "values": {name: put_column(column) for name, column in trial.values.items()},
             "gaps": put(trial.gaps),
             "covariates": dict(trial.covariates),
             "stimulus": None if trial.stimulus is None else stimuli[trial.stimulus],
@@ -84,6 +90,11 @@ def _unpacked(dataset: xr.Dataset) -> Events:
         """Fits of the first two releases have none."""
         return get(place or [0, 0]).reshape(-1, 2)
 
+    def column(place: Any) -> np.ndarray:
+        if not isinstance(place, dict):
+            return get(place)
+        return np.array(place["labels"], str)[get(place["codes"]).astype(int)]
+
     stimuli = []
     details = layout.get("signal_details") or [(None, ())] * len(layout["stimuli"])
     for (times, values), (place, channels) in zip(layout["stimuli"], details, strict=True):
@@ -94,7 +105,7 @@ def _unpacked(dataset: xr.Dataset) -> Events:
         Trial(
             get(one["times"]),
             None if one["marks"] is None else marks[get(one["marks"]).astype(int)],
-            {name: get(place) for name, place in one["values"].items()},
+            {name: column(place) for name, place in one["values"].items()},
             covariates=one["covariates"],
             gaps=gaps(one.get("gaps")),
             stimulus=None if one["stimulus"] is None else stimuli[one["stimulus"]],

@@ -181,7 +181,7 @@ class Bound:
 
     def _design(self, others: Sequence[Events]) -> None:
         columns = list(dict.fromkeys(name for one in self.formulas for name in one.columns))
-        self.rows = rows = Rows(self.events, columns, self.example.reads_ending_event, others)
+        self.rows = rows = Rows(self.events, columns, self.example.replays_rows, others)
         pairs = zip(self.formulas, self._scales, strict=True)
         self.regressions = [Regression(one, rows, scale, self.priors) for one, scale in pairs]
         rows.levels = {k: v for one in self.regressions for k, v in one.levels.items()}

@@ -48,6 +48,9 @@ class Rows(Groups):
     ) -> None:
         covariates = {name: None for trial in events.trials for name in trial.covariates}
         values = {name: None for trial in events.trials for name in _of_events(trial)}
+        if ending:
+            # It is the response itself.
+            values.pop(MARK, None)
         known = [*covariates, *values, _TRIAL]
         if unknown := [name for name in columns if name not in known]:
             raise InputError(

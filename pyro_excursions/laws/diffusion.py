@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_excursions.drifts.base import Drift
 from pyro_excursions.drifts.geometry import Geometry
 from pyro_excursions.drifts.law import Law
+from pyro_excursions.drifts.parts.columns import what_differs
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.laws.base import Cases, IntervalLaw
 from pyro_excursions.laws.intervals import Grouping, Intervals
@@ -43,7 +44,8 @@ class Diffusion(IntervalLaw):
         groups: Grouping | None,
         solvers: Solvers,
     ) -> Self:
-        some, which = intervals.distinct(drift.uses, groups)
+        uses, columns = what_differs(drift)
+        some, which = intervals.distinct(uses, groups, columns)
         own = some.values(drift, groups), some.values(delta, groups).reshape(-1)
         return cls(
             Law(*own, some.past, len(some), geometry), which, solvers, None, intervals, groups

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Composite, Drift
+from pyro_excursions.drifts.parts.columns import own_values
 from pyro_excursions.drifts.past import Past, pick
 from pyro_excursions.events import Events
 from pyro_excursions.laws.terms import Terms
@@ -109,8 +110,13 @@ class Intervals:
             known = self.kept[id(value)] = value, index, _taken(value, size, index, event_dim)
         return known[2]
 
-    def distinct(self, uses: frozenset[str], groups: Grouping | None) -> tuple[Self, Tensor]:
-        """One of each set of intervals that a drift cannot tell apart; and each interval's set."""
+    def distinct(
+        self, uses: frozenset[str], groups: Grouping | None, columns: tuple[str, ...] = ()
+    ) -> tuple[Self, Tensor]:
+        """One of each set of intervals that a drift cannot tell apart; and each interval's set.
+
+        Besides what it `uses`, the drift may read `columns` of a table of choices.
+        """
         past, seen = self.past, uses & {"time", "past", "trial"}
 
         def found() -> tuple[Intervals | None, Tensor]:
@@ -118,6 +124,7 @@ class Intervals:
                 return None, torch.arange(len(self))
             keys = [self.members(groups)[0], past.trial * bool(seen - {"time"})]
             keys += [past.start * ("time" in seen), past.count * ("past" in seen)]
+            keys += [own_values(past, name)[0] for name in columns]
             table = np.stack([key.numpy() for key in keys if key.any()] or [keys[0].numpy()], 1)
             _, first, which = np.unique(
                 table if table.shape[1] > 1 else table[:, 0], True, True, axis=0
@@ -126,7 +133,7 @@ class Intervals:
                 return None, torch.arange(len(self))
             return self.take(torch.from_numpy(first)), torch.from_numpy(which.reshape(-1))
 
-        key = "distinct", seen, None if groups is None else groups.key
+        key = "distinct", seen, columns, None if groups is None else groups.key
         some, which = past.remembered(key, found)
         return self if some is None else cast(Self, some), which
 

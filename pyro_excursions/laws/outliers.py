@@ -54,9 +54,12 @@ class Outliers(Parametric, Tabular, ReleasedOutliers):
         drawn.probability = draw_parameter("outlier_probability", self.probability)
         return drawn
 
+    def _law(self, signed: bool) -> IntervalLaw:
+        return LogLogistic(self.typical, self.spread, signed)
+
     def _around(
         self, law: IntervalLaw, intervals: Intervals, groups: Grouping | None, signed: bool
     ) -> Mixture:
         share = intervals.values(self.probability, groups).clamp(_LEAST_SHARE, _MOST_SHARE)
         weights = torch.stack([torch.log1p(-share), share.log()], -1).reshape(-1, 2)
-        return Mixture([law, LogLogistic(self.typical, self.spread, signed)], weights)
+        return Mixture([law, self._law(signed)], weights)

@@ -7,7 +7,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from pyro_excursions.drifts.features import horizons_of
-from pyro_excursions.engines.choice import Request, choose
+from pyro_excursions.engines.choice import Request, choose, formula_for
 from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.grid import GridEngine
 from pyro_excursions.engines.importance import ImportanceEngine
@@ -92,7 +92,7 @@ class Solvers:
         """With an engine for these cases. Log-chances below `floor` need not be resolved."""
         method = numerics.method
         if numerics.rough or (method == "auto" and not numerics.paths):
-            method = "auto" if method == "auto" and ClosedFormEngine.applies(cases.law) else "grid"
+            method = "auto" if method == "auto" and formula_for(cases.law) else "grid"
         grid = _grid_for(cases, _ROUGH_TOLERANCE if numerics.rough else numerics.tolerance)
         importance = numerics.importance or ImportanceEngine(seed=numerics.seed, normalise=True)
         typical = not numerics.worst_case
@@ -118,12 +118,16 @@ class Solvers:
         """Whether each interval takes a solve of its own."""
         return _own_laws(self.laws, self.lengths) and not isinstance(self.engine, ClosedFormEngine)
 
+    @property
+    def apart(self) -> bool:
+        """Whether a survival takes work that the same interval's density does not share."""
+        return self.costly or isinstance(self.engine, ClosedFormEngine)
+
     def finer(self, cases: Cases | None, signs: Tensor | None) -> Self:
         """With much smaller errors. Only an engine that is no grid needs the `cases`."""
         finer = replace(self, clock=self.clock and self.clock.finer())
         if isinstance(self.engine, ClosedFormEngine):
-            # A formula has no error, and a grid would only add its own.
-            return finer
+            return replace(finer, engine=self.engine.finer())
         grid = self.engine if cases is None else _grid_for(cases).tuned(*cases, signs, typical=True)
         return replace(finer, engine=grid.finer(), method="grid")
 

@@ -67,6 +67,9 @@ class Terms:
                 "Some events are simultaneous, and a length of 0 has no density: merge the ties, "
                 "or give the clock's step with --tick (tick= in Python)."
             )
+        # An event without a sign is a deadline that passed.
+        omitted = terms.signs == 0
+        terms = replace(terms, complete=terms.complete & ~omitted, signs=terms.signs + omitted)
         return replace(terms, signed=signs is not None, tick=events.tick)
 
     def __getitem__(self, rows: np.ndarray) -> Self:

@@ -1,6 +1,13 @@
 """Pictures of a fit. Each returns a Matplotlib figure, and one with a single panel takes `ax`."""
 
 from pyro_excursions.plots.answers import forest, predictive
+from pyro_excursions.plots.choosing import (
+    chronometric,
+    decision_paths,
+    psychometric,
+    quantile_probability,
+    response_times,
+)
 from pyro_excursions.plots.comparing import comparison
 from pyro_excursions.plots.intervals import autocorrelation, density, ks, qq
 from pyro_excursions.plots.marks import coupling
@@ -21,8 +28,10 @@ from pyro_excursions.plots.tuning_curves import tuning
 
 __all__ = [
     "autocorrelation",
+    "chronometric",
     "comparison",
     "coupling",
+    "decision_paths",
     "density",
     "drift",
     "fair_price",
@@ -37,10 +46,13 @@ __all__ = [
     "predictive",
     "priors",
     "psth",
+    "psychometric",
     "qq",
+    "quantile_probability",
     "raster",
     "recovered_stimulus",
     "regimes",
+    "response_times",
     "traces",
     "tuning",
     "voltage",

@@ -115,7 +115,7 @@ class ExcursionProcess(IntervalProcess):
         diffusion = Diffusion.of(self.drift, self.delta, self.geometry, intervals, groups, own)
         law = self._wrapped(diffusion, intervals, own)
         if self.outliers is not None:
-            law = self.outliers._around(law, intervals, groups, self.geometry.two_sided)
+            law = self.outliers._around(law, intervals, groups, self._either_sign)
         if self.first == "stationary":
             law = Stationary(law, intervals.past.count == 0, _longest_wait(intervals.events))
         return law

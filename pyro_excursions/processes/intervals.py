@@ -3,15 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.base import leaves
 from pyro_excursions.drifts.geometry import Geometry
+from pyro_excursions.drifts.parts.columns import OfRow
 from pyro_excursions.errors import InputError, warn
 from pyro_excursions.events import Events, Trial
+from pyro_excursions.events.choices import NO_RESPONSE
 from pyro_excursions.laws.base import IntervalLaw
 from pyro_excursions.laws.intervals import Intervals, Parametric, stacked
 from pyro_excursions.laws.operational_time import OperationalClock
@@ -21,6 +25,7 @@ from pyro_excursions.laws.solvers import Numerics, Solvers
 from pyro_excursions.processes.groups import Groups
 from pyro_excursions.processes.likelihood import IntervalLikelihood
 from pyro_excursions.processes.process import Process
+from pyro_excursions.processes.replay import replayed
 from pyro_excursions.simulation.cycles import Cycles
 from pyro_excursions.simulation.trains import RanAway, Trains, grow
 
@@ -39,9 +44,6 @@ class IntervalProcess(Process, Parametric):
     scores_intervals = True
     # Whether a simulation may draw a shared law from a table of its quantiles, and not by paths.
     _by_quantiles = True
-    # Whether a formula reads the values of the event that ends an interval, known beforehand as a
-    # task's are. Otherwise it reads the one that opens it, and so nothing of the future.
-    reads_ending_event = False
 
     @property
     @abstractmethod
@@ -102,12 +104,21 @@ class IntervalProcess(Process, Parametric):
         marks = [np.array([]) if not t.times.size else t.marks for t in events.trials]
         if any(one is None for one in marks):
             raise InputError("A signed model needs a mark on each event: give a mark column.")
-        if unknown := set(events.mark_names) - set(self.marks):
+        signs = {self.marks[0]: 1.0, self.marks[1]: -1.0}
+        signs |= {NO_RESPONSE: 0.0, "": 0.0} if self.replays_rows else {}
+        if unknown := set(events.mark_names) - set(signs):
             raise InputError(f"The mark {min(unknown)!r} is unknown: the model has {self.marks}.")
-        return [np.where(np.isin(np.asarray(one), self.marks[:1]), 1.0, -1.0) for one in marks]
+        return [np.array([signs[mark] for mark in np.asarray(one).tolist()]) for one in marks]
+
+    @property
+    def _either_sign(self) -> bool:
+        """Whether events of both signs are seen. In a go/no-go task they are not."""
+        return self.geometry.two_sided and not (self.replays_rows and NO_RESPONSE in self.marks)
 
     def check_fittable(self, events: Events) -> None:
-        if self.signs_of(events) and (unseen := set(self.marks) - set(events.mark_names)):
+        unseen = set(self.marks) - set(events.mark_names) if self.signs_of(events) else None
+        # A subject may make no errors, and the times still tell of the drift.
+        if unseen and not self.replays_rows:
             raise InputError(
                 f"The mark {min(unseen)!r} has no events to fit. For events of one kind, use a "
                 "model without signs."
@@ -126,7 +137,18 @@ class IntervalProcess(Process, Parametric):
     def simulate_each(
         cls, draws: Sequence[Self], template: Events, rng: np.random.Generator
     ) -> list[Events]:
-        return cls.continue_each(draws, template, rng)
+        if not draws[0].replays_rows:
+            return cls.continue_each(draws, template, rng)
+        draws[0]._check_parts()
+        process = stacked(draws, template)
+        law_of = partial(process.interval_law, solvers=process._simulators())
+        parts = (leaf for drift in process.drifts for leaf in leaves(drift))
+        in_turn = any(p.uses & {"past", "time"} and not isinstance(p, OfRow) for p in parts)
+        states = len(process.diffusions)
+        with torch.no_grad():
+            return replayed(
+                law_of, template, len(draws), process.marks, states, in_turn or states > 1, rng
+            )
 
     @classmethod
     @torch.no_grad()
@@ -145,6 +167,11 @@ class IntervalProcess(Process, Parametric):
         """
         one, trials = draws[0], template.trials
         one._check_parts()
+        if one.replays_rows:
+            raise InputError(
+                "Choices answer the rows of a table, and cannot go on beyond them: simulate "
+                "another table's with fit.simulate(like=table)."
+            )
         draw, trial = np.indices((len(draws), len(trials))).reshape(2, -1)
         trains = Trains.continuing(trials, trial, one.signs_of(template))
         trains.restrict(wanted, quiet_until)

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_excursions.drifts.past import padded
 from pyro_excursions.engines.interface import Accuracy
 from pyro_excursions.events import Events, detect_tick
+from pyro_excursions.events.choices import deadlines_of
 from pyro_excursions.laws.base import Cases, IntervalLaw, tick_edges
 from pyro_excursions.laws.intervals import Intervals
 from pyro_excursions.laws.operational_time import OperationalClock
@@ -24,13 +26,14 @@ from pyro_excursions.processes.process import Likelihood
 # A log-chance that any share of outliers outweighs.
 _BELOW_OUTLIERS = -30.0
 # A likelihood of several parts is named after the first of these that a part uses.
-_METHODS = ("grid", "quadrature", "exact")
+_METHODS = ("grid", "quadrature", "spectral", "exact")
 
 
 class HasLaws(Protocol):
     """What this likelihood asks of a drawn process."""
 
     first: str
+    replays_rows: bool
     outliers: Outliers | None
     tolerance: float | None
 
@@ -129,7 +132,7 @@ class IntervalLikelihood(Likelihood[HasLaws]):
         terms, places = (
             (self.terms, self.places) if rows is None else (self.terms[rows], self.places[rows])
         )
-        return terms.score(self.law(process), places, apart=self.costly)
+        return terms.score(self.law(process), places, apart=any(s.apart for s in self.solvers))
 
     @property
     def shared(self) -> bool:
@@ -168,12 +171,23 @@ class IntervalLikelihood(Likelihood[HasLaws]):
             np.flatnonzero(self.complete),
             torch.from_numpy(self.observed[self.complete]),
         )
+        in_time = self._chance_in_time(process, rows)
         # Rounded lengths would pile the residuals on a few values, so each is spread over its tick.
         if not (tick := self.events.tick or detect_tick(self.events)):
-            return -self.log_survival(process, lengths, rows).expm1().numpy()
+            return -self.log_survival(process, lengths, rows).expm1().numpy() / in_time
         ends = self.log_survival(process, torch.cat(tick_edges(lengths, tick)), np.tile(rows, 2))
         early, late = ends.exp().reshape(2, -1).numpy()
-        return 1 - (early + rng.random(len(rows)) * (late - early))
+        return (1 - (early + rng.random(len(rows)) * (late - early))) / in_time
+
+    def _chance_in_time(self, process: HasLaws, rows: np.ndarray) -> np.ndarray:
+        """Of a response before each of these terms' deadlines."""
+        chances, terms = np.ones(len(rows)), self.terms[rows]
+        if process.replays_rows:
+            limits = padded([deadlines_of(t) for t in self.events.trials])[terms.trial, terms.count]
+            if (set_ := np.isfinite(limits)).any():
+                late = self.log_survival(process, torch.from_numpy(limits[set_]), rows[set_])
+                chances[set_] = -late.expm1().numpy()
+        return chances.clip(1e-300)
 
     def cases(self, process: HasLaws, rows: np.ndarray) -> Cases:
         """What these terms ask of the diffusion."""

@@ -84,6 +84,9 @@ class Process(Tabular, ABC):
     needs_tick: bool = False
     # Whether the model that returned it has drawn it already.
     is_drawn: bool = False
+    # Whether the events are responses to the rows of a table, which a simulation answers anew.
+    # A formula then reads the event that ends an interval, whose values were known beforehand.
+    replays_rows: bool = False
 
     @property
     def renewal(self) -> bool:

@@ -42,7 +42,8 @@ class RegimeLikelihood(IntervalLikelihood):
         every = Terms.of(replace(events, trials=trials), opening, signs)
         given = np.array([trial.given for trial in events.trials])
         # The chain begins afresh with each trial, and after each stretch that was not watched.
-        follows = (np.diff(every.trial) == 0) & (np.diff(every.count) == 1) & every.complete[:-1]
+        watched = every.complete | (every.length < every.limit)
+        follows = (np.diff(every.trial) == 0) & (np.diff(every.count) == 1) & watched[:-1]
         self.opening = np.append(True, ~follows)
         return every, np.flatnonzero(every.count >= given[every.trial])
 
@@ -63,7 +64,7 @@ class RegimeLikelihood(IntervalLikelihood):
         """The arguments of the recursions, over every term."""
         chained, rows = cast(HasChain, process), torch.arange(len(self.intervals))
         pairs = zip(chained._state_laws(self.intervals, self.solvers), self.solvers, strict=True)
-        emissions = [self.every.score(law, rows, apart=own.costly) for law, own in pairs]
+        emissions = [self.every.score(law, rows, apart=own.apart) for law, own in pairs]
         return torch.stack(emissions, 1), *chained._chain(self.intervals), self.opening
 
     def _joint(self, process: HasLaws) -> Tensor:

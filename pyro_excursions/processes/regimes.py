@@ -87,6 +87,7 @@ class RegimeProcess(IntervalProcess):
                 "'stationary'; and all must be signed, or none."
             )
         self.geometry, self.marks, self.first = one.geometry, one.marks, one.first
+        self.replays_rows = one.replays_rows
         self.transitions: Any = _checked(transitions, len(states))
         self.switching = None if switching is None else [as_drift(part) for part in switching]
         if self.switching is not None and len(self.switching) != len(states):
@@ -178,7 +179,7 @@ class RegimeProcess(IntervalProcess):
         laws = [state.interval_law(intervals, [own]) for state, own in pairs]
         if self.outliers is None:
             return laws
-        setting = intervals, self.groups, self.geometry.two_sided
+        setting = intervals, self.groups, self._either_sign
         return [self.outliers._around(law, *setting) for law in laws]
 
     def _chain(self, intervals: Intervals) -> tuple[Tensor, Tensor]:

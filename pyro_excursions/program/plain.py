@@ -125,6 +125,11 @@ def process_of(site: Site, events: Events, rows: Tensor | None) -> ExcursionProc
     """The process that a site implies. It must observe the intervals of `events`, or `rows`."""
     law, total = observed_law(site), events.intervals.size
     assert law is not None
+    if law.geometry.chooses:
+        raise InputError(
+            "fit cannot take a model that observes a ChoiceTime: return a ChoiceProcess with the "
+            "same drift and bound, or use Pyro's own algorithms."
+        )
     observed, signs = law._split(site["value"])
     lengths = _of_rows(torch.from_numpy(events.intervals), rows)
     if observed.shape != lengths.shape or not observed.double().allclose(lengths, 1e-5, 0):

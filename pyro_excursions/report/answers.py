@@ -63,7 +63,7 @@ def described(effects: xr.Dataset) -> pd.DataFrame:
 @once_per_fit
 def answers(fit: Fit) -> Answers:
     effects, scaling = xr.Dataset(), fit._power_scaling
-    if not fit._stands_in and fit._central.scores_intervals:
+    if not fit._stands_in and fit._central.scores_intervals and not fit._central.replays_rows:
         draws = min(_MOST_LAWS // len(design_of(fit).labels), _DRAWS)
         # The fit has already reported what is wrong with its grid.
         with holding_warnings():

@@ -61,6 +61,20 @@ _OF_BUILT_IN_MODELS = {
     "spread": ("", "The gap between a bid and an ask at one fair price."),
     "jump": ("", "The sd of the fair price's jump at each quote."),
 }
+_OF_CHOICES = {
+    "v": ("1/√{}", "The drift rate: how fast evidence gathers for the upper bound's response."),
+    "a": ("√{}", "The bounds begin at plus and minus this, so it is half of their separation."),
+    "z": ("", "Where the evidence starts, from 0 at the lower bound to 1 at the upper."),
+    "t": ("{}", "The non-decision time, for perception and movement."),
+    "p_outlier": ("", "The share of lapses: guesses that come at any time."),
+    "theta": ("", "The angle at which the bounds close, in radians."),
+    "alpha": ("", "The larger it is, the later and the more abruptly the bounds close."),
+    "beta": ("{}", "When the bounds have shrunk by a factor of e."),
+    "g": ("1/{}", "The leak. Above 0 early evidence fades, and below 0 it grows."),
+    "sv": ("1/√{}", "The sd of the drift rate from trial to trial."),
+    "sz": ("", "The full width of the start's spread from trial to trial."),
+    "st": ("{}", "The full width of the non-decision time's spread from trial to trial."),
+}
 _OF_EFFECTS = {
     "rate": "Events in a unit of time.",
     "cv": "An interval's sd over its mean: 1 for a Poisson train, and 0 for a metronome.",
@@ -123,7 +137,8 @@ def _of_formulas(fit: Fit) -> dict[str, str]:
 
 
 def estimates(fit: Fit) -> list[Estimate]:
-    known = _OF_ANY_MODEL | (_OF_BUILT_IN_MODELS if fit.info["model"]["builtin"] else {})
+    built_in = _OF_CHOICES if fit._central.replays_rows else _OF_BUILT_IN_MODELS
+    known = _OF_ANY_MODEL | (built_in if fit.info["model"]["builtin"] else {})
     table, found, by_formula = fit.summary().to_dict("index"), [], _of_formulas(fit)
     for site in map(str, fit.posterior.data_vars):
         rows: list[tuple[str, ...]] = []

@@ -61,6 +61,37 @@ def _of_the_fit(fit: Fit) -> Iterator[Entry]:
         )
 
 
+def _of_choices(fit: Fit) -> Iterator[Entry]:
+    yield (
+        "Choices and response times",
+        plots.response_times,
+        "The histograms should stay mostly within the band of tables simulated from the fit.",
+    )
+    yield (
+        "Quantiles and probabilities",
+        plots.quantile_probability,
+        "The 10%, 30%, 50%, 70% and 90% quantiles of each response in each condition. The dots "
+        "should lie near the crosses, which are the model's 90% intervals.",
+    )
+    yield "Psychometric curve", plots.psychometric, "The dots should lie mostly within the band."
+    yield (
+        "Chronometric curves",
+        plots.chronometric,
+        "Errors that are slower than the model's suggest sv or closing bounds; quicker ones, sz.",
+    )
+    yield (
+        "Each response time against its own law",
+        plots.ks,
+        "A right model keeps the curve between the dashed lines; above them, responses are slower "
+        "than predicted.",
+    )
+    yield (
+        "Memory left in the residuals",
+        plots.autocorrelation,
+        "Many points above the grey band mean slow and quick spells, which the model lacks.",
+    )
+
+
 def _follows_time(fit: Fit) -> bool:
     return "time" in fit._central.uses
 
@@ -89,6 +120,14 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
         "Each interval has the colour of the hidden state that most likely made it. Below are the "
         "chances of the states, given the whole recording.",
     )
+    if fit._central.replays_rows:
+        yield (
+            "The evidence",
+            plots.decision_paths,
+            "Where it probably was, given the choice and the time, in a quick and a slow trial of "
+            "each response. The non-decision time is shown first.",
+        )
+        return
     yield (
         "Tuning and trend",
         partial(plots.tuning, draws=50),
@@ -153,7 +192,7 @@ def _picture(fit: Fit, title: str, draw: Callable[[Fit], Figure], caption: str) 
 def gallery(fit: Fit) -> dict[str, list[Picture]]:
     """The pictures that apply to this fit, by section."""
     sections = {
-        "Does the model fit?": _of_the_fit,
+        "Does the model fit?": _of_choices if fit._central.replays_rows else _of_the_fit,
         "What the model says": _of_the_model,
         "How the sampler ran": _of_the_sampler,
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,10 +74,10 @@ def walk(
     """
     if step is not None and not 0 < step < np.inf:
         raise InputError(f"step must be a positive number, not {step}.")
-    law = Law(law.drift, law.delta.detach(), law.past, law.size, law.geometry)
+    law = replace(law, delta=law.delta.detach())
     count = len(which)
     deltas = np.broadcast_to(law.delta.numpy(), law.size)[which]
-    x, ages = np.broadcast_to(initial, count).astype(float), np.zeros(count)
+    x, ages = initial + np.broadcast_to(law.origin.numpy(), law.size)[which], np.zeros(count)
     signs = np.where(law.geometry.two_sided & (x < 0), -1.0, 1.0)
     beyond = FALLING if law.geometry.returns else DONE
     legs = np.where(signs * x >= deltas, beyond, RISING)

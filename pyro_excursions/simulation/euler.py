@@ -39,6 +39,12 @@ def _between(values: Any, n: int, later: float) -> float:
     return early + later * (values[np.uint64(n + 1)] - early)
 
 
+@fast_inlined
+def _at(values: Any, place: float) -> float:
+    n = max(min(int(place), len(values) - 2), 0)
+    return _between(values, n, place - n)
+
+
 @fast_kernel
 def advance(
     window: Any,
@@ -54,13 +60,13 @@ def advance(
 
     `geometry` holds a `Geometry`'s three attributes.
     """
-    begin, end, nodes, spacing, state, signal, limits, deltas, linear = window
+    begin, end, nodes, spacing, state, signal, limits, deltas, bounds, linear = window
     positions, ages, legs, signs, horizons, budgets = walkers
     paths, rows, starts, pace = clock
     returns, has_two_sides, reflected = geometry
-    times, middle = max(state.shape[2], signal.shape[2]), len(nodes) // 2
+    times, middle = max(state.shape[2], signal.shape[2], bounds.shape[1]), len(nodes) // 2
     per_age = (times - 1) / (end - begin)
-    moving, pushed = state.shape[2] > 1, signal.shape[2] > 1
+    moving, pushed, closing = state.shape[2] > 1, signal.shape[2] > 1, bounds.shape[1] > 1
     longest = 1 / per_age if times > 1 else math.inf
     normals, exponentials = np.empty(_BLOCK), np.empty(_BLOCK)
     next_normal = next_exponential = _BLOCK
@@ -71,7 +77,7 @@ def advance(
         x, age, leg, sign, budget = positions[i], ages[i], legs[i], signs[i], budgets[i]
         delta, stop = deltas[min(law, len(deltas) - 1)], min(end, horizons[i])
         own, input_of = min(law, len(state) - 1), min(law, len(signal) - 1)
-        due, sample = math.inf, 0
+        due, sample, levels = math.inf, 0, bounds[min(law, len(bounds) - 1)]
         if paths.size:
             sample = int((starts[i] + age) / pace + 1e-9) + 1
             due = sample * pace - starts[i]
@@ -102,8 +108,9 @@ def advance(
                     low, high = delta * (nodes[cell] + 0.5), delta * (nodes[cell + 1] + 0.5)
                     left, right, per_cell = table[0, cell], table[0, cell + 1], 1 / (high - low)
                     most, read = math.sqrt(fixed_step or min(longest_steps[cell], longest)), True
-                gap = delta - abs(x) if two_sided else side * (x - level)
-                root = most if fixed_step else min(most, max(delta / 8, abs(gap) / 5))
+                bound = _at(levels, (age - begin) * per_age) if closing else delta
+                gap = bound - abs(x) if two_sided else side * (x - level)
+                root = most if fixed_step else min(most, max(bound / 8, abs(gap) / 5))
                 step = root * root
                 if age + step > until:
                     step = max(until - age, 1e-15 * age)
@@ -130,7 +137,8 @@ def advance(
                 rest = side * (new - level)
                 if two_sided:
                     sign = 1.0 if x + new >= 0 else -1.0
-                    gap, rest = delta - sign * x, delta - sign * new
+                    later = _at(levels, (age + step - begin) * per_age) if closing else delta
+                    gap, rest = bound - sign * x, later - sign * new
                 crossed = gap * rest <= step * min(
                     exponentials[np.uint64(next_exponential)], _UNLIKELY
                 )

@@ -15,6 +15,8 @@ from pyro_excursions.errors import warn
 STEP_STIFFNESS = 0.008
 # Interpolation errors, relative to the drift's own size or to that of diffusion.
 _TOLERANCE = 0.004
+# A bound's second differences, over delta, count this much: its place must be known more closely.
+_BOUND_WEIGHT = 4.0
 _AGES = 65
 # Up to this many laws, each breakpoint of each is worth a window.
 _LAWS_WITH_OWN_WINDOWS = 8
@@ -27,7 +29,8 @@ class Window(NamedTuple):
     """`state` is [laws, legs, ages, nodes], `signal` [laws, legs, ages]; any but nodes may be 1.
 
     Nodes are x / delta - 1/2, with the fourth root of (1 + their size) evenly spaced. If the drift
-    is `linear` in x, any one cell serves for all.
+    is `linear` in x, any one cell serves for all. `bounds` is [laws, ages], of which either may
+    be 1.
     """
 
     begin: float
@@ -38,6 +41,7 @@ class Window(NamedTuple):
     signal: np.ndarray
     limits: np.ndarray
     deltas: np.ndarray
+    bounds: np.ndarray
     linear: bool
 
 
@@ -113,7 +117,8 @@ class Tabulator:
         limits = np.maximum(limits, 1e-6 * deltas[:, None, None] ** 2)
         # Each layout of an array would compile the simulator anew.
         signal, limits = np.ascontiguousarray(signal), np.ascontiguousarray(limits)
-        return Window(begin, end, nodes, spacing, state, signal, limits, deltas, linear)
+        bounds = _laws_first([law.bound_at(age).detach()], 1)[:, 0, :, 0].clip(1e-20, 1e20)
+        return Window(begin, end, nodes, spacing, state, signal, limits, deltas, bounds, linear)
 
 
 def _next_breakpoint(law: Law, begin: float, end: float) -> float:
@@ -160,4 +165,8 @@ def _roughness(window: Window, farthest: float) -> tuple[float, float]:
             scale = 0.2 * abs(table).mean(2) + 1 / delta[..., 0]
             along = max(along, (1.5 * bend.mean(2) / scale).max(-1).mean())
     brevity = min(1, math.sqrt(window.end - window.begin) / float(np.median(window.deltas)))
-    return float(across), float(along) * brevity
+    along *= brevity
+    if window.bounds.shape[1] > 1:
+        bend = abs(np.diff(window.bounds, 2)).mean(1) / window.deltas
+        along = max(along, _BOUND_WEIGHT * bend.mean())
+    return float(across), float(along)

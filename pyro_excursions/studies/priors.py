@@ -58,13 +58,18 @@ class Prior:
 
     def simulate(self, process: IntervalProcess, intervals: int, seed: int) -> Events:
         """So many intervals in each trial, or fewer if a sampled stimulus runs out first."""
+        rng = np.random.default_rng(seed)
+        if process.replays_rows:
+            if intervals > min(trial.scored.size for trial in self._template.trials):
+                raise InputError(f"Give like=, a table with {intervals} rows for each subject.")
+            rows = [trial.select(slice(int(intervals) + 1)) for trial in self._template.trials]
+            return process.simulate_each([process], replace(self._template, trials=rows), rng)[0]
         trials = []
         for trial in self._template.trials:
             signal = trial.stimulus
             end = None if signal is None or signal.values is None else float(signal.times[-1])
             trials.append(trial.select(slice(0), start=trial.start or 0.0, end=end, given=0))
         empty = replace(self._template, trials=trials)
-        rng = np.random.default_rng(seed)
         wanted = np.full(len(trials), int(intervals) + 1)
         return process.continue_each([process], empty, rng, wanted=wanted)[0]
 

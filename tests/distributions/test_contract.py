@@ -15,7 +15,7 @@ import torch
 from pyro import poutine
 from scipy import stats
 
-from pyro_excursions import ExcursionLength, SignedExcursion, drifts
+from pyro_excursions import ChoiceTime, ExcursionLength, SignedExcursion, drifts
 from pyro_excursions.engines import choice
 from pyro_excursions.engines.leaky import LeakyEngine
 from pyro_excursions.global_state import torch_seed
@@ -58,17 +58,32 @@ class Integrated(Kind):
         return drifts.OrnsteinUhlenbeck(rate) + drifts.History(push, 1.0)
 
 
+class Choosing(Kind):
+    """From off centre, after a delay, between bounds that close. The series has no leak."""
+
+    def __init__(self, geometry, method):
+        super().__init__("signed", method)
+        self.geometry, self.steady = geometry, geometry == "steady choice"
+
+    def __call__(self, rate=1.0, push=0.5, delta=0.6, **options):
+        drift = push - rate if self.steady else self.drift(rate, push)
+        bound = drifts.LinearBound(2 * delta, 0.2 * rate)
+        return ChoiceTime(drift, bound, 0.5 * delta, delay=0.1, method=self.method, **options)
+
+
 @pytest.fixture(
     params=[
         *product(("cycle", "reflected", "passage", "signed"), ("importance", "grid")),
         *product(("cycle", "passage"), ["path integration"]),
+        ("choice", "grid"),
+        ("steady choice", "auto"),
     ],
     ids="-".join,
 )
 def kind(request, monkeypatch):
     geometry, method = request.param
     if method != "path integration":
-        return Kind(geometry, method)
+        return (Choosing if "choice" in geometry else Kind)(geometry, method)
     # Otherwise so few laws would go to the grid.
     for name, limit in {"_MOST_LAWS": 0, "_MOST_LENGTHS_A_LAW": 1e9, "_SMALL_GRID": 1e9}.items():
         monkeypatch.setattr(choice, name, limit)
@@ -144,7 +159,10 @@ def test_pickling_and_copying(kind):
 @pytest.mark.parametrize("name", ["log_prob", "log_survival"])
 def test_first_and_second_derivatives(kind, name):
     """In the rate, the push, delta and a length."""
-    point, fine = tensor([1.0, 0.5, 0.6, 1.0]), Kind(kind.geometry, "grid")
+    point, fine = (
+        tensor([1.0, 0.5, 0.6, 1.0]),
+        (Choosing if "choice" in kind.geometry else Kind)(kind.geometry, "grid"),
+    )
     argument = kind.value if name == "log_prob" else torch.as_tensor
 
     def function(point, law=kind, **options):

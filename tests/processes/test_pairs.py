@@ -20,7 +20,7 @@ OTHERS = (
     *("censoring", "groups", "regimes", "population"),
 )
 PAIRS = [(str(g), other) for g in GEOMETRIES for other in OTHERS] + list(combinations(OTHERS, 2))
-REFUSED = {("signed", "population"): "mark already names its cell"}
+REFUSED = {(one, "population"): "mark already names its cell" for one in ("signed", "choice")}
 TRIALS, EVENTS, SPAN = 16, 30, 24.0
 # Each of these scales some of the parameters, and is 0 in truth.
 KNOBS = ("height", "history", "inputs", "time change", "outliers")

@@ -20,6 +20,8 @@ from pyro_excursions.engines.grid.tuning import first_plan, refined, sample_of, 
 from pyro_excursions.engines.interface import Accuracy, leeway
 
 _TUNING_LAWS, _TUNING_LENGTHS = 64, 512
+# As bounds close, log-chances fall without limit. Below this, it is enough to know that they have.
+_RULED_OUT = -30.0
 # Log-density, log-survival, and the error of any part that is not from the grid.
 Solved = tuple[Tensor, Tensor, Tensor | float]
 
@@ -80,7 +82,7 @@ class GridEngine:
         def excess(plan: Plan, other: Plan | None) -> float:
             both = solved(plan, True)[0], solved(other or plan, other is None)[-1]
             fine, coarse = (torch.stack([v for one in by for v in one[:2]]).detach() for by in both)
-            over = _error(fine, coarse) / (self.tolerance * leeway(fine[0], lengths.detach()))
+            over = _error(law, fine, coarse) / (self.tolerance * leeway(fine[0], lengths.detach()))
             over = over.amax(0)
             return float(over.clamp(max=10).square().mean().sqrt() if typical else over.max())
 
@@ -161,7 +163,7 @@ class GridEngine:
         results, coarse = known or engine._evaluate(law, lengths, which, signs, True)
         value = results[:2][part]
         with torch.no_grad():
-            error = _error(value, coarse[:2][part]) + (results[2] if part == 0 else 0)
+            error = _error(law, value, coarse[:2][part]) + (results[2] if part == 0 else 0)
             trusted = error <= 10 * self.tolerance * leeway(results[0], lengths)
         return value, Accuracy(torch.full_like(error, math.inf), 0 * error, error, trusted)
 
@@ -192,12 +194,18 @@ def _read(
 ) -> Solved:
     if signs is not None:
         log_hazard = torch.where(signs > 0, log_hazards[:, 0], log_hazards[:, 1])
+    elif law.geometry.chooses:
+        sides = (torch.full_like(lengths, side) for side in (1, -1))
+        up, down = (_read(law, lengths, which, one, log_hazards, log_survival) for one in sides)
+        share = torch.sigmoid(up[0] - down[0]).detach()
+        return up[0].logaddexp(down[0]), log_survival, share * up[2] + (1 - share) * down[2]
     elif law.geometry.two_sided:
         return log_hazards.logsumexp(1) + log_survival, log_survival, 0.0
     else:
         log_hazard = log_hazards.squeeze(1)
     log_density = log_hazard + log_survival
-    delta = law.delta[which] if len(law.delta) > 1 else law.delta
+    delta = law.delta if law.initial is None else law.delta + law.origin.abs()
+    delta = delta[which] if len(delta) > 1 else delta
     short = too_short(lengths, delta, log_density)
     if not len(short):
         return log_density, log_survival, 0.0
@@ -208,6 +216,8 @@ def _read(
     return log_density.index_put((short,), blended), log_survival, errors
 
 
-def _error(fine: Tensor, coarse: Tensor) -> Tensor:
+def _error(law: Law, fine: Tensor, coarse: Tensor) -> Tensor:
+    if law.bound is not None:
+        fine, coarse = fine.clamp(min=_RULED_OUT), coarse.clamp(min=_RULED_OUT)
     # Halving the grid cuts the error by 4 at the least, and mostly by 8 or more.
     return (fine - coarse).abs() / 3

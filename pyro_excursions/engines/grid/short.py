@@ -33,21 +33,26 @@ def straight_path(law: Law, lengths: Tensor, signs: Tensor | None) -> tuple[Tens
     delta = safe_delta(law)
     legs = law.geometry.legs
     duration, distance = lengths / len(legs), delta * len(legs)
-    top = delta if signs is None else delta * signs
+    side, origin, last = 1 if signs is None else signs, law.origin, law.bound_at(lengths)
+    top, distance = side * (delta if law.bound is None else last), distance - side * origin
     along = (torch.arange(_POINTS, dtype=torch.float64)[:, None] + 0.5) / _POINTS
     exponent = distance**2 / (2 * lengths)
     log_density = distance.log() - 0.5 * math.log(2 * math.pi) - 1.5 * lengths.log()
     error = torch.zeros_like(lengths)
     if law.geometry.reflected:
         log_density = log_density + math.log(2)
+    if law.geometry.chooses:
+        # The other bound, and any bend in this one, are left out.
+        error = torch.exp(-4 * delta * (2 * delta - distance) / lengths)
+        error = error + 2 * (delta + last - 2 * law.bound_at(lengths / 2)).abs() / distance
     at_top = []
     for rising in legs:
-        x = top * (along if rising else 1 - along)
+        x = origin + (top - origin) * along if rising else top * (1 - along)
         age = duration * (along if rising else 1 + along)
         step, nudge = duration / _POINTS, 1e-3 * delta
-        above, below = (law(x + side * nudge, age, rising, step) + 0 * age for side in (1, -1))
+        above, below = (law(x + way * nudge, age, rising, step) + 0 * age for way in (1, -1))
         drift, slope = (above + below) / 2, (above - below) / (2 * nudge)
-        speed = (top if rising else -top) / duration
+        speed = (top - origin if rising else -top) / duration
         log_density = log_density - duration * ((drift - speed) ** 2 + slope).mean(0) / 2
         # What would bend the likeliest path away from the straight one.
         force = drift.diff(dim=0) / step + ((drift - speed) * slope)[1:]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from pyro_excursions.engines.grid.ages import Ages, ages_for
 from pyro_excursions.engines.grid.mesh import Plan, Space, space_of
 from pyro_excursions.engines.grid.readout import read, read_back
 from pyro_excursions.engines.grid.stepping import march, march_back
-from pyro_excursions.engines.grid.tables import safe_delta, signal_table, state_table
+from pyro_excursions.engines.grid.tables import bound_table, first_masses, signal_table, state_table
 from pyro_excursions.engines.grid.tiles import LANES
 from pyro_excursions.engines.packs import aligned
 
@@ -27,7 +27,7 @@ _KEPT_MASSES = 2_000_000
 _WORTH_A_THREAD = 2_000_000
 # The relative step of the differences that give second derivatives.
 _NUDGE = 1e-5
-# The drift's terms in the state, its other terms, and delta.
+# The drift's terms in the state, its other terms, the bound, and maybe the masses of age 0.
 Tables = tuple[np.ndarray, ...]
 
 
@@ -44,11 +44,15 @@ class Level:
 
     def __init__(self, space: Space, ages: Ages, width: int) -> None:
         times = _padded(ages.steps_and_ratios(), width)
-        self.mesh = (times, space.layers, space.gaps, space.lifts, space.drops, space.source)
+        self.mesh = (times, space.layers, space.gaps, space.lifts, space.drops, space.faces)
         self.space, self.ages, self.lanes = space, ages, (0,) * width
         self.by_law = [np.ascontiguousarray(table.T) for table in ages[:2]]
         self.nodes = len(space.nodes) + -len(space.nodes) % (LANES // width)
-        self.outputs = int(-1 - space.layers[:, 3].min())
+        self.outputs = int(-1 - space.layers[:, 3:].min())
+
+    def _lanes_of(self, table: np.ndarray, block: int) -> np.ndarray:
+        width = len(self.lanes)
+        return table[:, block * width : (block + 1) * width] if table.shape[1] > width else table
 
     def march(self, tables: Tables, block: int, keep: bool) -> tuple[np.ndarray, ...]:
         """Masses (of every step if `keep`), their totals and the hazards, for one block."""
@@ -57,16 +61,24 @@ class Level:
         masses = aligned((steps + 1 if keep else 3, self.nodes, width))
         totals = np.empty((steps + 1, width))
         hazards = np.zeros((steps + 1, self.outputs, width))
-        march(self.mesh, tables, block, steps, masses, totals, hazards, self.lanes)
+        masses[0] = 0
+        if len(tables) > 3:
+            masses[0, : len(tables[3])] = self._lanes_of(tables[3], block)
+        else:
+            masses[0, self.space.source] = 1
+        march(self.mesh, tables[:3], block, steps, masses, totals, hazards, self.lanes)
         return masses, totals, hazards
 
     def march_back(
         self, tables: Tables, block: int, solve: Any, cotangent: Any, grads: Tables
     ) -> None:
         """Add to `grads`, from the log-hazards' `cotangent`. The `solve` must keep its masses."""
-        march_back(
-            self.mesh, tables, block, len(cotangent) - 1, *solve, cotangent, grads, self.lanes
+        steps = len(cotangent) - 1
+        by_first = march_back(
+            self.mesh, tables[:3], block, steps, *solve, cotangent, grads[:3], self.lanes
         )
+        if len(grads) > 3:
+            self._lanes_of(grads[3], block)[:] += by_first.reshape(self.nodes, -1)[: len(grads[3])]
 
 
 class _Batch:
@@ -85,25 +97,24 @@ class _Batch:
         inputs: Tables,
     ) -> None:
         self.levels, self.bounds, self.blend, self.inputs = levels, bounds, blend, inputs
-        (state, signal, delta, self.lengths), laws = inputs, len(bounds) - 1
+        (self.lengths, *tables), laws = inputs, len(bounds) - 1
         self.width = width = len(levels[0].lanes)
         self.blocks = -(-laws // width)
         self.work = int(levels[0].ages.steps.sum()) * len(levels[0].space.nodes)
         self.threads = max(1, min(threads, self.blocks, self.work // _WORTH_A_THREAD + 1))
-        heights = _padded(delta + np.zeros(laws), width)
-        parts = self._slices(state, signal)
-        self.tables = [(_padded(a, width), _padded(b, width), heights) for a, b in parts]
+        self.tables = [tuple(_padded(one, width) for one in own) for own in self._slices(*tables)]
         self.places = np.empty((len(levels) - 1, len(self.lengths)), np.int32)
         self.kept: dict[int, list[Any]] = {}
 
-    def _slices(self, state: np.ndarray, signal: np.ndarray) -> Iterator[Tables]:
-        """Each level's part of the two tables."""
-        face = time = 0
+    def _slices(self, state: np.ndarray, *others: np.ndarray) -> Iterator[Tables]:
+        """Each level's part of the tables."""
+        face = time = node = 0
         for halvings, level in enumerate(self.levels):
             faces, times = len(level.space.faces), len(level.ages.values)
-            own = signal[time : time + times] if len(signal) > 1 else signal
-            yield state[:: 1 << halvings, face : face + faces], own
-            face, time = face + faces, time + times
+            by_age = (one[time : time + times] if len(one) > 1 else one for one in others[:2])
+            first = (one[node : node + len(level.space.nodes)] for one in others[2:])
+            yield state[:: 1 << halvings, face : face + faces], *by_age, *first
+            face, time, node = face + faces, time + times, node + len(level.space.nodes)
 
     def _spread(self, job: Callable[[range], Any]) -> list[Any]:
         shares = [range(first, self.blocks, self.threads) for first in range(self.threads)]
@@ -148,15 +159,15 @@ class _Batch:
             for block in blocks:
                 solves = self.kept.get(block) or self._march(block, True, 2)
                 by_logs = [np.zeros(solve[2].shape) for solve in solves]
-                read_back(*self._readable(0, block, solves), *cotangents[:2], totals[3], *by_logs)
+                read_back(*self._readable(0, block, solves), *cotangents[:2], totals[0], *by_logs)
                 for rank, own in enumerate(zip(solves, by_logs, grads, strict=True)):
                     self.levels[rank].march_back(self.tables[rank], block, *own)
             return grads
 
         with np.errstate(all="ignore"):
             for grads in self._spread(job):
-                for targets, grad in zip(self._slices(*totals[:2]), grads, strict=False):
-                    for target, part in zip((*targets, totals[2]), grad, strict=True):
+                for targets, grad in zip(self._slices(*totals[1:]), grads, strict=False):
+                    for target, part in zip(targets, grad, strict=True):
                         laws = target.shape[-1]
                         shared = laws == 1 < part.shape[-1]
                         target += part.sum(-1, keepdims=True) if shared else part[..., :laws]
@@ -171,9 +182,19 @@ def _run(
     return batch.forward(wanted), batch.backward
 
 
-def _nudges(state: Tensor, signal: Tensor, delta: Tensor, lengths: Tensor) -> list[Tensor]:
-    weak = 1 / max(float(delta.max()), float(lengths.max().sqrt()))
-    return [_NUDGE * size for size in (state.abs() + weak, signal.abs() + weak, delta, lengths)]
+def _nudges(
+    lengths: Tensor, state: Tensor, signal: Tensor, bound: Tensor, *first: Tensor
+) -> list[Tensor]:
+    weak = 1 / max(float(bound[0, 0].max()), float(lengths.max().sqrt()))
+    levels = torch.cat([bound[:, :1], bound[:, 1:].abs() + weak], 1)
+    sizes = lengths, state.abs() + weak, signal.abs() + weak, levels, *map(torch.ones_like, first)
+    return [_NUDGE * size for size in sizes]
+
+
+def _tables(law: Law, plan: Plan, spaces: Sequence[Space], ages: Sequence[Ages]) -> list[Tensor]:
+    drift = state_table(law, spaces, ages[0], plan.rough), signal_table(law, ages)
+    first = [] if law.initial is None else [first_masses(law, spaces)]
+    return [*drift, bound_table(law, ages), *first]
 
 
 def solve(
@@ -198,29 +219,35 @@ def solve(
     ages, width = list(map(finest.coarser, factors)), lanes if law.size * WORK_ALONE > lanes else 1
     levels = [Level(*pair, width) for pair in zip(spaces, ages, strict=True)]
     run = partial(_run, (levels, bounds, float(extrapolate), threads))
-    tables = state_table(law, spaces, finest, plan.rough), signal_table(law, ages)
-    results = Solver(run, _nudges)(*tables, safe_delta(law), lengths)
+    results = Solver(run, _nudges)(lengths, *_tables(law, plan, spaces, ages))
     return *results[:2], *(one.detach() for one in results[2:])
 
 
-@torch.no_grad()
-def masses_of(
-    law: Law, plan: Plan, horizons: np.ndarray
-) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A plain solve of at most `LANES` laws that keeps every step.
+class Masses(NamedTuple):
+    """Arrays by age and law. The `drift` is by face too, and relative to the nodes' own motion.
 
-    Returns the space, the ages [ages, laws], the drift [ages, faces, laws], the masses given
-    survival [ages, nodes, laws] and the total hazard [ages, laws].
+    The `masses`, by node too, are given survival.
     """
+
+    space: Space
+    ages: np.ndarray
+    drift: np.ndarray
+    masses: np.ndarray
+    hazard: np.ndarray
+    bound: np.ndarray
+
+
+@torch.no_grad()
+def masses_of(law: Law, plan: Plan, horizons: np.ndarray) -> Masses:
+    """A plain solve of at most `LANES` laws that keeps every step."""
     space, ages = space_of(plan, law.geometry, 1), ages_for(law, plan, horizons)
-    state = state_table(law, [space], ages, plan.rough).numpy()
-    signal = signal_table(law, [ages]).numpy()
-    delta = safe_delta(law).detach().numpy() + np.zeros(law.size)
+    state, signal, bound, *first = (t.detach().numpy() for t in _tables(law, plan, [space], [ages]))
     width, count = LANES if law.size > 1 else 1, len(ages.values)
-    tables = tuple(_padded(table, width) for table in (state, signal, delta))
+    tables = tuple(_padded(table, width) for table in (state, signal, bound, *first))
     masses, _, hazards = Level(space, ages, width).march(tables, 0, True)
     legs = (np.arange(len(space.faces)) >= space.rising_faces) * (signal.shape[1] - 1)
-    drift = np.broadcast_to(state + signal[:, legs], (count, len(legs), law.size))
-    times = np.broadcast_to(ages.values, (count, law.size))
+    motion = space.faces[:, None] * bound[:, 1:].sum(1, keepdims=True)
+    drift = np.broadcast_to(state + signal[:, legs] - motion, (count, len(legs), law.size))
+    times, levels = (np.broadcast_to(one, (count, law.size)) for one in (ages.values, bound[:, 0]))
     masses = masses[:, : len(space.nodes), : law.size]
-    return space, times, drift, masses, hazards.sum(1)[:, : law.size]
+    return Masses(space, times, drift, masses, hazards.sum(1)[:, : law.size], levels)

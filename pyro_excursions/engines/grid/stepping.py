@@ -18,6 +18,7 @@ from pyro_excursions.engines.grid.tiles import (
     INVERSE,
     LANES,
     MASS,
+    STEP_ROWS,
     UP,
     add_gradients,
     coefficients,
@@ -59,10 +60,10 @@ def march(
 ) -> None:
     """Fill `hazards` [steps + 1, outputs, lanes], and the normalised `masses` and their `totals`.
 
-    `masses` holds every step if it is long enough, or else the last three in turn. Its nodes are
-    padded to fill whole rows of `LANES`.
+    `masses` comes with those of age 0. It holds every step if it is long enough, or else the last
+    three in turn. Its nodes are padded to fill whole rows of `LANES`.
     """
-    times, layers, gaps, _, _, source = mesh
+    times, layers, gaps, _, _, _ = mesh
     depth, nodes, kept, outputs = (
         LANES // len(lanes),
         masses.shape[1],
@@ -74,8 +75,6 @@ def march(
     tile = aligned((INVERSE + 1, len(gaps), LANES))
     ups, downs = tile[UP], tile[DOWN]
     factors = ups, downs, tile[INVERSE]
-    for j in range(nodes):
-        store(masses, j, splat(1.0 * (j == source), lanes))
     store(totals, 0, splat(1.0, lanes))
     for n in range(steps):
         k = n % depth
@@ -122,12 +121,16 @@ def march_back(
     hazards_grad: Any,
     grads: Any,
     lanes: Any,
-) -> None:
-    """Add to `grads` those of `march` in its `tables`, given that of the log-hazards."""
+) -> Any:
+    """Add to `grads` those of `march` in its `tables`, given that of the log-hazards.
+
+    Returns the gradient in the masses of age 0.
+    """
     times, layers, gaps, _, _, _ = mesh
     depth, nodes, outputs = LANES // len(lanes), masses.shape[1], hazards.shape[1]
     rows, zero = nodes // depth, splat(0.0, lanes)
-    cotangents, dual, own = aligned((3, rows, LANES)), aligned((rows, LANES)), aligned((4, LANES))
+    cotangents, dual = aligned((3, rows, LANES)), aligned((rows, LANES))
+    own = aligned((STEP_ROWS, LANES))
     tile = aligned((MASS + 1, len(gaps), LANES))
     cotangents.fill(0.0)
     tile.fill(0.0)
@@ -175,3 +178,4 @@ def march_back(
             cotangent = load(dual, j, FULL) * inverse
             add(cotangents, now + j, (by_mass - betas * by_loss) * cotangent)
             store(cotangents, before + j, lagged * by_loss * cotangent)
+    return cotangents[0]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_excursions.drifts.law import Law
 from pyro_excursions.engines.grid.ages import Ages
@@ -35,7 +36,8 @@ def state_table(law: Law, spaces: Sequence[Space], ages: Ages, rough: bool) -> T
         if law.separable
         else map(_by_age, ages.readings())
     )
-    delta, places = safe_delta(law), np.concatenate([space.faces for space in spaces])[:, None]
+    delta = law.bound_at(age).clamp(*_DELTA_RANGE)
+    places = np.concatenate([space.faces for space in spaces])[:, None]
     if rough:
         count = _SAMPLES_IN_A_CELL[law.separable]
         gaps = np.concatenate([space.gaps for space in spaces])[:, None]
@@ -68,3 +70,40 @@ def signal_table(law: Law, ages: Sequence[Ages]) -> Tensor:
         return rising
     falling = _three_dimensional(law.input_part(age, False, step))
     return torch.cat(torch.broadcast_tensors(rising, falling), 1)
+
+
+def bound_table(law: Law, ages: Sequence[Ages]) -> Tensor:
+    """Delta, as [1, 1, laws or 1]; or a moving bound and its speed, by each grid's ages in turn.
+
+    The speed is the difference that the time steps themselves take, so even a kink is followed.
+    """
+    if law.bound is None:
+        return safe_delta(law).reshape(1, 1, -1)
+    age = _by_age(ages[0].values)
+    finest, tables = law.bound_at(age).clamp(*_DELTA_RANGE) + 0 * age, []
+    for halvings, own in enumerate(ages):
+        levels = finest[:: 1 << halvings]
+        step, ratio = torch.from_numpy(own.steps_and_ratios()).split(1, 1)
+        moves = levels.diff(dim=0)
+        earlier = pad(moves[:-1], (0, 0, 0, 0, 1, 0))
+        speeds = ((1 + 2 * ratio) * moves - ratio**2 * earlier) / (step * (1 + ratio))
+        tables.append(torch.cat([levels, pad(speeds, (0, 0, 0, 0, 1, 0))], 1))
+    return torch.cat(tables)
+
+
+def first_masses(law: Law, spaces: Sequence[Space]) -> Tensor:
+    """[the nodes of each space in turn, laws or 1], for a path that begins between two nodes.
+
+    A cubic B-spline has the same mean and variance about its centre wherever that lies, so the
+    error is smooth in the initial state, and extrapolation cancels it.
+    """
+    place, tables = (law.origin / law.delta).reshape(-1), []
+    # Mirror images beyond the bounds take away what would have crossed them.
+    centres = torch.stack([place, 2 - place, -2 - place])[:, None]
+    for space in spaces:
+        apart = (torch.from_numpy(space.nodes)[:, None] - centres).abs() / space.widths[0]
+        near = 2 / 3 - apart**2 * (1 - apart / 2)
+        weights = torch.where(apart < 1, near, (2 - apart).clamp(min=0) ** 3 / 6)
+        masses = weights[0] - weights[1] - weights[2]
+        tables.append(masses / masses.sum(0))
+    return torch.cat(tables)

@@ -17,7 +17,8 @@ FULL = (0,) * LANES
 # adjoint's tile has all of them.
 UP, DOWN, DRIFT, SLOPE, GAIN, INVERSE, MASS = range(7)
 # The rows of a tile's values for whole steps.
-_RATE, _HEIGHT, _BY_LOG_HEIGHT, _BY_PUSH = range(4)
+_RATE, _HEIGHT, _BY_LOG_HEIGHT, _BY_PUSH, _BY_SPEED = range(5)
+STEP_ROWS = 5
 
 
 @inlined
@@ -60,13 +61,18 @@ def _push_row(signal: Any, leg: int, n: int, block: int, width: int) -> int:
 def factorise(
     mesh: Any, tables: Any, block: int, span: tuple[int, int], tile: Any, own: Any, lanes: Any
 ) -> None:
-    """Fill a tile for the steps in `span`, of which the last fills any spare lanes."""
-    (times, layers, gaps, lifts, drops, _), (state, signal, delta) = mesh, tables
-    width, depth, height = len(lanes), LANES // len(lanes), load(delta, block, lanes)
+    """Fill a tile for the steps in `span`, of which the last fills any spare lanes.
+
+    The nodes move with the bound, so the drift that counts is relative to their motion.
+    """
+    (times, layers, gaps, lifts, drops, faces), (state, signal, bound) = mesh, tables
+    width, depth = len(lanes), LANES // len(lanes)
     ups, downs, drifts = tile[UP], tile[DOWN], tile[DRIFT]
     slopes, inverses = tile[SLOPE], tile[INVERSE]
     for k in range(depth):
         n = min(span[0] + k, span[1] - 1)
+        level, entry = _table_row(bound, n + 1, block, width)
+        height = load(bound, level, lanes)
         store(own, _RATE * depth + k, coefficients(times, n, block, lanes)[1] / (height * height))
         store(own, _HEIGHT * depth + k, height)
         row, stride = _table_row(state, n + 1, block, width)
@@ -74,6 +80,10 @@ def factorise(
             push = load(signal, _push_row(signal, layers[layer, 2], n + 1, block, width), lanes)
             for face in range(layers[layer, 0] + layer, layers[layer, 1] + layer + 1):
                 store(drifts, face * depth + k, load(state, row + face * stride, lanes) + push)
+        if bound.shape[1] > 1:
+            receding = 0.0 - load(bound, level + entry, lanes)
+            for face in range(len(faces)):
+                add(drifts, face * depth + k, receding * faces[face])
     rates, heights = load(own, _RATE, FULL), load(own, _HEIGHT, FULL)
     for layer in range(len(layers)):
         first, stop = layers[layer, 0], layers[layer, 1]
@@ -125,7 +135,7 @@ def add_gradients(
     mesh: Any, grads: Any, block: int, span: tuple[int, int], solved: Any, lanes: Any
 ) -> None:
     """Those of a tile's steps, from their masses and the duals' gain across each face."""
-    (_, layers, gaps, lifts, drops, _), (by_state, by_signal, by_delta) = mesh, grads
+    (_, layers, gaps, lifts, drops, faces), (by_state, by_signal, by_bound) = mesh, grads
     width, depth, zero = len(lanes), LANES // len(lanes), splat(0.0, FULL)
     tile, masses, own = solved
     ups, downs, drifts = tile[UP], tile[DOWN], tile[DRIFT]
@@ -134,7 +144,7 @@ def add_gradients(
     scale = load(own, _RATE, FULL) * heights
     for layer in range(len(layers)):
         first, stop = layers[layer, 0], layers[layer, 1]
-        below = by_push = by_log_height = zero
+        below = by_push = by_speed = by_log_height = zero
         for j in range(first, stop + 1):
             face, above = j + layer, load(masses, j, FULL) if j < stop else zero
             gain, slope = load(gains, face, FULL), load(slopes, face, FULL)
@@ -144,9 +154,10 @@ def add_gradients(
             flux = below * load(ups, face, FULL) - above * load(downs, face, FULL)
             by_log_height = by_log_height + by_drift * load(drifts, face, FULL) - 2.0 * flux * gain
             store(gains, face, by_drift)
-            below, by_push = above, by_push + by_drift
+            below, by_push, by_speed = above, by_push + by_drift, by_speed - by_drift * faces[face]
         store(own, _BY_LOG_HEIGHT, by_log_height / heights)
         store(own, _BY_PUSH, by_push)
+        store(own, _BY_SPEED, by_speed)
         for k in range(min(depth, span[1] - span[0])):
             n = span[0] + k + 1
             row, stride = _table_row(by_state, n, block, width)
@@ -154,4 +165,7 @@ def add_gradients(
                 add(by_state, row + face * stride, load(gains, face * depth + k, lanes))
             row = _push_row(by_signal, layers[layer, 2], n, block, width)
             add(by_signal, row, load(own, _BY_PUSH * depth + k, lanes))
-            add(by_delta, block, load(own, _BY_LOG_HEIGHT * depth + k, lanes))
+            row, stride = _table_row(by_bound, n, block, width)
+            add(by_bound, row, load(own, _BY_LOG_HEIGHT * depth + k, lanes))
+            if by_bound.shape[1] > 1:
+                add(by_bound, row + stride, load(own, _BY_SPEED * depth + k, lanes))

@@ -56,7 +56,8 @@ def first_plan(
     law, lengths, which = sample_of(law, lengths, which, LANES)
     horizons = horizons_of(law, lengths, which)
     horizon, delta = float(horizons.max()), float(safe_delta(law).min())
-    onset = _ladder(max(min(delta**2, horizon) / 8, horizon * 1e-16), 2)
+    nearest = float((safe_delta(law) - law.origin.abs()).min())
+    onset = _ladder(max(min(nearest**2, horizon) / 8, horizon * 1e-16), 2)
     # Far enough for diffusion alone, or for a drift that carries the path a long way.
     reach = _ladder(min(max(8 * math.sqrt(horizon) / delta, 64), 1e9), 2)
     plan = Plan(8, (reach, reach), (1, 1), onset, 5, _ladder(horizon, 2), 24, *features)
@@ -68,8 +69,8 @@ def first_plan(
 
 
 def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin: float) -> Plan:
-    space, ages, drift, masses, hazard = masses_of(law, pilot, horizons)
-    delta = safe_delta(law).detach().numpy()
+    space, ages, drift, masses, hazard, bound = masses_of(law, pilot, horizons)
+    delta = bound[:, None]
     live = ages - (steps := np.diff(ages, axis=0, prepend=0)) < horizons
     # Ages that few paths live to see matter less.
     spent = np.cumsum(hazard * steps, 0)
@@ -98,7 +99,7 @@ def _fitted(law: Law, pilot: Plan, horizons: np.ndarray, fineness: float, margin
     plan = replace(
         pilot,
         cells=max(8, 4 * math.ceil(_ladder(finest * fineness) / 4 - 1e-6)),
-        extents=(extents[0], extents[1]),
+        extents=(0, 0) if law.geometry.chooses else (extents[0], extents[1]),
         spreads=(spreads[0], spreads[1]),
         steps_per_fold=max(_STEPS_PER_FOLD * fineness, 5),
         busy_steps=0.0,

@@ -1,15 +1,15 @@
-"""Two real recordings to try things on, whose credit is in NOTICE.txt, and a simulated one."""
+"""Two real recordings to try things on, whose credit is in NOTICE.txt, and two simulated ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.resources import as_file, files
 from typing import Any
 
-from pyro_excursions.events.datasets.simulated import place_cells
+from pyro_excursions.events.datasets.simulated import choices, place_cells
 from pyro_excursions.events.reading import read_events, read_stimulus
 from pyro_excursions.events.recording import Events
 
-__all__ = ["grasshopper", "heartbeats", "place_cells"]
+__all__ = ["choices", "grasshopper", "heartbeats", "place_cells"]
 
 
 def _read(reader: Callable[..., Any], name: str, **options: Any) -> Any:

@@ -1,8 +1,10 @@
-"""Simulated place cells, from a model that is not this library's."""
+"""Simulated place cells and choices, made without this library's simulator."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pyro_excursions.errors import check_count
+from pyro_excursions.events.choices import session
 from pyro_excursions.events.recording import Events, Trial
 from pyro_excursions.events.signal import Signal
 
@@ -59,6 +61,35 @@ def place_cells() -> Events:
     trial = Trial(times[order], marks[order], start=0.0, end=_DURATION, inputs=inputs)
     note = "Simulated place cells on a linear track: no animal was recorded."
     return Events([trial], unit="s", source="simulated place cells", notes=(note,))
+
+
+def choices(rows: int = 600) -> Events:
+    """A simulated person says which way some dots move, in seconds.
+
+    The evidence has the drift `6 * coherence`, starts midway between bounds at plus and minus 1,
+    and the delay is 0.3 s. Every call gives the same responses.
+
+    Args:
+        rows: How many choices.
+
+    Returns:
+        One session. Each mark is "1" or "-1", and the value "coherence" is from -0.4 to 0.4.
+
+    Example:
+        >>> px.datasets.choices(40).mark_names
+        ('-1', '1', 'none')
+    """
+    check_count("rows", rows)
+    random, step = np.random.RandomState(0), 0.001
+    coherence = random.choice([-0.4, -0.2, -0.1, 0.0, 0.1, 0.2, 0.4], rows)
+    # A walk overshoots its bound by this much on average (Siegmund's correction).
+    bound, evidence, lengths = 1 - 0.5826 * step**0.5, np.zeros(rows), np.full(rows, 0.3)
+    while (going := abs(evidence) < bound).any():
+        evidence[going] += random.normal(6 * coherence[going] * step, step**0.5)
+        lengths[going] += step
+    trial = session(lengths, np.where(evidence > 0, "1", "-1"), {"coherence": coherence})
+    note = "Simulated choices: nobody was tested."
+    return Events([trial], unit="s", source="simulated choices", notes=(note,))
 
 
 def _laps(clock: NDArray[np.float64], random: np.random.RandomState) -> NDArray[np.float64]:

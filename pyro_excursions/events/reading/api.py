@@ -54,8 +54,9 @@ def read_events(
             for each trial, or an object of NumPy, torch, pandas, Neo, pynapple or ObsPy.
         column: The column of times, intervals or counts, by name or by position from 1. The
             pieces of a timestamp are joined by commas, from the year down.
-        kind: "times", "intervals" or "counts". Intervals are added up from a first event at 0.
-            Counts are the numbers of events in bins.
+        kind: "times", "intervals", "counts" or "choices". Intervals are added up from a first event
+            at 0. Counts are the numbers of events in bins. Choices are a row for each response,
+            and are given in seconds.
         unit: The unit of the times. If the source declares another, they are converted.
         trial_column: The column that names trials, several joined by commas, or "" for one
             sequence. For an NWB file, the table of intervals to cut by, such as "trials".

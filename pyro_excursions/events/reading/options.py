@@ -8,7 +8,7 @@ from typing import Any
 from pyro_excursions.errors import InputError, option
 
 _CHOICES = {
-    "kind": ("times", "intervals", "counts"),
+    "kind": ("times", "intervals", "counts", "choices"),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "layout": ("table", "rows", "columns"),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyro_excursions.errors import InputError, counted, listed, option, quoted
+from pyro_excursions.events.reading.assembly.choices import choices_of, holds_choices
 from pyro_excursions.events.reading.assembly.meaning import read_timeline
 from pyro_excursions.events.reading.assembly.observation import Window, split_at_gaps, within
 from pyro_excursions.events.reading.assembly.timeline import Timeline
@@ -29,6 +30,8 @@ _LOOKED_AT = 5_000
 
 def events_of(table: Table, options: Options, window: Window) -> Events:
     """The recording in a table. It is split at its gaps, unless its rows are known to be one."""
+    if holds_choices(table, options):
+        return within(choices_of(table, options), window)
     roles = find_roles(table, options)
     seqs = gather_rows(table, roles.grouping, options)
     timeline = read_timeline(table, roles, seqs, options)
