@@ -86,7 +86,7 @@ class Bench:
     def rtdists(self) -> Iterator[str]:
         table = pd.read_csv(self.data / "brightness_rts.csv")
         model = px.Model("ddm", {"p_outlier": 0}, "v ~ 0 + bin")
-        for row in pd.read_csv(ROOT / "benchmarks" / "brightness_fits.csv").itertuples():
+        for row in pd.read_csv(ROOT / "tests" / "data" / "brightness_fits.csv").itertuples():
             own = table[(table.id == row.id) & (table.instruction == row.instruction)]
             rates = {level: getattr(row, f"v_{place}") for place, level in enumerate("abcde", 1)}
             events = px.read_events(own[["rt", "response", "bin"]].assign(v=own.bin.map(rates)))
