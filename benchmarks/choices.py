@@ -129,7 +129,9 @@ class Bench:
         drift += drifts.OrnsteinUhlenbeck(dist.Normal(0.0, 5.0))
         bound = drifts.WeibullBound(dist.LogNormal(0.2, 0.7), 1.0, dist.LogNormal(0.0, 1.0))
         options = {"delay": dist.Uniform(0.0, 0.4), "outliers": px.Lapses(0.02, 2.0)}
-        fit, seconds = _timed(self.monkey, px.ChoiceProcess(drift, bound, marks=("1", "0"), **options))
+        fit, seconds = _timed(
+            self.monkey, px.ChoiceProcess(drift, bound, marks=("1", "0"), **options)
+        )
         yield f"our posterior: {seconds:.0f} s; {_mixing(fit)}"
         yield str(fit.summary()[["mean", "sd"]].round(3).T.to_dict("list"))
         if peer := self._peer("pyddm", self.monkey):
@@ -144,7 +146,8 @@ class Bench:
         yield f"the subjects' mean separation is {2 * float(bounds.mean()):.3f}; HDDM 1.975 ± 0.094"
         yield f"ours: {seconds:.0f} s; {_mixing(fit)}; {rate:.2f} effective draws a second"
         if peer := self._peer("hssm", table):
-            yield f"HSSM: {peer}; ours makes {rate * peer['seconds'] / peer['ess']:.1f} times as many"
+            ratio = rate * peer["seconds"] / peer["ess"]
+            yield f"HSSM: {peer}; ours makes {ratio:.1f} times as many"
 
 
 def main() -> None:

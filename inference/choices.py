@@ -31,7 +31,8 @@ def main():
         len(ROWS),
         like=ROWS,
         runs=2 if options.quick else 60,
-        fit_options={"chains": 1} | ({"warmup": 10, "draws": 20} if options.quick else {"draws": 120}),
+        fit_options={"chains": 1}
+        | ({"warmup": 10, "draws": 20} if options.quick else {"draws": 120}),
         **run_options(options, "calibration_angle"),
     )
     table = study.calibration()

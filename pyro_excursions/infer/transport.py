@@ -3,8 +3,8 @@
 Given a few leading parameters, such as a leak and a threshold, the weights of a drift are nearly
 Gaussian, but their mean and covariance move with those few. So the map takes off a polynomial in
 them, the ridge, and then mixes and scales what is left by amounts that depend on them. It is fitted
-to gradients, by score matching (Hyvärinen 2005), since a gradient tells as much as dozens of values.
-A poor map wastes time, and biases nothing.
+to gradients, by score matching (Hyvärinen 2005), since a gradient tells as much as dozens of
+values. A poor map wastes time, and biases nothing.
 """
 
 from collections.abc import Collection

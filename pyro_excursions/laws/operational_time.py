@@ -124,7 +124,9 @@ class OperationalClock:
         if exact_integral(rate, Now(lengths, True, past)) is not None:
             return cls(past, work=parts * len(ages) * _WORK_OF_A_KERNEL)
         longest = ages.mean() if "time" in rate.uses else math.inf
-        step, lasting = (min(4 * of(past), longest) for of in (rate._time_scale, rate._lasting_scale))
+        step, lasting = (
+            min(4 * of(past), longest) for of in (rate._time_scale, rate._lasting_scale)
+        )
         law = Law(rate, lengths.new_ones(1), past, len(ages))
         first, least = min(np.quantile(ages, 0.01) / 2, step), ages.sum() / _MOST_PANELS
         clock = cls(past, first, 3.0, max(step, least), breakpoints(law, ages))

@@ -66,6 +66,8 @@ def replayed(
         for row, (at, count) in enumerate(zip(trial, trains.count, strict=True))
     ]
     return [
-        replace(template, trials=made[at : at + len(trials)], source=None, notes=(), silent_marks=marks)
+        replace(
+            template, trials=made[at : at + len(trials)], source=None, notes=(), silent_marks=marks
+        )
         for at in range(0, len(made), len(trials))
     ]

@@ -111,9 +111,7 @@ def _stepped(cells: Any, laws: np.ndarray, trial: Trial, rng: np.random.Generato
     steps = np.array([min(scale, columns[1].min()), lasting]) / _STEPS_A_SCALE
     span = start, end, *steps.clip(min=[0, (end - start) / _MOST_STEPS])
     known = trial.times, np.array([place[mark] for mark in marks_of(trial)], np.int64)
-    times, fired = run_cells(
-        rng, span, drive, columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS
-    )
+    times, fired = run_cells(rng, span, drive, columns, (LOG_HAZARDS, laws), known, _MOST_EVENTS)
     if len(times) == _MOST_EVENTS:
         raise InputError(_RAN_AWAY)
     return _extended(trial, times, np.array(names)[fired])

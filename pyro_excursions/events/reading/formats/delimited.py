@@ -253,7 +253,9 @@ def _read_table(
     first = offset + 1 if by_line else 1
     cells.index = pd.RangeIndex(first, first + len(cells))
     if not by_line:
-        notes.append(f"Quoted fields run over several lines, so {count:,} hold {len(cells):,} rows.")
+        notes.append(
+            f"Quoted fields run over several lines, so {count:,} hold {len(cells):,} rows."
+        )
     return table_under(heading, cells, "line" if by_line else "data row", notes)
 
 
