@@ -134,13 +134,13 @@ def replicate_intervals(
         whole = first.renewal or "time" in first.uses or most_each is not None
         for trial in events.trials:
             end, pieces = _end_of(trial), [(trial.select(slice(1)), trial.times.size)]
-            for own, size in pieces if whole else _in_pieces(trial):
+            for own, count in pieces if whole else _in_pieces(trial):
                 own = replace(own, end=end)
                 if trial.times.size and "time" not in first.uses:
                     late = end + _PATIENCE * (np.ptp(trial.times) + events.mean_interval)
                     own = replace(own, end=late, gaps=NO_WINDOWS, stimulus=None, inputs={})
                 trials.append(own)
-                sizes.append(size)
+                sizes.append(count)
         # The events of a replica that fall in gaps give no intervals, so it needs more.
         lost = np.array([total_length(trial.unobserved()) for trial in trials])
         spare = np.ceil(_PATIENCE * lost / events.mean_interval).astype(int) if lost.any() else 0
