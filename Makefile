@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 LOWEST ?= build/lowest
-GUIDES := $(addprefix docs/,quickstart.md spikes.md heartbeats.md earthquakes.md trades.md)
+GUIDES := $(addprefix docs/,quickstart.md spikes.md heartbeats.md earthquakes.md trades.md coefficients.md)
 # Something of every layer, with no long fit.
 QUICK := tests/test_docstrings.py tests/events/test_recording.py tests/events/test_timestamps.py \
 	tests/drifts tests/engines/test_grid.py tests/simulation tests/fitting/test_plan.py \

@@ -9,7 +9,7 @@ intervals. The sampler is the default one, with one short chain, or else SVI.
 
 import numpy as np
 import pyro.distributions as dist
-from common import keep, parser_for, run_options, stop_if_failed
+from common import calibrated, parser_for, run_options
 
 import pyro_excursions as px
 
@@ -63,13 +63,7 @@ def main():
             fit_options=settings,
             **run_options(options, f"calibration_{name}"),
         )
-        table = study.calibration()
-        by_parameter = study.table.groupby("parameter")
-        table["median_ess"] = table.parameter.map(by_parameter.ess.median())
-        table["divergences"] = table.parameter.map(by_parameter.divergences.sum())
-        print(name, table.round(3).to_string(index=False), sep="\n")
-        keep(options, f"calibration_{name}", table, study.plot_ranks())
-        stop_if_failed(study.table)
+        calibrated(options, f"calibration_{name}", study)
 
 
 if __name__ == "__main__":

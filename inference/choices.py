@@ -9,7 +9,7 @@ sampler is the default one, with one short chain.
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
-from common import keep, parser_for, run_options, stop_if_failed
+from common import calibrated, parser_for, run_options
 
 import pyro_excursions as px
 
@@ -35,13 +35,7 @@ def main():
         | ({"warmup": 10, "draws": 20} if options.quick else {"draws": 120}),
         **run_options(options, "calibration_angle"),
     )
-    table = study.calibration()
-    by_parameter = study.table.groupby("parameter")
-    table["median_ess"] = table.parameter.map(by_parameter.ess.median())
-    table["divergences"] = table.parameter.map(by_parameter.divergences.sum())
-    print(table.round(3).to_string(index=False))
-    keep(options, "calibration_angle", table, study.plot_ranks())
-    stop_if_failed(study.table)
+    calibrated(options, "calibration_angle", study)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,15 @@ def keep(options, name, table, figure=None):
         figure.savefig(HERE / "results" / f"{name}.png", dpi=110)
 
 
+def calibrated(options, name, study):
+    table, by_parameter = study.calibration(), study.table.groupby("parameter")
+    table["median_ess"] = table.parameter.map(by_parameter.ess.median())
+    table["divergences"] = table.parameter.map(by_parameter.divergences.sum())
+    print(name, table.round(3).to_string(index=False), sep="\n")
+    keep(options, name, table, study.plot_ranks())
+    stop_if_failed(study.table)
+
+
 def odd_and_even(folder, name):
     """The odd and the even trials of NAME_spikes.csv, and the signal of NAME_stimulus.csv."""
     events = px.read_events(Path(folder, f"{name}_spikes.csv"))

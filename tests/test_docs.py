@@ -18,7 +18,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 # These pages fit as a user would, for minutes. Here their samplers are cut short, and even so they
 # are left to `make docs-examples`.
-GUIDES = {"README", "quickstart", "spikes", "heartbeats", "earthquakes", "trades", "choices"}
+GUIDES = {"README", "quickstart", "spikes", "heartbeats", "earthquakes", "trades"}
+GUIDES |= {"choices", "coefficients"}
 SHORT = {"chains": 1, "warmup": 10, "draws": 12, "steps": 20, "processes": 1, "checks": False}
 
 
