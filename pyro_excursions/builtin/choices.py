@@ -36,6 +36,8 @@ _PRIORS = {
     "sz": _prior(dist.Beta, 1.5, 6.0),
     "st": _prior(dist.HalfNormal, 0.2),
 }
+# T stands for seconds. The others have no unit.
+UNITS = {"v": "1/√T", "sv": "1/√T", "a": "√T", "g": "1/T", "t": "T", "st": "T", "beta": "T"}
 
 
 def _sample(name: str) -> Tensor:

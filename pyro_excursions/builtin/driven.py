@@ -63,7 +63,7 @@ def _described(name: str, values: np.ndarray) -> _Sampled:
     if values.ndim > 1:
         raise InputError(
             f"The input {name!r} has {values.shape[1]} channels: give each as an input of its own, "
-            "or all as the stimulus of the model stimulus."
+            f"as in --input {name}=FILE:COLUMN, or all as the stimulus of the model stimulus."
         )
     if not np.ptp(values) > 0:
         raise InputError(f"The input {name!r} is constant, so it cannot explain the events.")

@@ -21,6 +21,7 @@ from pyro_excursions.processes.process import Process
 
 POSTERIOR_DRAWS, _OWN_METHOD_DRAWS = 20, 5
 _TOLERANCE = 0.02
+_FINER_STEPS = 4
 
 
 def on_user_scale(process: Process, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -157,17 +158,20 @@ class Smoother:
             Stretch(k, span, sign, own.clip(0, span))
             for k, span, sign, own in zip(*columns, strict=True)
         ]
-        # Another draw's grid mostly serves, unless this one passes its delta within a step.
-        for grid in (*[self._grids.get(cause)] * (cause in self._grids), None):
+        # Another draw's grid mostly serves, unless this one passes its delta within a step. A walk
+        # back can also fall behind a strong kick, unless the steps are shorter than the law needs.
+        attempts = [(self._grids[cause], 1)] if cause in self._grids else []
+        for grid, finer in (*attempts, (None, 1), (None, _FINER_STEPS)):
             grid = grid or GridEngine(_TOLERANCE).tuned(*cases, terms.sides, typical=True)
             self._grids.setdefault(cause, grid)
             assert grid.plan is not None
             # Between two bounds a few cells give the law, but would make a ragged path.
             plan = grid.plan.scaled(4, 2) if cases.law.geometry.chooses else grid.plan
+            plan = plan.scaled(1, finer)
             parts = sample_paths(cases.law, plan, stretches, count, rng)
             if first == "stationary" and terms.count[0] == 0:
                 older = self._begun_earlier(grid, cases.law, stretches[0], count, rng)
-                parts[0] = np.concatenate(sample_paths(cases.law, grid.plan, older, 1, rng))
+                parts[0] = np.concatenate(sample_paths(cases.law, plan, older, 1, rng))
             if not any(np.isnan(part).any() for part in parts):
                 break
         return np.concatenate(parts, 1)

@@ -78,6 +78,8 @@ def choose(method: str, request: Request) -> Choice:
 
 def _the_best(request: Request) -> Choice:
     if exact := formula_for(request.law):
+        if isinstance(exact, StagesEngine):
+            exact = exact.tuned(*request.cases, request.signs, request.grid.tolerance)
         return Choice(exact, exact.method, exact.reason)
     if request.law.geometry.chooses:
         return _by_grid(request, _NO_SERIES)

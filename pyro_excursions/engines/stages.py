@@ -24,7 +24,7 @@ from pyro_excursions.engines.closed_form import ClosedFormEngine
 from pyro_excursions.engines.interface import Accuracy, leeway
 from pyro_excursions.engines.series import Setting, is_straight, log_exit_density, setting_of
 
-_TRUSTED_ERROR = 0.05
+_TRUSTED_ERROR, _MOST_NODES = 0.05, 90
 
 
 class _Modes(NamedTuple):
@@ -105,6 +105,20 @@ class StagesEngine(ClosedFormEngine):
 
     def finer(self) -> Self:
         return replace(self, nodes=self.nodes * 3 // 2, dash=self.dash + 2)
+
+    def tuned(
+        self, law: Law, lengths: Tensor, which: Tensor, signs: Tensor | None, tolerance: float
+    ) -> Self:
+        """With enough modes for the `tolerance`. A step just after the start needs the most."""
+        engine = self
+        while engine.nodes < _MOST_NODES:
+            own, finer = (
+                one.log_density(law, lengths, which, signs) for one in (engine, engine.finer())
+            )
+            if ((own - finer).abs() <= tolerance * leeway(own, lengths)).all():
+                break
+            engine = engine.finer()
+        return engine
 
     def _carried(self, steps: _Steps, setting: Setting, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Each mode's share of the reweighted density at each length, and their log-factor."""

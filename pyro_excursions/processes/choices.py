@@ -1,7 +1,7 @@
 """Choices and response times: one first passage to either of two bounds after another."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -24,6 +24,7 @@ from pyro_excursions.drifts.parts.bounds import Bound, first_level, moving_bound
 from pyro_excursions.drifts.parts.columns import what_differs
 from pyro_excursions.drifts.parts.transforms import has_priors
 from pyro_excursions.drifts.past import Now, Past, pick
+from pyro_excursions.drifts.printing import Row
 from pyro_excursions.errors import InputError
 from pyro_excursions.events import Events
 from pyro_excursions.events.choices import NO_RESPONSE
@@ -137,6 +138,13 @@ class ChoiceProcess(ExcursionProcess):
             made = GoNoGo(made)
         delay = intervals.values(self.delay, self.groups)
         return Delayed(made, delay, of(self.st, intervals), law.which)
+
+    def _rows(self) -> Iterator[Row]:
+        for row in super()._rows():
+            if row.parameter != "delta":
+                yield row
+            elif self.bound is None:
+                yield row._replace(parameter="bound")
 
     def _own_values(self) -> Sequence[Tensor]:
         return [value for name in _OWN if (value := getattr(self, name)) is not None]

@@ -30,16 +30,18 @@ class _Renaming(Messenger):
 
     def __init__(self, member: object) -> None:
         super().__init__()
-        self.member, self.reported = member, Sites()
+        self.member, self.reported, self._given = member, Sites(), set[str]()
 
     def _pyro_sample(self, site: Any) -> None:
         site["name"] = site_name(self.member, site["name"])
         site["stop"] = site["stop"] or is_deterministic(site)
+        # A handler further out may still hold a parameter at a value, which makes it no data.
+        if site["is_observed"] and not is_deterministic(site):
+            self._given.add(site["name"])
 
     def _pyro_post_sample(self, site: Any) -> None:
         name = site["name"].partition(site_name(self.member, ""))[2]
-        unobserved = is_deterministic(site) or not site["is_observed"]
-        if unobserved and not name.startswith("_"):
+        if site["name"] not in self._given and not name.startswith("_"):
             self.reported[name] = site["value"]
 
 

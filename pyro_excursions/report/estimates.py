@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from pyro_excursions.builtin import choices
 from pyro_excursions.checks.quantities import UNITS
+from pyro_excursions.events.choices import are_choices
 from pyro_excursions.fitting import Fit
 from pyro_excursions.fitting.datasets import flattened
 from pyro_excursions.formulas.model import Model
@@ -61,19 +63,23 @@ _OF_BUILT_IN_MODELS = {
     "spread": ("", "The gap between a bid and an ask at one fair price."),
     "jump": ("", "The sd of the fair price's jump at each quote."),
 }
+_IN_CHOICES = {
+    "v": "The drift rate: how fast evidence gathers for the upper bound's response.",
+    "a": "The bounds begin at plus and minus this, so it is half of their separation.",
+    "z": "Where the evidence starts, from 0 at the lower bound to 1 at the upper.",
+    "t": "The non-decision time, for perception and movement.",
+    "p_outlier": "The share of lapses: guesses that come at any time.",
+    "theta": "The angle at which the bounds close, in radians.",
+    "alpha": "The larger it is, the later and the more abruptly the bounds close.",
+    "beta": "When the bounds have shrunk by a factor of e.",
+    "g": "The leak. Above 0 early evidence fades, and below 0 it grows.",
+    "sv": "The sd of the drift rate from trial to trial.",
+    "sz": "The full width of the start's spread from trial to trial.",
+    "st": "The full width of the non-decision time's spread from trial to trial.",
+}
 _OF_CHOICES = {
-    "v": ("1/√{}", "The drift rate: how fast evidence gathers for the upper bound's response."),
-    "a": ("√{}", "The bounds begin at plus and minus this, so it is half of their separation."),
-    "z": ("", "Where the evidence starts, from 0 at the lower bound to 1 at the upper."),
-    "t": ("{}", "The non-decision time, for perception and movement."),
-    "p_outlier": ("", "The share of lapses: guesses that come at any time."),
-    "theta": ("", "The angle at which the bounds close, in radians."),
-    "alpha": ("", "The larger it is, the later and the more abruptly the bounds close."),
-    "beta": ("{}", "When the bounds have shrunk by a factor of e."),
-    "g": ("1/{}", "The leak. Above 0 early evidence fades, and below 0 it grows."),
-    "sv": ("1/√{}", "The sd of the drift rate from trial to trial."),
-    "sz": ("", "The full width of the start's spread from trial to trial."),
-    "st": ("{}", "The full width of the non-decision time's spread from trial to trial."),
+    name: (choices.UNITS.get(name, "").replace("T", "{}"), text)
+    for name, text in _IN_CHOICES.items()
 }
 _OF_EFFECTS = {
     "rate": "Events in a unit of time.",
@@ -137,7 +143,7 @@ def _of_formulas(fit: Fit) -> dict[str, str]:
 
 
 def estimates(fit: Fit) -> list[Estimate]:
-    built_in = _OF_CHOICES if fit._central.replays_rows else _OF_BUILT_IN_MODELS
+    built_in = _OF_CHOICES if are_choices(fit.events) else _OF_BUILT_IN_MODELS
     known = _OF_ANY_MODEL | (built_in if fit.info["model"]["builtin"] else {})
     table, found, by_formula = fit.summary().to_dict("index"), [], _of_formulas(fit)
     for site in map(str, fit.posterior.data_vars):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pyro_excursions import checks, plots
 from pyro_excursions.errors import InputError, holding_warnings
+from pyro_excursions.events.choices import are_choices
 from pyro_excursions.fitting import Fit
 from pyro_excursions.plots.canvas import png_of
 from pyro_excursions.progress import counted, time_is_up
@@ -120,7 +121,7 @@ def _of_the_model(fit: Fit) -> Iterator[Entry]:
         "Each interval has the colour of the hidden state that most likely made it. Below are the "
         "chances of the states, given the whole recording.",
     )
-    if fit._central.replays_rows:
+    if are_choices(fit.events):
         yield (
             "The evidence",
             plots.decision_paths,
@@ -192,7 +193,7 @@ def _picture(fit: Fit, title: str, draw: Callable[[Fit], Figure], caption: str) 
 def gallery(fit: Fit) -> dict[str, list[Picture]]:
     """The pictures that apply to this fit, by section."""
     sections = {
-        "Does the model fit?": _of_choices if fit._central.replays_rows else _of_the_fit,
+        "Does the model fit?": _of_choices if are_choices(fit.events) else _of_the_fit,
         "What the model says": _of_the_model,
         "How the sampler ran": _of_the_sampler,
     }

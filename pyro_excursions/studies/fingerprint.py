@@ -30,7 +30,7 @@ _DEEPEST = 200
 _CACHES = ("cached_property", "lazy_property")
 _CACHED_NAMES = ("_inv", "_cached_x_y")
 # So that a release's digests still match: what objects have gained, and where functions were.
-_LATER_ATTRIBUTES = ("_known_trials",)
+_LATER_ATTRIBUTES, _LATER_DEFAULTS = ("_known_trials", "replays_rows"), {"channels": 1}
 _EARLIER_MODULES = {"pyro_excursions.processes.simulate": "pyro_excursions.simulation.simulate"}
 # Recordings gained these after the first release. Where they are empty, its digests still match.
 _LATER_FIELDS = ("inputs", "silent_marks", "merged", "gaps", "channels", "bridged")
@@ -144,6 +144,7 @@ def _object_parts(value: Any) -> list[Any]:
         for name, held in vars(value).items()
         if type(inspect.getattr_static(type(value), name, None)).__name__ not in _CACHES
         and name not in (*_CACHED_NAMES, *_LATER_ATTRIBUTES)
+        and not (type(held) is int and _LATER_DEFAULTS.get(name) == held)
     }
     return [type(value), state]
 
@@ -163,7 +164,8 @@ def _function_parts(function: FunctionType) -> list[Any]:
         with suppress(ValueError):
             enclosed.append(cell.cell_contents)
     if not _is_users(code.co_filename):
-        module = _EARLIER_MODULES.get(function.__module__, function.__module__)
-        return [module, function.__qualname__, getattr(function, "__wrapped__", None)]
+        if earlier := _EARLIER_MODULES.get(function.__module__):
+            return [earlier, function.__qualname__, None]
+        return [function.__module__, function.__qualname__, getattr(function, "__wrapped__", None)]
     read = {n: function.__globals__[n] for n in names_read(code) if n in function.__globals__}
     return [code, function.__defaults__, function.__kwdefaults__, enclosed, read]

@@ -120,7 +120,7 @@ def test_bad_requests_are_named():
             checks.hidden_path(fit, **options)
     with pytest.raises(px.InputError, match="give events"):
         checks.hidden_path(TRUTH)
-    with pytest.raises(px.InputError, match="unit|in ms"):
+    with pytest.warns(px.ExcursionWarning, match="another unit"):
         checks.intensity(fit, replace(fit.events, unit="ms"))
     with pytest.raises(checks.NotApplicable):
         checks.intensity(multivariate())

@@ -83,7 +83,7 @@ def test_pulses_and_their_mean_over_a_step(last):
     part, t = drifts.Pulses(2.0, 0.7, pulses, last=last), torch.linspace(0, 4, 4001).double()
     values = part.forward(X, Now(t, True, Past.alone(X)))
     lags = t.numpy()[:, None] - pulses
-    each = 2 * np.exp(-lags / 0.7) * (lags >= 0)
+    each = 2 * np.exp(-lags / 0.7) * (lags > 0)
     np.testing.assert_allclose(values, each.max(1) if last else each.sum(1), atol=1e-12)
     means = part.forward(X, Now(tensor([0.5, 1.5, 2.5, 3.5]), True, Past.alone(X), tensor(1.0)))
     np.testing.assert_allclose(means, values[:-1].reshape(4, -1).mean(1), atol=0.005)
@@ -107,7 +107,8 @@ def test_each_trial_has_its_own_stimulus_and_covariates():
         tensor(1.0), True, Past.within(trials, np.array([1, 0]), np.array([1, 1]), np.ones(2))
     )
     values = (drifts.Pulses(1.0, 1.0) + drifts.Covariate("dose", 10.0)).forward(X, now)
-    np.testing.assert_allclose(values, [21, 10 + np.exp(-1)])
+    # A pulse acts only after its own moment.
+    np.testing.assert_allclose(values, [20, 10 + np.exp(-1)])
     with pytest.raises(px.InputError, match="covariate 'age'"):
         drifts.Covariate("age", 1.0).forward(X, now)
     with pytest.raises(px.InputError, match="needs a stimulus"):

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -118,7 +119,8 @@ def test_no_parameters_gain_from_a_frozen_step(seed):
 def test_what_is_out_of_reach_goes_to_the_grid():
     law, lengths = CASES["ou"].law, tensor([1e-5, 1.0, 1e5])
     leak = make_law(drifts.OrnsteinUhlenbeck(), 0.5)
-    found = LeakyEngine(0.01, 0.1, no_grid).log_density(leak, lengths, first(lengths))
+    grid = partial(GridEngine(0.01).tuned, leak, lengths, first(lengths))
+    found = LeakyEngine(0.01, 0.1, grid).log_density(leak, lengths, first(lengths))
     exact = GridEngine().log_density(law, lengths, first(lengths))
     torch.testing.assert_close(found, exact, rtol=0.01, atol=0.005)
 

@@ -8,6 +8,8 @@ from pyro_excursions import drifts
 from pyro_excursions.fitting.control_variate import with_control_variate
 from pyro_excursions.fitting.target import Target
 from pyro_excursions.infer.density import Whitening
+from pyro_excursions.laws.solvers import Numerics
+from pyro_excursions.processes.process import likelihood_of
 from pyro_excursions.program.program import Program
 
 PULSES = px.Signal(np.random.default_rng(0).exponential(1.0, 4000).cumsum())
@@ -28,8 +30,8 @@ def events():
 
 @pytest.fixture(scope="module")
 def target(events):
-    program = Program(MODEL, events, tolerance=0.3)
-    return Target(program, program.at_medians().likelihood(events, method="grid", seed=0))
+    program = Program(MODEL, events)
+    return Target(program, likelihood_of(program.at_medians(), events, Numerics("grid", 0.3)))
 
 
 def stay(target, frame):

@@ -33,7 +33,7 @@ def test_a_prior_and_a_fixed_value_reach_the_drift():
     "name", [name for name in MODELS if name not in ("bid_ask", "signs", "multivariate")]
 )
 def test_every_interval_model_takes_a_formula(name):
-    [trial] = stand_ins()[1].trials
+    [trial] = stand_ins()[2 if name in ("ddm", "angle", "weibull", "ornstein") else 1].trials
     events = px.Events([replace(trial, covariates={"dose": dose}) for dose in (0.0, 1.0)])
     rows = list(px.Model(name)._rows())
     parameter = next(row.parameter for row in rows if row.unit in ("1/T", "√T", "T"))

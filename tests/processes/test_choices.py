@@ -173,10 +173,9 @@ def test_the_spectral_engine_and_the_grid_agree_on_stages(slope):
     torch.testing.assert_close(found[usual], wanted[usual], atol=0.005, rtol=0)
     # Far below that the grid has no better than a straight path, which errs by a tenth of a nat.
     torch.testing.assert_close(found, wanted, atol=0.05, rtol=0.01)
-    slopes = (
-        torch.autograd.grad(v[usual].sum(), point, retain_graph=True) for v in (found, wanted)
-    )
-    torch.testing.assert_close(*slopes, atol=0.05, rtol=0.005)
+    for terms in zip(found[usual], wanted[usual], strict=True):
+        slopes = (torch.autograd.grad(one, point, retain_graph=True) for one in terms)
+        torch.testing.assert_close(*slopes, atol=0.05, rtol=0.005)
 
 
 def test_rows_that_agree_in_a_column_share_a_solve():

@@ -39,7 +39,9 @@ def process_of(features, knobs, events):
 
     def diffusion(height, pushes, **options):
         if "history" in features:
-            pushes = [*pushes, drifts.History(-1.2 * scale("history"), 0.7, last=None)]
+            # Either bound ends a choice, so a sum over all past events would run away.
+            last = 3 if geometry == "choice" else None
+            pushes = [*pushes, drifts.History(-1.2 * scale("history"), 0.7, last=last)]
         if "inputs" in features:
             pushes = [*pushes, drifts.Pulses(2.0 * scale("inputs"), 0.4, "cue")]
         leak, delta = drifts.OrnsteinUhlenbeck(3.0, 0.2), height * by_group * scale("height")

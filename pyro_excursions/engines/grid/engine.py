@@ -92,8 +92,8 @@ class GridEngine:
         plan = plan if typical else with_margin(plan, horizon)
         most_work = (1e6 if law.size <= 2 else 2.5e5) * fineness**3 * (0.5 if typical else 6)
         # A rough search meets wild parameters, where more work would be wasted.
-        overdraft = 32 if typical and self.tolerance < 0.1 else 1
-        plan = refined(plan, excess, horizon, most_work, overdraft)
+        excess_work = 32 if typical and self.tolerance < 0.1 else 1
+        plan = refined(plan, excess, horizon, most_work, excess_work)
         known = [by_side[0] for by_side in solved(plan, True)] if whole else None
         return replace(self, plan=plan), known
 

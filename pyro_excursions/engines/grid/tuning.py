@@ -138,13 +138,13 @@ def refined(
     excess: Callable[[Plan, Plan | None], float],
     horizon: float,
     most_work: float,
-    overdraft: float,
+    excess_work: float,
 ) -> Plan:
     """Refine `plan` until its error is within tolerance, or its work reaches `most_work`.
 
     `excess(plan, other)` is the error over the tolerance, judged against a coarser plan `other`,
     or against the same plan at half the resolution. While the error is gross, the work may reach
-    `overdraft` times the limit.
+    `excess_work` times the limit.
     """
     while plan.work(horizon) > most_work and plan.steps_per_fold > 4:
         plan = replace(plan.scaled(0.5, 0.5), steps_per_fold=max(plan.steps_per_fold / 1.2, 4))
@@ -160,7 +160,7 @@ def refined(
         finer = plan.scaled(
             factor if in_space > in_time / 2 else 1, factor if in_time > in_space / 2 else 1
         )
-        if finer.work(horizon) > most_work * (overdraft if over > _GROSS else 1):
+        if finer.work(horizon) > most_work * (excess_work if over > _GROSS else 1):
             break
         plan = finer
     return plan

@@ -35,7 +35,7 @@ from pyro_excursions.engines.interface import leeway
 # Factors for the stiffer or wider laws of a posterior around the tuned one. A node's error counts
 # once for each length near it, so its spare steps grow from the idlest node's to the busiest's.
 _SPARE_STEPS, _IDLEST_STEPS, _BUSIEST_STEPS = 2.2, 1.4, 2.5
-_SPARE_ROOM = 1.5
+_SPARE_ROOM, _SPARE_NOISE = 1.5, 2.0
 _FEWEST_STEPS = 12
 FEWEST_PATHS = 16
 # However few the lengths, the total probability needs the paths that this many would get.
@@ -109,6 +109,15 @@ def _shares(curves: Curves, lengths: Tensor) -> np.ndarray:
     return np.fmax(share, np.exp(mass) * np.gradient(nodes) * len(sides_of(curves.law)))
 
 
+def _to_trust(curves: Curves, lengths: Tensor) -> np.ndarray:
+    """The paths that uneven weights need, at each node that has a length beside it."""
+    pilot, count = curves.at_nodes, len(curves.nodes)
+    needed = np.nan_to_num(pilot.ess * (_SPARE_NOISE * pilot.noise / TOLERANCE) ** 2)
+    after = np.searchsorted(curves.nodes, lengths.log().numpy())
+    beside = np.isin(np.arange(count), [after - 1, after])
+    return beside * needed.reshape(-1, count).max(0).clip(max=2 * DEFAULT_PATHS)
+
+
 @torch.no_grad()
 def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Tuning:
     """Freeze nodes for laws that many lengths share, with most paths where most lengths are."""
@@ -126,7 +135,10 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Tuning:
     paths = np.full(len(nodes), sampler.num_paths or DEFAULT_PATHS)
     if sampler.num_paths is None:
         counts = 8 * np.sqrt(shares * max(len(lengths), _FEWEST_LENGTHS))
-        paths = filling_batches(counts.clip(FEWEST_PATHS, 2 * DEFAULT_PATHS))
+        counts = np.maximum(
+            counts.clip(FEWEST_PATHS, 2 * DEFAULT_PATHS), _to_trust(curves, lengths)
+        )
+        paths = filling_batches(counts)
     assert curves.beyond is not None
     remote = sampler.num_steps is None and curves.beyond.value.max().exp() * len(lengths) < 1
     return Tuning(nodes, Schedule(np.exp(nodes), steps, paths, room), bool(remote))

@@ -1,6 +1,7 @@
 """Tables of choices and response times, with a row for each trial of an experiment."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,9 +33,15 @@ _SUBJECTS = ("(subject|subj|sub|participant)s?( ?(id|idx|no|nr|number))?", "p?id
 _OMITTED = -999.0
 
 
-def _first_named(table: Table, patterns: tuple[str, ...]) -> str | None:
-    found = (name for one in patterns for name in table.names if re.fullmatch(one, stem(name)))
+def _first_named(names: Sequence[str], patterns: tuple[str, ...]) -> str | None:
+    found = (name for one in patterns for name in names if re.fullmatch(one, stem(name)))
     return next(found, None)
+
+
+def _subjects(table: Table) -> str | None:
+    """A column that differs in every row numbers the rows, whatever its name."""
+    repeating = [name for name in table.names if not table.frame[name].is_unique]
+    return _first_named(repeating, _SUBJECTS)
 
 
 def holds_choices(table: Table, options: Options) -> bool:
@@ -47,7 +54,9 @@ def holds_choices(table: Table, options: Options) -> bool:
     lengths = named(table.names, "response times")
     timed = any(kind_of(n) and n not in lengths and not n[-1].isdigit() for n in table.names)
     answered = (
-        _first_named(table, _RESPONSES) if options.mark_column is None else options.mark_column
+        _first_named(table.names, _RESPONSES)
+        if options.mark_column is None
+        else options.mark_column
     )
     return bool(lengths and answered and not timed and len(table.trials) < 2)
 
@@ -55,7 +64,7 @@ def holds_choices(table: Table, options: Options) -> bool:
 def choices_of(table: Table, options: Options) -> Events:
     """A session for each subject, in seconds, with the rows in the table's order."""
     time, response = _time_and_response(table, options)
-    limit = _first_named(table, (DEADLINE,))
+    limit = _first_named(table.names, (DEADLINE,))
     lengths, marks, deadlines = _responses(table, time, response, limit, options)
     upper, lower = upper_and_lower(tuple(np.unique(marks).tolist()))
     table.notes.append(
@@ -63,7 +72,7 @@ def choices_of(table: Table, options: Options) -> Events:
         f"is the upper bound, and {'no response' if lower == NO_RESPONSE else quoted(lower)} the "
         "lower."
     )
-    asked = _first_named(table, _SUBJECTS) if options.trial_column is None else options.trial_column
+    asked = _subjects(table) if options.trial_column is None else options.trial_column
     owners = pick_several(table.names, asked, "trial_column") if asked else []
     others = [name for name in table.names if name not in (time, response, limit, *owners)]
     columns = {name: _column(table, name, options) for name in others}
@@ -94,7 +103,7 @@ def _time_and_response(table: Table, options: Options) -> tuple[str, str]:
         )
     if options.mark_column:
         return found[0], pick(table.names, options.mark_column, "mark_column")
-    if not (response := _first_named(table, _RESPONSES)):
+    if not (response := _first_named(table.names, _RESPONSES)):
         raise InputError(f"No column is named response: name it with {option('mark_column')}.")
     return found[0], response
 
