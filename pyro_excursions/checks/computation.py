@@ -32,7 +32,7 @@ def computation(fit: Fit) -> Iterator[Finding]:
     if fit.sampler == "nuts":
         yield from _mixing(fit)
         yield _divergences(fit)
-        yield from _independence_steps(fit)
+        yield from _moves(fit)
         if fit.info.get("second_run"):
             message = "A first run mixed badly, so these draws are from a second."
             yield Finding("sampler", "note", message)
@@ -99,14 +99,18 @@ def _divergences(fit: Fit) -> Finding:
     )
 
 
-def _independence_steps(fit: Fit) -> Iterator[Finding]:
+def _moves(fit: Fit) -> Iterator[Finding]:
     settings = fit.plan.settings
-    if not settings.get("independence_steps"):
-        return
-    every = settings.get("trajectory_every", 1)
-    which = "Every draw" if every == 1 else f"One draw in {every}"
-    message = f"The sampler was NUTS with independence Metropolis steps. {which} had a trajectory."
-    yield Finding("sampler", "note", message)
+    # The first two releases ran NUTS under a map too.
+    split = "split HMC" in fit.plan.reasons.get("transport_map", "")
+    message = f"The sampler was {'split HMC under a transport map' if split else 'NUTS'}"
+    if settings.get("independence_steps"):
+        every = settings.get("trajectory_every", 1)
+        which = "Every draw" if every == 1 else f"One draw in {every}"
+        message += f" with independence Metropolis steps. {which} had a trajectory."
+        yield Finding("sampler", "note", message)
+    elif split:
+        yield Finding("sampler", "note", f"{message}, which is exact too.")
 
 
 def _optimiser(fit: Fit) -> Iterator[Finding]:

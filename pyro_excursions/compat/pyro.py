@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from pyro.distributions import MaskedDistribution
-from pyro.infer import HMC, NUTS
+from pyro.infer import NUTS
 from pyro.nn.module import PyroModule, _Context, pyro_method
 from pyro.ops.integrator import potential_grad
 from pyro.poutine.messenger import Messenger, _bound_partial, _context_wrap
@@ -109,35 +109,17 @@ class SteeredNUTS(NUTS):
         self.longest_step, self.first_kinetic = longest_step, 0.0
         self.kinetic_at: dict[float, float] = {}
 
-    def trajectory(
-        self, start: dict[str, Tensor], depth: int, resumed: bool, length: float | None = None
-    ) -> Trajectory:
-        """It is `resumed` if the last one ended at `start`, under the same potential.
-
-        One with a `length` is plain HMC, in as many steps as a tree of this `depth` may have.
-        """
+    def trajectory(self, start: dict[str, Tensor], depth: int, resumed: bool) -> Trajectory:
+        """It is `resumed` if the last one ended at `start`, under the same potential."""
         self._adapter.step_size = min(self.step_size, self.longest_step)
         self._max_tree_depth, self.kinetic_at, before = depth, {}, len(self._divergences)
         if not resumed:
             gradient, potential = potential_grad(self.potential_fn, start)
             self._cache(start, potential, gradient)
-        first = float(self._potential_energy_last)
-        if length is None:
-            position = self.sample(start)
-        else:
-            steps = min(round(length / self.step_size), 2**depth - 1)
-            self.trajectory_length = (steps + 0.5) * self.step_size
-            position = HMC.sample(self, start)
-        self._adapter.step_size = min(self.step_size, self.longest_step)
+        position = self.sample(start)
         potential, diverged = float(self._potential_energy_last), len(self._divergences) > before
-        if length is not None and potential != first:
-            self.kinetic_at[potential] = float(self.last_kinetic)
         kinetic = self.kinetic_at.get(potential, self.first_kinetic)
         return Trajectory(position, potential, kinetic, self.first_kinetic, diverged)
-
-    def _kinetic_energy(self, unscaled: Any) -> Any:
-        self.last_kinetic = super()._kinetic_energy(unscaled)
-        return self.last_kinetic
 
     def _find_reasonable_step_size(self, z: Any) -> float:
         return min(self.step_size, self.longest_step)

@@ -17,7 +17,7 @@ from pyro_excursions.infer.svi import GUIDES
 # 15 gradients on a Gaussian, and elsewhere may fill its tree.
 _MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
 # Under a transport map, it takes about this many.
-_MAPPED_TRAJECTORY = 5
+_MAPPED_TRAJECTORY = 3
 # What torch adds to a gradient, however few the intervals, where each has a law of its own.
 _OVERHEAD = 3e5
 # What each parameter adds to a gradient, in the model's own arithmetic.
@@ -311,8 +311,8 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
-        # small jumps reject one in five at any step, so a higher target would shrink it in vain.
-        values = 20, 0.6, 5, 1, 0
+        # small jumps reject one in ten at any step, so a higher target would shrink it in vain.
+        values = 20, 0.8, 3, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
@@ -330,6 +330,7 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     )
     plan = plan.choosing("mixture_components", components, origin)
     when = "One is learnt if the posterior is bent even in its bulk."
+    when += " Under it, split HMC makes the trajectories in place of NUTS." * transported
     plan = plan.choosing("transport_map", transported, when)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)

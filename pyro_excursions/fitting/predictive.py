@@ -14,8 +14,8 @@ from pyro_excursions.processes.process import Process
 _PATIENCE = 20
 # A first event that comes after more than this many of the longest intervals is not timed from 0.
 _LONGEST_WAIT = 5
-# In events.
-_LONGEST_PIECE = 2500
+# A replica's pieces: how many at most, and the fewest events in each and the most before it.
+_MOST_PIECES, _SHORTEST_PIECE, _MOST_GIVEN = 10, 100, 2500
 
 
 def _end_of(trial: Trial) -> float:
@@ -104,15 +104,17 @@ def _in_pieces(trial: Trial) -> list[tuple[Trial, int]]:
     """Where the stretches of a replica begin, each with the number of events that it should have.
 
     Events are simulated one after another, but many trains at once. So a long trial is replicated
-    in pieces, each of which is given the recorded events of the piece before.
+    in pieces, each of which is given the recorded events before it.
     """
     size = trial.times.size
-    if size <= _LONGEST_PIECE or trial.given:
+    pieces = min(size // _SHORTEST_PIECE, _MOST_PIECES)
+    if pieces < 2 or trial.given or trial.unobserved().size:
         return [(trial.select(slice(1)), size)]
-    edges = np.linspace(0, size - 1, -(-size // _LONGEST_PIECE) + 1).astype(int).tolist()
+    edges = np.linspace(0, size - 1, pieces + 1).astype(int)
+    firsts = (edges - _MOST_GIVEN).clip(0)
     return [
-        (trial.select(slice(before, at + 1), given=at + 1 - before), last + 1 - before)
-        for before, at, last in zip([0, *edges], edges, edges[1:], strict=False)
+        (trial.select(slice(first, at + 1), given=int(at + 1 - first)), int(last + 1 - first))
+        for first, at, last in zip(firsts, edges, edges[1:], strict=False)
     ]
 
 
@@ -131,7 +133,7 @@ def replicate_intervals(
     first = processes[0]
     if first.scores_intervals and not first.replays_rows:
         trials, sizes = [], []
-        whole = first.renewal or "time" in first.uses or most_each is not None
+        whole = first.renewal or most_each is not None
         for trial in events.trials:
             end, pieces = _end_of(trial), [(trial.select(slice(1)), trial.times.size)]
             for own, count in pieces if whole else _in_pieces(trial):

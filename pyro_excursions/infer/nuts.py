@@ -4,8 +4,11 @@ Before each trajectory, one component of a Gaussian mixture is drawn by its resp
 chain's point. NUTS then runs in that component's whitened coordinates, on the density times that
 responsibility, which is a Gibbs step. So a bent ridge is followed piece by piece. Independence
 steps from the mixture cross it at once. A poor mixture wastes time, and biases nothing.
+
+Under a transport map the density is nearly normal, and split HMC needs half of NUTS's gradients.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -18,19 +21,18 @@ from torch import Tensor
 from pyro_excursions.compat.pyro import SteeredNUTS
 from pyro_excursions.errors import holding_warnings
 from pyro_excursions.global_state import torch_seed, torch_threads
-from pyro_excursions.infer.density import LogDensity, log_densities_at
+from pyro_excursions.infer.density import LogDensity, log_densities_at, value_and_gradient
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.transport import Pulled, Transport
 
 _SITE = ("white",)
 # A standard normal needs no longer step. Adaptation would try ten times as far, at absurd drifts.
 _LONGEST_STEP = 1.2
-# A trajectory about this long, a quarter of a turn, forgets its start in a standard normal. NUTS
-# picks among all the points of half a turn, and needs twice the gradients for the same R-hat.
-_FORGETTING = 1.7
-# Its step is at most this over the fourth root of the dimension, which keeps an error of energy
-# steady (Beskos et al. 2013).
-_MAPPED_STEP = 1.1
+# A quarter of a turn forgets its start in a standard normal. The angle varies around that, so that
+# no point is always left by a step that does not suit it.
+_ANGLES, _FIRST_TURN = (1.3, 1.9), 0.55
+# An error of energy at which a trajectory has diverged, as in Pyro and Stan.
+_DIVERGENCE = 1000
 _PROPOSALS_AT_ONCE = 256
 
 
@@ -71,38 +73,21 @@ def _point(log_density: LogDensity, vector: np.ndarray) -> _Point:
     return _Point(vector, float(log_density(torch.from_numpy(vector))))
 
 
-class _Trajectories:
-    """NUTS in the coordinates of one component at a time."""
+class _InComponents:
+    """Trajectories run in the whitened coordinates of one component at a time."""
 
-    def __init__(
-        self, sampler: "Sampler", start: _Point, state: State | None, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, sampler: "Sampler", rng: np.random.Generator) -> None:
         self.sampler, self.mixture, self.rng = sampler, sampler.mixture, rng
         self.component, self.calls = 0, 0
         self.last: _Point | None = None
-        mapped = _MAPPED_STEP / len(start.vector) ** 0.25
-        self.kernel = SteeredNUTS(
-            _LONGEST_STEP if sampler.transport is None else mapped,
-            potential_fn=self._potential,
-            step_size=0.5 if state is None else state.step_size,
-            adapt_step_size=state is None,
-            adapt_mass_matrix=sampler.adapt_mass and state is None,
-            full_mass=sampler.full_mass,
-            target_accept_prob=sampler.target_accept,
-        )
-        self.kernel.initial_params = self._in_a_component(start.vector)
-        self.kernel.setup(sampler.warmup)
-        if state is not None:
-            mass = {_SITE: torch.tensor(state.inverse_mass)}
-            self.kernel.mass_matrix_adapter.inverse_mass_matrix = mass
 
-    def _potential(self, point: dict[str, Tensor]) -> Tensor:
+    def _potential(self, white: Tensor) -> Tensor:
         self.calls += 1
         mixture, log_density = self.mixture, self.sampler.smooth
         centre, factor = (
             torch.from_numpy(one[self.component]) for one in (mixture.centres, mixture.factors)
         )
-        vector = torch.addmv(centre, factor, point["white"])
+        vector = torch.addmv(centre, factor, white)
         if len(mixture.shares) == 1:
             return -log_density(vector)
         fixed = vector.detach().numpy()
@@ -110,27 +95,110 @@ class _Trajectories:
         tangent = torch.from_numpy(slope) @ vector
         return (slope @ fixed - share) - tangent - log_density(vector)
 
-    def _in_a_component(self, vector: np.ndarray) -> dict[str, Tensor]:
+    def _in_a_component(self, vector: np.ndarray) -> Tensor:
         chances = self.mixture.responsibilities(vector[None])[:, 0]
         self.component = int(self.rng.choice(len(chances), p=chances))
-        return {"white": torch.from_numpy(self.mixture.whitened(vector[None])[self.component, 0])}
+        return torch.from_numpy(self.mixture.whitened(vector[None])[self.component, 0])
 
-    def __call__(self, start: _Point) -> _Move:
-        mixture, depth = self.mixture, self.sampler.max_tree_depth
-        length = None if self.sampler.transport is None else _FORGETTING
-        resumed = start is self.last and len(mixture.shares) == 1
+    def _begin(self, start: _Point) -> tuple[Tensor, bool]:
+        """Its coordinates, and whether the last trajectory ended there under the same potential."""
+        resumed = start is self.last and len(self.mixture.shares) == 1
         # The gradient at the start is no step.
-        white, self.calls = self._in_a_component(start.vector), resumed - 1
-        found = self.kernel.trajectory(white, depth, resumed, length)
-        offset = mixture.factors[self.component] @ found.position["white"].detach().numpy()
+        self.calls = resumed - 1
+        return self._in_a_component(start.vector), resumed
+
+    def _end(self, white: Tensor, potential: float) -> _Point:
+        mixture = self.mixture
+        offset = mixture.factors[self.component] @ white.detach().numpy()
         vector = mixture.centres[self.component] + offset
         share = mixture.log_responsibility(self.component, vector)[0]
-        self.last = _Point(vector, -found.potential - share)
-        return _Move(self.last, self.calls, found.diverged, found.kinetic, found.first_kinetic)
+        self.last = _Point(vector, -potential - share)
+        return self.last
+
+
+class _Nuts(_InComponents):
+    def __init__(
+        self, sampler: "Sampler", start: _Point, state: State | None, rng: np.random.Generator
+    ) -> None:
+        super().__init__(sampler, rng)
+        self.kernel = SteeredNUTS(
+            _LONGEST_STEP,
+            potential_fn=lambda point: self._potential(point["white"]),
+            step_size=0.5 if state is None else state.step_size,
+            adapt_step_size=state is None,
+            adapt_mass_matrix=sampler.adapt_mass and state is None,
+            full_mass=sampler.full_mass,
+            target_accept_prob=sampler.target_accept,
+        )
+        self.kernel.initial_params = {"white": self._in_a_component(start.vector)}
+        self.kernel.setup(sampler.warmup)
+        if state is not None:
+            mass = {_SITE: torch.tensor(state.inverse_mass)}
+            self.kernel.mass_matrix_adapter.inverse_mass_matrix = mass
+
+    @property
+    def step(self) -> float:
+        return self.kernel.step_size
+
+    def __call__(self, start: _Point) -> _Move:
+        white, resumed = self._begin(start)
+        found = self.kernel.trajectory({"white": white}, self.sampler.max_tree_depth, resumed)
+        end = self._end(found.position["white"], found.potential)
+        return _Move(end, self.calls, found.diverged, found.kinetic, found.first_kinetic)
 
     def state_at(self, here: _Point) -> State:
         mass = self.kernel.inverse_mass_matrix[_SITE].numpy()
-        return State(here.vector, self.kernel.step_size, mass)
+        return State(here.vector, self.step, mass)
+
+
+class _SplitHmc(_InComponents):
+    """For a density that is nearly standard normal (Shahbaba, Lan, Johnson and Neal 2014).
+
+    The normal's own motion is a rotation, which is exact, so steps are needed only for the rest.
+    """
+
+    def __init__(
+        self, sampler: "Sampler", start: _Point, state: State | None, rng: np.random.Generator
+    ) -> None:
+        super().__init__(sampler, rng)
+        self.step, self.made = _FIRST_TURN if state is None else state.step_size, 0
+
+    def _kick(self, white: Tensor) -> tuple[float, Tensor]:
+        """The potential, and the force that the rotation leaves out."""
+        value, gradient = value_and_gradient(lambda one: -self._potential(one), white)
+        return -value, gradient + white
+
+    def __call__(self, start: _Point) -> _Move:
+        first, resumed = self._begin(start)
+        if not resumed:
+            self.potential, self.force = self._kick(first)
+        steps = int(np.clip(round(np.mean(_ANGLES) / self.step), 2, 2**self.sampler.max_tree_depth))
+        turn = self.rng.uniform(*_ANGLES) / steps
+        cos, sin = math.cos(turn), math.sin(turn)
+        white, force = first, self.force
+        momentum = torch.from_numpy(self.rng.standard_normal(len(first)))
+        kinetic = first_kinetic = float(momentum @ momentum) / 2
+        for _ in range(steps):
+            momentum = momentum + turn / 2 * force
+            white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+            potential, force = self._kick(white)
+            momentum = momentum + turn / 2 * force
+            kinetic = float(momentum @ momentum) / 2
+            error = potential + kinetic - self.potential - first_kinetic
+            if diverged := not error < _DIVERGENCE:
+                break
+        chance = 0.0 if diverged else math.exp(-max(error, 0))
+        if (made := self.made) < self.sampler.warmup:
+            self.step *= math.exp((chance - self.sampler.target_accept) / (1 + made / 2))
+            self.made += 1
+        if self.rng.random() < chance:
+            self.potential, self.force = potential, force
+        else:
+            white, kinetic = first, first_kinetic
+        return _Move(self._end(white, self.potential), self.calls, diverged, kinetic, first_kinetic)
+
+    def state_at(self, here: _Point) -> State:
+        return State(here.vector, self.step, np.eye(len(here.vector)))
 
 
 class _IndependenceSteps:
@@ -193,7 +261,7 @@ class Sampler:
         surrogate: A smoother, cheaper likeness of `target`, on which each move runs. One value of
             `target` then accepts or rejects the move, so the draws are exactly from `target`.
         transport: If it is given, the chain runs on its normal variable, of which `mixture` is,
-            and its trajectories have a fixed length.
+            and its trajectories are those of split HMC.
     """
 
     target: LogDensity
@@ -244,10 +312,8 @@ class Sampler:
         self, rng: np.random.Generator, reach: Callable[[int], None], state: State | None
     ) -> Chain:
         here = self._start(rng) if state is None else _point(self.smooth, state.vector)
-        trajectory, independent = (
-            _Trajectories(self, here, state, rng),
-            _IndependenceSteps(self, rng),
-        )
+        trajectory = (_Nuts if self.transport is None else _SplitHmc)(self, here, state, rng)
+        independent = _IndependenceSteps(self, rng)
         for step in range(self.warmup):
             here = trajectory(independent(here).end).end
             reach(step + 1)
@@ -259,9 +325,7 @@ class Sampler:
             here = move.end
             lp = here.log_density + accepted.excess
             vectors.append(here.vector)
-            rows.append(
-                (move.diverged, move.steps, trajectory.kernel.step_size, move.kinetic - lp, lp)
-            )
+            rows.append((move.diverged, move.steps, trajectory.step, move.kinetic - lp, lp))
             reach(self.warmup + draw + 1)
         names = "diverging", "n_steps", "step_size", "energy", "lp"
         stats = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))

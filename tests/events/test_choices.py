@@ -83,3 +83,11 @@ def test_which_response_is_the_upper_bound(pair):
 def test_faults_are_named(changes, message):
     with pytest.raises(px.InputError, match=message):
         px.read_events(TABLE.assign(**changes))
+
+
+def test_a_column_that_few_rows_fill_is_still_numbers(tmp_path):
+    table = pd.concat([TABLE] * 200, ignore_index=True)
+    table.loc[[3, 507], "onset_9"] = 0.25
+    table.to_csv(tmp_path / "rts.csv", index=False)
+    [trial] = px.read_events(tmp_path / "rts.csv").trials
+    assert np.nansum(trial.values["onset_9"]) == 0.5

@@ -69,6 +69,10 @@ def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended()
     assert last.std() == pytest.approx(1, abs=0.12)
     assert (first.vectors[:, 0] - last**2).std() == pytest.approx(0.5, abs=0.06)
     np.testing.assert_allclose(first.stats["lp"], bent(torch.tensor(first.vectors)))
-    crawl = first.end._replace(step_size=1e-6)
-    second = Sampler(bent, NORMAL, 0, 1, 0.85, transport=rough).run(1, lambda done: None, crawl)
-    np.testing.assert_allclose(second.vectors[0], first.vectors[-1], atol=1e-2)
+
+    def pinned(vector):
+        return -1e9 * (vector - torch.tensor(first.vectors[-1])).square().sum()
+
+    second = Sampler(pinned, NORMAL, 0, 1, 0.85, transport=rough).run(1, lambda _: None, first.end)
+    np.testing.assert_allclose(second.vectors[0], first.vectors[-1], atol=1e-6)
+    assert second.stats["diverging"].all() and second.end.step_size == first.end.step_size

@@ -112,15 +112,19 @@ class EventKernel(Drift):
         """In a simulation, from the sums at an earlier call and the events since."""
         assert past.carried is not None
         if (self._identity, key) not in past.carried:
-            blank = past.times.new_zeros(len(past.times), rates.shape[-1])
-            past.carried[self._identity, key] = blank, 0 * blank[:, 0], blank[:, 0].long()
-        sums, starts, counts = past.carried[self._identity, key]
-        row, fresh = past.row, past.count - counts[past.row]
-        total = sums[row] * torch.exp(-(past.start - starts[row]).clamp(min=0)[..., None] * rates)
+            size = len(past.times), rates.shape[-1]
+            blank = np.zeros(size), np.zeros(size), np.zeros(size[0]), np.zeros(size[0], int)
+            past.carried[self._identity, key] = blank
+        sums, earlier, starts, counts = past.carried[self._identity, key]
+        row, start, count, now = (one.numpy() for one in (past.row, past.start, past.count, rates))
+        # A formula may give the next interval other rates, for which all is summed afresh.
+        valid = (earlier[row] == now).all(-1) & (counts[row] <= count)
+        fresh, lag = count - counts[row] * valid, np.maximum(start - starts[row], 0)
+        total = sums[row] * valid[..., None] * np.exp(-lag[..., None] * now)
         if newest := int(fresh.max()):
-            total = total + self._directly(past, rates, None, newest, fresh)
-        sums[row], starts[row], counts[row] = total, past.start, past.count
-        return total
+            total += self._directly(past, rates, None, newest, torch.as_tensor(fresh)).numpy()
+        sums[row], earlier[row], starts[row], counts[row] = total, now, start, count
+        return torch.from_numpy(total)
 
     def _by_recursion(self, past: Past, rates: Tensor, key: Hashable) -> Tensor | None:
         """None if two intervals of one sequence have different parameters."""

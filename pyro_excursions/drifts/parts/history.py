@@ -49,7 +49,7 @@ class History(EventKernel):
     def _height(self, past: Past) -> Tensor:
         """At each interval's start."""
         w, eta = self["w"], self["eta"]
-        if self.scale is None and self.last is None:
+        if self.scale is None and self.last is None and past.carried is None:
             return w * past.decayed(eta)
         if self.scale is None and self.last == 1:
             return w

@@ -58,6 +58,8 @@ def holds_numbers(column: pd.Series) -> bool:
         return column.dtype.kind in "iufb"
     cells = [cell for cell in text_of(column.iloc[spread(column, 100)]).to_pylist() if cell]
     cells = [cell for cell in cells if cell.lower() not in ("nan", "na", "n/a")]
+    if not cells and (filled := ~blanks_in(column)).any() and not filled.all():
+        return holds_numbers(column[filled])
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
