@@ -123,8 +123,8 @@ def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
         ), None
     sds = gaussian.factor.norm(dim=1) if gaussian.factor.dim() == 2 else gaussian.factor
     curved = start.target.program.curved_axes(gaussian.centre, sds)
-    transport = learn_transport(density, gaussian, rounds, rng, curved)
-    return learn_mixture(Pulled(transport, density), normal, learning, rng), transport
+    transport, pulled = learn_transport(density, gaussian, rounds, rng, curved)
+    return learn_mixture(Pulled(transport, density), pulled, learning, rng), transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:

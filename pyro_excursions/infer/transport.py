@@ -30,6 +30,8 @@ _POINTS, _FEWEST_POINTS = 3, 60
 # The spread of the leading coordinates begins small, and widens by rounds into the tails. Their
 # centre moves at most a stride in a round, since the ridge is known only near the points so far.
 _SPREADS, _STRIDE = (0.4, 0.6, 0.8, 1.0, 1.2), 0.6
+# The most that an sd of the normal variable may be, and may still grow in the last round.
+_WIDEST, _SETTLED = 2.0, 1.15
 # The ridge and the rest of the map each need the other, and so are fitted in turn.
 _TURNS = 2
 _STEPS = 40
@@ -244,17 +246,28 @@ def _leading_first(
     return torch.column_stack([*columns, (axes[:, count:] * variances[count:].sqrt()).flip(1)])
 
 
+def _moments(found: Transport, weighed: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The leading normal coordinates' means, and their sds or 1, from importance samples."""
+    vectors, weights = map(torch.cat, zip(*weighed, strict=True))
+    leading = found.to_normal(vectors)[:, : found.scales.shape[1] - 1]
+    mean = weights @ leading / weights.sum()
+    return mean, (weights @ (leading - mean).square() / weights.sum()).sqrt().clamp(1, _WIDEST)
+
+
 def learn_transport(
     log_density: LogDensity,
     laplace: Whitening,
     rounds: int,
     rng: np.random.Generator,
     curved: Collection[int] = (),
-) -> Transport:
+) -> tuple[Transport, Whitening]:
     """In up to `rounds`, each of which draws points from the map and fits it to their gradients.
 
     The `curved` parameters are the first choice for the leading ones. A weight that merely moves
     with one of them seems to bend the density as much, but holding it fixed straightens nothing.
+
+    Gradients tell nothing of a long tail that no point has reached. So the last rounds follow the
+    importance weights, and the Gaussian that those give the normal variable is returned too.
     """
     size, zeros = len(laplace.centre), laplace.centre.new_zeros
     count = min(max(len(curved), _FEWEST_LEADING), _MOST_LEADING, size)
@@ -263,24 +276,33 @@ def learn_transport(
         laplace.centre, factor, zeros(size, size, count + 1), zeros(size, count + 1), zeros(size)
     )
     batches: list[tuple[Tensor, Tensor]] = []
-    stage, centre = 0, np.zeros(size)
+    weighed: list[tuple[Tensor, Tensor]] = []
+    stage, centre, mean, sds = 0, zeros(size), zeros(size), zeros(size) + 1
     for _ in range(rounds):
-        spreads = np.full(size, _SPREADS[stage])
-        spreads[count:] = spreads[count:].clip(max=1)
-        normal = rng.normal(centre, spreads, (max(_POINTS * size, _FEWEST_POINTS), size))
-        vectors = found.from_normal(torch.from_numpy(normal))[0]
+        spreads = _SPREADS[stage] * sds
+        spreads[count:] = spreads[count:].clamp(max=1)
+        noise = torch.from_numpy(rng.normal(size=(max(_POINTS * size, _FEWEST_POINTS), size)))
+        vectors, volumes = found.from_normal(centre + spreads * noise)
         values, gradients = zip(*(value_and_gradient(log_density, v) for v in vectors), strict=True)
-        possible = torch.from_numpy(np.array(values) > IMPOSSIBLE / 2)
-        if not possible.any():
+        heights = torch.from_numpy(np.array(values))
+        if not (possible := heights > IMPOSSIBLE / 2).any():
             break
         batches.append((vectors[possible], torch.stack(gradients)[possible]))
         miss = float(found.misses(*batches[-1]).median()) / size
         seen = tuple(map(torch.cat, zip(*batches, strict=True)))
         for _ in range(_TURNS):
             found = found.with_ridge(*seen).fitted(*seen)
-        centre[:count] = found.to_normal(batches[-1][0]).median(0).values[:count].numpy()
-        centre *= 1 - _STRIDE / max(float(np.linalg.norm(centre)), _STRIDE)
-        if stage == len(_SPREADS) - 1 and miss < _LEARNT and not centre.any():
+        widened = 1.0
+        if last := stage == len(_SPREADS) - 1 and miss < _LOST:
+            weights = (heights + volumes + noise.square().sum(1) / 2)[possible].softmax(0)
+            # Each round counts by its effective number of points.
+            weighed.append((vectors[possible], weights / weights.square().sum()))
+            mean[:count], wider = _moments(found, weighed)
+            widened, sds[:count] = float((wider / sds[:count]).max()), wider
+        centre[:count] = found.to_normal(batches[-1][0]).median(0).values[:count]
+        left = float((centre - mean).norm())
+        centre += (mean - centre) * _STRIDE / max(left, _STRIDE)
+        if last and len(weighed) > 1 and miss < _LEARNT and left < _STRIDE and widened < _SETTLED:
             break
         stage = min(stage + (miss < _LOST or len(batches) == 1), len(_SPREADS) - 1)
-    return found
+    return found, Whitening(mean, sds)

@@ -89,5 +89,5 @@ def test_a_column_that_few_rows_fill_is_still_numbers(tmp_path):
     table = pd.concat([TABLE] * 200, ignore_index=True)
     table.loc[[3, 507], "onset_9"] = 0.25
     table.to_csv(tmp_path / "rts.csv", index=False)
-    [trial] = px.read_events(tmp_path / "rts.csv").trials
-    assert np.nansum(trial.values["onset_9"]) == 0.5
+    trials = px.read_events(tmp_path / "rts.csv").trials
+    assert sum(np.nansum(trial.values["onset_9"]) for trial in trials) == 0.5

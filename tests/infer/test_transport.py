@@ -29,7 +29,7 @@ def exact(count):
 
 
 def learnt(rounds):
-    return learn_transport(bent, laplace(bent, ORIGIN, 0.5), rounds, np.random.default_rng(0))
+    return learn_transport(bent, laplace(bent, ORIGIN, 0.5), rounds, np.random.default_rng(0))[0]
 
 
 @pytest.fixture(scope="module")
