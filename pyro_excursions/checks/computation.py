@@ -101,8 +101,7 @@ def _divergences(fit: Fit) -> Finding:
 
 def _moves(fit: Fit) -> Iterator[Finding]:
     settings = fit.plan.settings
-    # The first two releases ran NUTS under a map too.
-    split = "split HMC" in fit.plan.reasons.get("transport_map", "")
+    split = settings.get("split_hmc")
     message = f"The sampler was {'split HMC under a transport map' if split else 'NUTS'}"
     if settings.get("independence_steps"):
         every = settings.get("trajectory_every", 1)

@@ -16,7 +16,7 @@ from pyro_excursions.infer.svi import GUIDES
 # The most work for a whole run of NUTS: up to an hour of one core. A trajectory takes about
 # 15 gradients on a Gaussian, and elsewhere may fill its tree.
 _MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
-# Under a transport map, it takes about this many.
+# By split HMC, it takes about this many.
 _MAPPED_TRAJECTORY = 3
 # What torch adds to a gradient, however few the intervals, where each has a law of its own.
 _OVERHEAD = 3e5
@@ -312,7 +312,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
         # small jumps reject one in ten at any step, so a higher target would shrink it in vain.
-        values = 20, 0.8, 3, 1, 0
+        values = (20, 0.8, 3, 1, 0) if guidance.efficiency >= _USEFUL else (60, 0.85, 4, 1, 0)
     elif guidance.efficiency >= _CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
@@ -330,8 +330,10 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     )
     plan = plan.choosing("mixture_components", components, origin)
     when = "One is learnt if the posterior is bent even in its bulk."
-    when += " Under it, split HMC makes the trajectories in place of NUTS." * transported
     plan = plan.choosing("transport_map", transported, when)
+    if transported:
+        why = f"It takes the place of NUTS if the map leaves the posterior nearly normal. {fit}"
+        plan = plan.choosing("split_hmc", efficiency >= _USEFUL, why)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     if stops_when_enough(facts, options):
@@ -367,7 +369,7 @@ def draws_wanted(made: int, r_hat: float, ess: float) -> int:
 
 def _values_a_draw(plan: Plan, batched: bool, trajectory_every: int) -> float:
     proposals = 2 * plan.independence_steps / (_BATCHED_IN_A_VALUE if batched else 1)
-    gradients = _MAPPED_TRAJECTORY if plan.settings.get("transport_map") else 2**plan.max_tree_depth
+    gradients = _MAPPED_TRAJECTORY if plan.settings.get("split_hmc") else 2**plan.max_tree_depth
     return proposals + 2 * gradients / trajectory_every
 
 

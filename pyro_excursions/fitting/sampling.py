@@ -169,6 +169,7 @@ def run_nuts(
         trajectory_every=plan.trajectory_every,
         surrogate=None if start.surrogate is start.target else start.surrogate,
         transport=transport,
+        split=plan.settings.get("split_hmc", False),
     )
     facts, batched = start.target.facts, start.batched
     pace = planning.segment(facts, plan, batched), planning.warmup_cost(plan, batched)

@@ -5,7 +5,7 @@ chain's point. NUTS then runs in that component's whitened coordinates, on the d
 responsibility, which is a Gibbs step. So a bent ridge is followed piece by piece. Independence
 steps from the mixture cross it at once. A poor mixture wastes time, and biases nothing.
 
-Under a transport map the density is nearly normal, and split HMC needs half of NUTS's gradients.
+Where a transport map leaves the density nearly normal, split HMC needs half of NUTS's gradients.
 """
 
 import math
@@ -260,8 +260,8 @@ class Sampler:
         trajectory_every: After the warm-up, only one draw in this many ends with a trajectory.
         surrogate: A smoother, cheaper likeness of `target`, on which each move runs. One value of
             `target` then accepts or rejects the move, so the draws are exactly from `target`.
-        transport: If it is given, the chain runs on its normal variable, of which `mixture` is,
-            and its trajectories are those of split HMC.
+        transport: If it is given, the chain runs on its normal variable, of which `mixture` is.
+        split: Whether split HMC makes the trajectories.
     """
 
     target: LogDensity
@@ -276,6 +276,7 @@ class Sampler:
     trajectory_every: int = 1
     surrogate: LogDensity | None = None
     transport: Transport | None = None
+    split: bool = False
 
     def run(self, seed: int, reach: Callable[[int], None], state: State | None = None) -> Chain:
         """From a `state`, the chain goes on with its step size and mass."""
@@ -312,7 +313,7 @@ class Sampler:
         self, rng: np.random.Generator, reach: Callable[[int], None], state: State | None
     ) -> Chain:
         here = self._start(rng) if state is None else _point(self.smooth, state.vector)
-        trajectory = (_Nuts if self.transport is None else _SplitHmc)(self, here, state, rng)
+        trajectory = (_SplitHmc if self.split else _Nuts)(self, here, state, rng)
         independent = _IndependenceSteps(self, rng)
         for step in range(self.warmup):
             here = trajectory(independent(here).end).end

@@ -62,9 +62,10 @@ def test_no_volume_makes_an_impossible_point_likely(transport):
         assert Pulled(transport, lambda v: torch.tensor(IMPOSSIBLE))(ORIGIN + far) <= IMPOSSIBLE
 
 
-def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended():
-    rough = learnt(2)
-    first = Sampler(bent, NORMAL, 40, 500, 0.85, transport=rough).run(0, lambda done: None)
+@pytest.mark.parametrize("split", [False, True])
+def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended(split):
+    options = {"transport": learnt(2), "split": split}
+    first = Sampler(bent, NORMAL, 40, 500, 0.85, **options).run(0, lambda done: None)
     last = first.vectors[:, -1]
     assert last.std() == pytest.approx(1, abs=0.12)
     assert (first.vectors[:, 0] - last**2).std() == pytest.approx(0.5, abs=0.06)
@@ -73,6 +74,6 @@ def test_a_chain_is_exact_through_a_half_learnt_map_and_goes_on_where_it_ended()
     def pinned(vector):
         return -1e9 * (vector - torch.tensor(first.vectors[-1])).square().sum()
 
-    second = Sampler(pinned, NORMAL, 0, 1, 0.85, transport=rough).run(1, lambda _: None, first.end)
+    second = Sampler(pinned, NORMAL, 0, 1, 0.85, **options).run(1, lambda _: None, first.end)
     np.testing.assert_allclose(second.vectors[0], first.vectors[-1], atol=1e-6)
     assert second.stats["diverging"].all() and second.end.step_size == first.end.step_size
