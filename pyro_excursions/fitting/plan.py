@@ -48,6 +48,8 @@ _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 _BENT = 1.5
 # A mixture that is annealed from the prior tiles thinner sheets, and finds their side branches.
 _BENT_IF_ANNEALED = 15.0
+# With many parameters, so small an error is spread over many axes, and costs NUTS only a few steps.
+_MILD = 5.0
 # Below this error there is no ridge to explore, which matters where each value is costly.
 _NEARLY_NORMAL, _FEW_MIXTURE_ROUNDS = 0.5, 3
 _MOST_FOR_FULL_MASS = 20
@@ -286,9 +288,9 @@ def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> 
 def transport_rounds(facts: Facts, options: Options, misfit: float, annealed: bool = False) -> int:
     """`annealed` is whether the mixture can afford to start from the prior."""
     bent = misfit > (_BENT_IF_ANNEALED if annealed else _BENT)
-    if facts.parameters > _MOST_FOR_MIXTURE and not facts.light:
-        # No mixture can be learnt, and a warm-up would cost more than the map.
-        bent = misfit > _NEARLY_NORMAL
+    if facts.parameters > _MOST_FOR_MIXTURE:
+        # No mixture can be learnt. Where values are costly, a warm-up would cost more than the map.
+        bent = misfit > (_MILD if facts.light else _NEARLY_NORMAL)
     suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
@@ -297,22 +299,30 @@ class Guidance(NamedTuple):
     """What guides NUTS: how many Gaussians, their effective share, and whether through a map.
 
     Values are `batched` if many can be computed in one pass, each at a twentieth of a gradient.
+    `misfit` is the Laplace approximation's error in the posterior's bulk, in nats.
     """
 
     components: int
     efficiency: float
     transported: bool = False
     batched: bool = False
+    misfit: float = math.inf
+
+    def suffices_for_trajectories(self, facts: Facts) -> bool:
+        """Whether its coordinates need no mass matrix, even if its draws are poor proposals."""
+        return facts.parameters > _MOST_FOR_MIXTURE and (self.transported or self.misfit <= _MILD)
 
 
 def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
-    if guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
+    if guidance.efficiency < _USEFUL and guidance.suffices_for_trajectories(facts):
+        values = 60, 0.85, 4, 1, 0
+    elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
         # small jumps reject one in ten at any step, so a higher target would shrink it in vain.
-        values = (20, 0.8, 3, 1, 0) if guidance.efficiency >= _USEFUL else (60, 0.85, 4, 1, 0)
+        values = 20, 0.8, 3, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= _USEFUL:
@@ -321,7 +331,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
 
 
 def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) -> Plan:
-    components, efficiency, transported, _ = guidance
+    components, efficiency, transported = guidance[:3]
     fit = f"As importance samples, {efficiency:.0%} of the mixture's draws count."
     origin = (
         "Adaptive importance sampling fitted them to the posterior."
@@ -340,6 +350,7 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
         enough = f"an R-hat of {_MOST_R_HAT} and an ESS of {_LEAST_ESS}"
         plan = plan.choosing("draws", _FIRST_JUDGED, f"They are costly, and end at {enough}.")
     whitened = transported or efficiency >= _USEFUL or components > 1
+    whitened = whitened or guidance.suffices_for_trajectories(facts)
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
     plan = plan.choosing("mass_matrix", "unit" if whitened else learnt, fit)
     for name, value in _steps(facts, guidance).items():

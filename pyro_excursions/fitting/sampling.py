@@ -107,10 +107,9 @@ def _by_svi(session: Session, plan: Plan) -> Draws:
     return drawn(found)
 
 
-def _learn_shape(session: Session) -> tuple[Proposal, Transport | None]:
+def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport | None]:
     start, facts, options = session.start, session.start.target.facts, session.options
     density, gaussian, rng = start.surrogate, start.whitening, session.rng
-    misfit = misfit_of(density, gaussian, rng)
     learning = planning.mixture_rounds(facts, options, misfit)
     annealed = bool(learning) and start.batched
     normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
@@ -131,13 +130,14 @@ def _by_nuts(session: Session, plan: Plan) -> Draws:
     facts, options = session.start.target.facts, session.options
     usual = planning.values_to_learn(facts, session.start.batched)
     with session.reporter.stage("Learning the posterior's shape", usual, True), holding_warnings():
-        (mixture, efficiency), transport = _learn_shape(session)
+        misfit = misfit_of(session.start.surrogate, session.start.whitening, session.rng)
+        (mixture, efficiency), transport = _learn_shape(session, misfit)
     if transport is None:
         plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
     if plan.sampler == "svi":
         return _by_svi(session, plan)
-    batched = session.start.batched
-    guidance = planning.Guidance(len(mixture.shares), efficiency, transport is not None, batched)
+    mapped, batched = transport is not None, session.start.batched
+    guidance = planning.Guidance(len(mixture.shares), efficiency, mapped, batched, misfit)
     plan = planning.plan_nuts(plan, facts, options, guidance)
     judged = planning.stops_when_enough(facts, options)
     return run_nuts(session, plan, mixture, transport, [None] * plan.chains, judged)
