@@ -18,7 +18,7 @@ from pyro_excursions.laws.lapses import Lapses
 from pyro_excursions.processes.choices import ChoiceProcess
 
 
-def _prior(kind: type, *numbers: float) -> dist.Distribution:
+def _prior(kind: type, *numbers: float) -> dist.TorchDistribution:
     return kind(*torch.tensor(numbers, dtype=torch.float64), validate_args=False)
 
 

@@ -67,7 +67,8 @@ def _by_condition(fit: Fit, has: frozenset[str]) -> Iterator[Finding]:
 
 def _repetition(fit: Fit, has: frozenset[str]) -> Iterator[Finding]:
     signs = responses(fit).signs
-    session = np.repeat(*zip(*enumerate(t.scored.size for t in fit.events.trials), strict=True))
+    sizes = [trial.scored.size for trial in fit.events.trials]
+    session = np.arange(len(sizes)).repeat(sizes)
     if not (follows := np.diff(session) == 0).any():
         return
     own, *others = repeats = (np.diff(signs) == 0)[:, follows].mean(1, keepdims=True)

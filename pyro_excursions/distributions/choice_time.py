@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -74,7 +75,7 @@ class ChoiceTime(SignedExcursion):
         self.initial_state, self.delay = as_tensor(initial_state), as_tensor(delay)
         moving = moving_bound(bound)
         self.bound: Drift | None = moving and moving._bound()
-        delta = bound if self.bound is None else first_level(self.bound)
+        delta: Any = bound if self.bound is None else first_level(self.bound)
         IntervalDistribution.__init__(
             self,
             drift,

@@ -33,8 +33,7 @@ def session(
 
 
 def are_choices(events: Events) -> bool:
-    opening = (t.marks[:1].tolist() if t.marks is not None else [] for t in events.trials)
-    return all(one == [NO_RESPONSE] for one in opening)
+    return all(t.marks is not None and list(t.marks[:1]) == [NO_RESPONSE] for t in events.trials)
 
 
 def deadlines_of(trial: Trial) -> np.ndarray:

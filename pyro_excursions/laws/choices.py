@@ -155,7 +155,7 @@ class Varying(Wrapper):
         lengths, flat = lengths.repeat(len(places)), places.flatten()
         sides = None if signs is None else signs.repeat(len(places))
         logs = laws.log_density(lengths, flat, sides)
-        if steady and self.sv is not None:
+        if steady and sides is not None and self.sv is not None:
             law, sv = laws.law.take(flat), self._sv_of(rows, len(places))
             reached = law.origin + law.input_part(lengths, True) * lengths
             logs = logs + log_gain_by_spread(sides * law.bound_at(lengths) - reached, lengths, sv)

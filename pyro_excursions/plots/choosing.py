@@ -216,9 +216,9 @@ def _bounds(subject: Subject, row: int, times: np.ndarray) -> np.ndarray:
     """Those of the central draw; with regimes, of its first state."""
     rows = np.full(len(times), row)
     likelihood = subject.by_term("evidence")
-    law, ages, which = likelihood.law(subject.central).cases(
-        torch.from_numpy(times), likelihood.places[rows]
-    )
+    cases = likelihood.law(subject.central).cases(torch.from_numpy(times), likelihood.places[rows])
+    assert cases is not None
+    law, ages, which = cases
     return (law.take(which).bound_at(ages) + 0 * ages).numpy()
 
 

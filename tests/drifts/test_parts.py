@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -68,6 +70,18 @@ def test_history_filter_against_the_plain_sum():
         expected = sum(part.curve(age[:, 0] + TIMES[i] - earlier) for earlier in TIMES[: i + 1])
         np.testing.assert_allclose(values[:, i], expected, atol=0.005)
     assert part.curve(tensor([0.0, 6.0])).tolist() == pytest.approx([1, 0])
+
+
+def test_a_simulation_carries_the_sum_over_all_events_even_if_eta_changes():
+    trial, carried = px.Trial(TIMES), {}
+    kernels = drifts.History(1.5, [2.0, 30.0], last=None)
+    for count, which in [(3, 0), (4, 0), (9, 0), (10, 1), (12, 1), (5, 1), (6, 0)]:
+        past = Past.within([trial], np.array([0]), np.array([count]), TIMES[count - 1 : count])
+        kernel = kernels.take(torch.Size([2]), torch.tensor([which]))
+        found = kernel.forward(X, Now(X, True, replace(past, carried=carried)))
+        lags = TIMES[count - 1] - TIMES[:count]
+        assert found.item() == pytest.approx(1.5 * np.exp(-lags / (2, 30)[which]).sum())
+    assert carried
 
 
 def test_previous_intervals():

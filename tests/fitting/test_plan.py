@@ -49,6 +49,28 @@ def test_every_setting_has_a_value_and_a_reason():
     assert "draws = 500" in str(plan)
 
 
+@pytest.mark.parametrize(
+    ("guidance", "split", "mass"),
+    [
+        (Guidance(1, 0.5, transported=True), True, "unit"),
+        (Guidance(1, 0.01, transported=True), False, "unit"),
+        (Guidance(1, 0.01, misfit=2.0), None, "unit"),
+        (Guidance(1, 0.01, misfit=50.0), None, "diagonal"),
+    ],
+)
+def test_split_hmc_needs_a_good_map_and_a_mass_matrix_a_poor_gaussian(guidance, split, mass):
+    plan = planning.plan_nuts(begun(DRIVEN, Options()), DRIVEN, Options(), guidance)
+    assert (plan.settings.get("split_hmc"), plan.mass_matrix) == (split, mass)
+
+
+def test_costly_chains_end_when_they_pass_or_cannot():
+    assert planning.stops_when_enough(DRIVEN, Options())
+    assert not planning.stops_when_enough(DRIVEN, Options(draws=500))
+    assert not planning.stops_when_enough(SHARED, Options())
+    cases = (200, 1.005, 450), (200, 1.02, 450), (200, 1.005, 300), (500, 1.2, 9), (1000, 1.02, 450)
+    assert [planning.draws_wanted(*one) for one in cases] == [200, 250, 250, 500, 1000]
+
+
 def test_nuts_by_name_makes_a_trajectory_for_every_draw():
     usual, named = (
         planning.plan_nuts(begun(SHARED, options), SHARED, options, Guidance(3, 0.6))

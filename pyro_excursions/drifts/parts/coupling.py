@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.drifts.base import Breaks, Parameter
+from pyro_excursions.drifts.base import Parameter
 from pyro_excursions.drifts.parts.decay import accumulated
-from pyro_excursions.drifts.parts.inputs import Driven, Pulses, Signals, fading, merged_trains
-from pyro_excursions.drifts.past import Now, Past
+from pyro_excursions.drifts.parts.inputs import Pulses, Pushes, Signals, fading, merged_trains
+from pyro_excursions.drifts.past import Now
 from pyro_excursions.errors import InputError
 
 
-class Coupling(Driven):
+class Coupling(Pushes):
     """`sum(weights[j] * exp(-(t - S[j]) / eta))`, where `S[j]` is the last event of train j.
 
     This is one `Pulses` for each train, at about the cost of one. Only each train's last event
@@ -50,15 +50,6 @@ class Coupling(Driven):
         if isinstance(trains, str) or not len(trains):
             raise InputError("Coupling needs a list of the names of one or more trains.")
         self._read_from(*map(str, trains))
-
-    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
-        return self._jumps(past, horizons)
-
-    def _lasting_scale(self, past: Past) -> float:
-        return np.inf
-
-    def _time_scale(self, past: Past) -> float:
-        return float(self["eta"].detach().min())
 
     def _evaluate(self, signals: Signals, now: Now) -> Tensor:
         weights, eta = self["weights"], self["eta"]

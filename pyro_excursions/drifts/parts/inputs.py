@@ -90,8 +90,17 @@ class Driven(Drift):
         ]
         return torch.cat(values, -1)[..., order]
 
-    def _jumps(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
-        """The breakpoints at the events of the trains that this part reads."""
+
+class Pushes(Driven):
+    """A drift that jumps at the events of the trains that it reads, and fades in the time `eta`."""
+
+    def _lasting_scale(self, past: Past) -> float:
+        return np.inf
+
+    def _time_scale(self, past: Past) -> float:
+        return float(self["eta"].detach().min())
+
+    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
         groups, found = self._trials_by_signals(past), list[Breaks]()
         for signals, members in groups.items():
             spans = horizons * (len(groups) == 1 or np.isin(past.trial.numpy(), members))
@@ -186,7 +195,7 @@ def fading(signals: Signals, heights: Tensor | None, eta: Tensor, now: Now) -> T
     return (passed + (curve(early) - curve(late))) * (eta / step)
 
 
-class Pulses(Driven):
+class Pulses(Pushes):
     """`w * exp(-(t - S) / eta)`, where S is another train's last event, or a sum over all of them.
 
     An event acts only after its own moment.
@@ -224,15 +233,6 @@ class Pulses(Driven):
             raise InputError(f"last must be 1, or None for all events, not {last}.")
         self._read_from(times if isinstance(times, Source) else Signal(times))
         self.last = last
-
-    def _breakpoints(self, past: Past, horizons: np.ndarray) -> list[Breaks]:
-        return self._jumps(past, horizons)
-
-    def _lasting_scale(self, past: Past) -> float:
-        return np.inf
-
-    def _time_scale(self, past: Past) -> float:
-        return float(self["eta"].detach().min())
 
     def _evaluate(self, signals: Signals, now: Now) -> Tensor:
         times, eta = merged_trains(signals).times, self["eta"]

@@ -209,8 +209,8 @@ def _read(
     short = too_short(lengths, delta, log_density)
     if not len(short):
         return log_density, log_survival, 0.0
-    sides = None if signs is None else signs[short]
-    straight, error, weight = straight_path(law.take(which[short]), lengths[short], sides)
+    own = None if signs is None else signs[short]
+    straight, error, weight = straight_path(law.take(which[short]), lengths[short], own)
     blended = torch.lerp(log_density[short], straight, weight)
     errors = torch.zeros_like(lengths).index_put((short,), (weight * error).detach())
     return log_density.index_put((short,), blended), log_survival, errors
