@@ -317,7 +317,8 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
-    if guidance.efficiency < _USEFUL and guidance.suffices_for_trajectories(facts):
+    enough = _USEFUL if guidance.transported or guidance.batched else _CLOSE
+    if guidance.efficiency < enough and guidance.suffices_for_trajectories(facts):
         values = 60, 0.85, 4, 1, 0
     elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
@@ -367,8 +368,12 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
 
 
 def stops_when_enough(facts: Facts, options: Options) -> bool:
-    """Whether the diagnostics decide how many draws are made."""
-    return options.draws is None and not facts.light
+    """Whether the diagnostics decide how many draws are made.
+
+    A large hierarchy's own arithmetic makes its draws costly, whatever its likelihood.
+    """
+    hierarchy = facts.offsets and facts.parameters > _MOST_FOR_MIXTURE
+    return options.draws is None and bool(hierarchy or not facts.light)
 
 
 def draws_wanted(made: int, r_hat: float, ess: float) -> int:

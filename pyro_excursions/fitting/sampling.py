@@ -123,6 +123,8 @@ def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport |
     sds = gaussian.factor.norm(dim=1) if gaussian.factor.dim() == 2 else gaussian.factor
     curved = start.target.program.curved_axes(gaussian.centre, sds)
     transport, pulled = learn_transport(density, gaussian, rounds, rng, curved)
+    # The map has straightened the ridge, so less is left to explore.
+    learning = planning.mixture_rounds(facts, options, misfit=0.0)
     return learn_mixture(Pulled(transport, density), pulled, learning, rng), transport
 
 
