@@ -39,8 +39,9 @@ def has(*languages):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.stem in GUIDES:
-        fit = px.fit
-        monkeypatch.setattr(px, "fit", lambda *given, **options: fit(*given, **options | SHORT))
+        # Sensitivity needs 100 draws.
+        fit, short = px.fit, SHORT | ({"draws": 100} if page.stem == "coefficients" else {})
+        monkeypatch.setattr(px, "fit", lambda *given, **options: fit(*given, **options | short))
     # CONTRIBUTING.md registers an engine, a sampler and a geometry.
     monkeypatch.setattr(geometry, "GEOMETRIES", list(geometry.GEOMETRIES))
     with patch.dict(ENGINES), patch.dict(SAMPLERS):
