@@ -5,12 +5,14 @@ What it wrote is never written again.
 """
 
 import json
+import math
 import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pyro_excursions as px
 from pyro_excursions import drifts
@@ -22,10 +24,15 @@ RELEASES = Path(__file__).parents[1] / "data" / "released"
 SCORE_DRAWS = 4
 
 
-def recordings():
+def recordings(times=1.0):
+    """One for each built-in model, `times` as long as those that are frozen."""
+
+    def run(process, duration):
+        return simulated(process, duration * times)
+
     leak = drifts.OrnsteinUhlenbeck(2.0)
-    plain = simulated(px.ExcursionProcess(leak + drifts.History(2.0, 0.5), 0.6), 150.0)
-    clock = np.arange(0, 90, 0.1)
+    plain = run(px.ExcursionProcess(leak + drifts.History(2.0, 0.5), 0.6), 150.0)
+    clock = np.arange(0, 90 * times, 0.1)
     signal = px.Signal(clock, np.sin(clock) + np.sin(2.7 * clock))
     driven = px.ExcursionProcess(leak + drifts.StimulusFilter([-1.0, 0.5], 1.0, signal), 0.6)
     quotes = px.BidAskProcess(
@@ -38,21 +45,27 @@ def recordings():
     )
     field = drifts.fields.Linear([[-1.0, 0.5], [-0.5, -1.0]])
     sizes = 2 + np.random.default_rng(0).exponential(0.5, len(plain)).round(2)
-    cells = simulated(px.ExcursionProcess(leak, 0.5, geometry="signed"), 80.0)
+    cells = run(px.ExcursionProcess(leak, 0.5, geometry="signed"), 80.0)
+    rows = pd.DataFrame({"rt": 1.0, "response": [1, -1] * math.ceil(50 * times)})
+    decision = px.ChoiceProcess(drifts.Constant(0.8), 1.0, delay=0.3)
+    [choices] = decision.simulate_each([decision], px.read_events(rows), np.random.default_rng(0))
     return dict.fromkeys(MODELS, plain) | {
+        **dict.fromkeys(("ddm", "angle", "weibull", "ornstein"), choices),
         "aftershocks": px.Events([replace(plain.trials[0], values={"magnitude": sizes})]),
-        "inputs": simulated(driven, 85.0).with_inputs(
-            {"light": signal, "tone": px.Signal(np.arange(1.0, 85, 3))}
+        "inputs": run(driven, 85.0).with_inputs(
+            {"light": signal, "tone": px.Signal(np.arange(1.0, 85 * times, 3))}
         ),
         "population": cells.with_inputs({"light": signal}),
-        "rhythm": simulated(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 130.0),
-        "stimulus": simulated(driven, 85.0).with_stimulus(signal),
-        "heartbeat": simulated(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 80.0),
-        "signed": simulated(px.ExcursionProcess(leak, 0.5, geometry="signed"), 60.0),
-        "drawdown": simulated(px.DrawdownProcess(1.0, 0.5), 100.0),
-        "bid_ask": simulated(quotes, 50.0),
-        "signs": simulated(px.SignChangeProcess(leak, 0.05), 20.0),
-        "multivariate": px.MultivariateProcess(field, step=0.05).simulate_with_path(12.0)[0],
+        "rhythm": run(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 130.0),
+        "stimulus": run(driven, 85.0).with_stimulus(signal),
+        "heartbeat": run(px.ExcursionProcess(drifts.Forward(12.0), 5.0), 80.0),
+        "signed": run(px.ExcursionProcess(leak, 0.5, geometry="signed"), 60.0),
+        "drawdown": run(px.DrawdownProcess(1.0, 0.5), 100.0),
+        "bid_ask": run(quotes, 50.0),
+        "signs": run(px.SignChangeProcess(leak, 0.05), 20.0),
+        "multivariate": px.MultivariateProcess(field, step=0.05).simulate_with_path(12.0 * times)[
+            0
+        ],
     }
 
 
