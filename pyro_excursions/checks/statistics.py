@@ -114,6 +114,18 @@ class Predictive:
         return self.to_frame().to_string(float_format="{:.3g}".format)
 
 
+def _of_replica(
+    statistic: Callable[[Events], Any], replica: Events, observed: xr.DataArray
+) -> np.ndarray:
+    try:
+        return np.asarray(statistic(replica), float)
+    except (ValueError, IndexError, ZeroDivisionError):
+        # A prior can leave a trial with no interval, where a least or a first one has no value.
+        if all(len(trial.times) > 1 for trial in replica.trials):
+            raise
+        return np.full(observed.shape, np.nan)
+
+
 def predictive(
     fit: Fit, statistic: str | Callable[[Events], Any], *, replicas: int = 200, seed: int = 0
 ) -> Predictive:
@@ -147,7 +159,7 @@ def predictive(
         observed = xr.DataArray(statistic(events), name=getattr(statistic, "__name__", "statistic"))
         if observed.dtype.kind not in "biuf" or not np.isfinite(observed).any():
             raise InputError("The statistic must give numbers, and has none for this recording.")
-        table = [np.asarray(statistic(one), float) for one in simulated(fit, replicas, seed)]
+        table = [_of_replica(statistic, one, observed) for one in simulated(fit, replicas, seed)]
     if any(one.shape != observed.shape for one in table):
         raise InputError("The statistic must give as many numbers for every recording.")
     replicated = observed.expand_dims(draw=replicas).copy(data=np.array(table))

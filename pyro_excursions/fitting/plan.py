@@ -349,7 +349,8 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     if stops_when_enough(facts, options):
         enough = f"an R-hat of {_MOST_R_HAT} and an ESS of {_LEAST_ESS}"
-        plan = plan.choosing("draws", _FIRST_JUDGED, f"They are costly, and end at {enough}.")
+        first = _FIRST_JUDGED if _draws_are_costly(facts) else _DRAWS
+        plan = plan.choosing("draws", first, f"They end at {enough}.")
     whitened = transported or efficiency >= _USEFUL or components > 1
     whitened = whitened or guidance.suffices_for_trajectories(facts)
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
@@ -367,13 +368,17 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     return plan.choosing("trajectory_every", plan.trajectory_every, reason)
 
 
+def _draws_are_costly(facts: Facts) -> bool:
+    """A large hierarchy's own arithmetic makes them so, whatever its likelihood."""
+    return bool(facts.offsets and facts.parameters > _MOST_FOR_MIXTURE) or not facts.light
+
+
 def stops_when_enough(facts: Facts, options: Options) -> bool:
     """Whether the diagnostics decide how many draws are made.
 
-    A large hierarchy's own arithmetic makes its draws costly, whatever its likelihood.
+    Importance sampling rejects some of the grid's moves, so the usual number may be too few.
     """
-    hierarchy = facts.offsets and facts.parameters > _MOST_FOR_MIXTURE
-    return options.draws is None and bool(hierarchy or not facts.light)
+    return options.draws is None and (_draws_are_costly(facts) or facts.method == "importance")
 
 
 def draws_wanted(made: int, r_hat: float, ess: float) -> int:

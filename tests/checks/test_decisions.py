@@ -127,6 +127,16 @@ def test_statistics_pass_under_the_true_model_and_fail_when_the_intervals_are_so
     )
 
 
+def test_a_replica_with_no_interval_is_left_out_of_a_statistic_that_needs_one():
+    def shortest(events):
+        return events.intervals.min()
+
+    brief = altered(fitted(), events=px.Events([px.Trial([0.0, 0.3], end=np.median(LENGTHS))]))
+    with pytest.warns(px.ExcursionWarning, match="no value in many replicas"):
+        found = checks.predictive(brief, shortest).replicated
+    assert 0.3 < found.isnull().mean() < 0.7
+
+
 def test_a_gap_is_no_silence_to_a_statistic():
     times = EVENTS.trials[0].times
     trial = px.Trial(times[(times < 60) | (times > 120)], gaps=[(60, 120)])

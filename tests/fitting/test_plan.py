@@ -67,6 +67,10 @@ def test_costly_chains_end_when_they_pass_or_cannot():
     assert planning.stops_when_enough(DRIVEN, Options())
     assert not planning.stops_when_enough(DRIVEN, Options(draws=500))
     assert not planning.stops_when_enough(SHARED, Options())
+    by_paths = Facts(5, 900, "importance", work=1e5)
+    assert planning.stops_when_enough(by_paths, Options())
+    first = begun(by_paths, Options())
+    assert planning.plan_nuts(first, by_paths, Options(), Guidance(3, 0.6)).draws == 500
     cases = (200, 1.005, 450), (200, 1.02, 450), (200, 1.005, 300), (500, 1.2, 9), (1000, 1.02, 450)
     assert [planning.draws_wanted(*one) for one in cases] == [200, 250, 250, 500, 1000]
 
