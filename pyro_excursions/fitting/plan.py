@@ -342,7 +342,8 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     plan = plan.choosing("mixture_components", components, origin)
     when = "One is learnt if the posterior is bent even in its bulk."
     plan = plan.choosing("transport_map", transported, when)
-    if transported:
+    # Split HMC can stick in a tail that the map missed, so it is not used where NUTS is cheap.
+    if transported and not guidance.batched:
         why = f"It takes the place of NUTS if the map leaves the posterior nearly normal. {fit}"
         plan = plan.choosing("split_hmc", efficiency >= _USEFUL, why)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")

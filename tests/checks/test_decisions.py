@@ -131,7 +131,7 @@ def test_a_replica_with_no_interval_is_left_out_of_a_statistic_that_needs_one():
     def shortest(events):
         return events.intervals.min()
 
-    brief = altered(fitted(), events=px.Events([px.Trial([0.0, 0.3], end=np.median(LENGTHS))]))
+    brief = altered(fitted(), events=px.Events([px.Trial([0.0, 0.9], end=2 * np.median(LENGTHS))]))
     with pytest.warns(px.ExcursionWarning, match="no value in many replicas"):
         found = checks.predictive(brief, shortest).replicated
     assert 0.3 < found.isnull().mean() < 0.7
