@@ -50,6 +50,8 @@ _BENT = 1.5
 _BENT_IF_ANNEALED = 15.0
 # With many parameters, so small an error is spread over many axes, and costs NUTS only a few steps.
 _MILD = 5.0
+# Unless one parameter bends it by this much at 2 sd. NUTS then crawls along that ridge.
+_BENT_ALONG_ONE = 0.75
 # Below this error there is no ridge to explore, which matters where each value is costly.
 _NEARLY_NORMAL, _FEW_MIXTURE_ROUNDS = 0.5, 3
 _MOST_FOR_FULL_MASS = 20
@@ -285,12 +287,17 @@ def mixture_rounds(facts: Facts, options: Options, misfit: float = math.inf) -> 
     return min(_affordable_rounds(options) + 1, most) if suits else 0
 
 
-def transport_rounds(facts: Facts, options: Options, misfit: float, annealed: bool = False) -> int:
-    """`annealed` is whether the mixture can afford to start from the prior."""
+def transport_rounds(
+    facts: Facts, options: Options, misfit: float, annealed: bool = False, bend: float = 0.0
+) -> int:
+    """`annealed` is whether the mixture can afford to start from the prior.
+
+    `bend` is the Laplace approximation's largest error along one parameter, in nats.
+    """
     bent = misfit > (_BENT_IF_ANNEALED if annealed else _BENT)
     if facts.parameters > _MOST_FOR_MIXTURE:
         # No mixture can be learnt. Where values are costly, a warm-up would cost more than the map.
-        bent = misfit > (_MILD if facts.light else _NEARLY_NORMAL)
+        bent = misfit > (_MILD if facts.light else _NEARLY_NORMAL) or bend > _BENT_ALONG_ONE
     suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 

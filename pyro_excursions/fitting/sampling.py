@@ -22,7 +22,13 @@ from pyro_excursions.infer.density import Whitening
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler
 from pyro_excursions.infer.svi import Approximation, run_svi
-from pyro_excursions.infer.transport import Pulled, Transport, learn_transport, misfit_of
+from pyro_excursions.infer.transport import (
+    Pulled,
+    Transport,
+    learn_transport,
+    misfit_of,
+    worst_bend,
+)
 from pyro_excursions.progress import Reporter
 
 _DRAWS_FOR_COVARIANCE = 20
@@ -113,15 +119,16 @@ def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport |
     learning = planning.mixture_rounds(facts, options, misfit)
     annealed = bool(learning) and start.batched
     normal = Whitening(torch.zeros_like(gaussian.centre), torch.ones_like(gaussian.centre))
-    rounds = planning.transport_rounds(facts, options, misfit, annealed)
+    sds = gaussian.factor.norm(dim=1) if gaussian.factor.dim() == 2 else gaussian.factor
+    curved = start.target.program.curved_axes(gaussian.centre, sds)
+    bend = 0.0 if learning else worst_bend(density, gaussian, curved)
+    rounds = planning.transport_rounds(facts, options, misfit, annealed, bend)
     # A map follows one ridge, and a mixture any number.
     if not rounds or (learning and not start.on_one_ridge()):
         others = start.around_rivals() if learning else []
         return learn_mixture(
             density, gaussian, learning, rng, others, normal if annealed else None
         ), None
-    sds = gaussian.factor.norm(dim=1) if gaussian.factor.dim() == 2 else gaussian.factor
-    curved = start.target.program.curved_axes(gaussian.centre, sds)
     transport, pulled = learn_transport(density, gaussian, rounds, rng, curved)
     # The map has straightened the ridge, so less is left to explore.
     learning = planning.mixture_rounds(facts, options, misfit=0.0)

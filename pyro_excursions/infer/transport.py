@@ -217,6 +217,20 @@ def misfit_of(log_density: LogDensity, laplace: Whitening, rng: np.random.Genera
     return float(np.ptp(np.quantile(weights, [0.25, 0.75])))
 
 
+def _bend(log_density: LogDensity, centre: Tensor, top: float, sd: Tensor) -> float:
+    """Two sds from its centre, a Gaussian is 2 nats below its `top`. This is the error in that."""
+    return abs(top - 2 - sum(float(log_density(centre + side * sd)) for side in (-2, 2)) / 2)
+
+
+@torch.no_grad()
+def worst_bend(log_density: LogDensity, laplace: Whitening, curved: Collection[int]) -> float:
+    """The Gaussian's largest error, in nats, where one of the `curved` parameters is 2 sds out."""
+    factor = laplace.factor if laplace.factor.dim() == 2 else laplace.factor.diag()
+    top = float(log_density(laplace.centre))
+    sds = (factor @ factor[axis] / factor[axis].norm() for axis in curved)
+    return max((_bend(log_density, laplace.centre, top, sd) for sd in sds), default=0.0)
+
+
 @torch.no_grad()
 def _leading_first(
     log_density: LogDensity, laplace: Whitening, curved: Collection[int], count: int
@@ -233,9 +247,7 @@ def _leading_first(
         return rest[pivot] / rest[pivot, pivot].sqrt()
 
     def bend(pivot: int) -> float:
-        # Two sds from its centre, a Gaussian is 2 nats lower.
-        sides = (float(log_density(centre + side * column(pivot))) for side in (-2, 2))
-        return abs(top - 2 - sum(sides) / 2)
+        return _bend(log_density, centre, top, column(pivot))
 
     for _ in range(count):
         pivot = max([one for one in left if one in curved] or left, key=bend)

@@ -101,6 +101,7 @@ class OperationalClock:
         breaks: More edges, at the rate's jumps.
         after: If it is not 0, the panels begin again at each break with this width, and grow.
         work: Of a call, in node updates of the grid.
+        steady: Whether the rate stays fixed during each term.
     """
 
     past: Past
@@ -110,6 +111,7 @@ class OperationalClock:
     breaks: Breaks = (np.zeros(0, int), np.zeros(0))
     after: float = 0.0
     work: float = 0.0
+    steady: bool = False
     _queries: deque[_Query] = field(default_factory=lambda: deque(maxlen=4), init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,7 +124,8 @@ class OperationalClock:
         rate, ages = rate_of(None), lengths.numpy()
         parts = sum(bool(part.uses & {"age", "time"}) for part in leaves(rate))
         if exact_integral(rate, Now(lengths, True, past)) is not None:
-            return cls(past, work=parts * len(ages) * _WORK_OF_A_KERNEL)
+            steady = not rate.uses & {"age", "time"}
+            return cls(past, work=parts * len(ages) * _WORK_OF_A_KERNEL, steady=steady)
         longest = ages.mean() if "time" in rate.uses else math.inf
         step, lasting = (
             min(4 * of(past), longest) for of in (rate._time_scale, rate._lasting_scale)
@@ -208,7 +211,7 @@ class OperationalClock:
 
     def elapsed(self, rate_of: RateOf, rows: Tensor, ages: Tensor) -> Tensor:
         """The rate's integral, from the start of term `rows[i]` to `ages[i]`."""
-        if self.first:
+        if self.first or self.steady:
             return self.elapsed_and_rate(rate_of, rows, ages)[0]
         integral = exact_integral(rate_of(rows), self._query(rows, ages).at)
         assert integral is not None
@@ -218,6 +221,11 @@ class OperationalClock:
         self, rate_of: RateOf, rows: Tensor, ages: Tensor
     ) -> tuple[Tensor, Tensor]:
         """That integral, and the rate at its end."""
+        if self.steady:
+            # Asked of all the terms, whose tables of the past are kept between calls.
+            now = Now(ages.new_zeros(()), True, self.past)
+            rate = rate_at(rate_of(None), now).expand(self.past.start.shape)[rows]
+            return rate * ages, rate
         query = self._query(rows, ages)
         if not self.first:
             rate = rate_at(rate_of(rows), query.at).expand(ages.shape)

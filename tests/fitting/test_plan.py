@@ -115,3 +115,9 @@ def test_nuts_is_refused_on_a_noisy_likelihood():
 )
 def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, misfit, rounds):
     assert planning.transport_rounds(facts, Options(draws=draws), misfit) == rounds
+
+
+def test_one_bent_parameter_earns_a_hierarchy_a_map_where_many_slight_errors_do_not():
+    cells = Facts(23, 3840, "grid", work=1e6, offsets=16)
+    rounds = [planning.transport_rounds(cells, Options(), 1.6, bend=bend) for bend in (0.1, 1.7)]
+    assert rounds == [0, 12]

@@ -8,7 +8,7 @@ from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.mode import laplace
 from pyro_excursions.infer.nuts import Sampler
-from pyro_excursions.infer.transport import Pulled, learn_transport
+from pyro_excursions.infer.transport import Pulled, learn_transport, worst_bend
 
 SIZE = 14
 ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
@@ -45,6 +45,14 @@ def test_the_map_makes_exact_draws_normal_in_their_tails_too(transport):
     excess = bent(vectors) + volumes + normal.square().sum(1) / 2
     assert excess.quantile(0.995) - excess.median() < 1.5
     assert float((normal.abs() > 2.576).double().mean()) == pytest.approx(0.01, abs=0.004)
+
+
+def test_the_worst_bend_is_that_of_the_parameters_asked_for():
+    def banana(v):
+        return -(v[0] ** 2 + (v[1] - v[0] ** 2 / 2) ** 2) / 2
+
+    normal = Whitening(torch.zeros(2).double(), torch.ones(2).double())
+    assert [worst_bend(banana, normal, axes) for axes in ([0, 1], [1], [])] == [2, 0, 0]
 
 
 def test_the_volume_and_the_gradient_are_those_of_the_map(transport):

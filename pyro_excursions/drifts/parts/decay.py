@@ -31,7 +31,7 @@ def _accumulate(jumps: Any, decays: Any) -> Any:
 @fast_kernel
 def _accumulate_back(decays: Any, sums: Any, cotangents: Any, moving: bool) -> Any:
     by_jumps, later = np.zeros(len(decays)), np.zeros(decays.shape[1])
-    by_decays = np.zeros(decays.shape)
+    by_decays = np.zeros(decays.shape if moving else (0, 0))
     for n in range(len(decays) - 1, -1, -1):
         for k in range(decays.shape[1]):
             later[k] += cotangents[n, k]
@@ -53,9 +53,13 @@ def accumulated(jumps: Tensor, decays: Tensor) -> Tensor:
 
     def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
         sums = _accumulate(*arrays)
-        return [sums.view()], lambda cotangents: _accumulate_back(
-            arrays[1], sums, cotangents, moving
-        )
+
+        def pullback(cotangents: np.ndarray) -> Arrays:
+            by_jumps, by_decays = _accumulate_back(arrays[1], sums, cotangents, moving)
+            # NumPy's zeros cost nothing until they are read.
+            return [by_jumps, by_decays if moving else np.zeros(sums.shape)]
+
+        return [sums.view()], pullback
 
     return Solver(run, _nudges)(jumps, decays)[0]
 

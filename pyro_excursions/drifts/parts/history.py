@@ -157,10 +157,14 @@ class PreviousIntervals(Drift):
         self.typical, self.limit = float(typical), limit
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
-        ratios = now.past.log_intervals(self["weights"].shape[-1], self.typical)
-        if self.limit is not None:
-            ratios = ratios / (1 + (ratios / self.limit).square().square()).sqrt().sqrt()
-        return torch.linalg.vecdot(ratios, self["weights"])
+        count, limit = self["weights"].shape[-1], self.limit
+
+        def ratios() -> Tensor:
+            logs = now.past.log_intervals(count, self.typical)
+            return logs if limit is None else logs / (1 + (logs / limit) ** 4).sqrt().sqrt()
+
+        table = now.past.remembered(("previous", count, self.typical, limit), ratios)
+        return torch.linalg.vecdot(table, self["weights"])
 
 
 class PreviousSigns(Drift):
