@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from pyro_excursions.checks.findings import Finding, Level
 from pyro_excursions.errors import option
 from pyro_excursions.fitting import Fit
-from pyro_excursions.fitting.plan import MOST_DIVERGING
+from pyro_excursions.fitting.plan import MOST_DIVERGING, STIFF
 from pyro_excursions.infer.arviz_bridge import divergences
 
 _R_HAT, _BAD_R_HAT = 1.01, 1.05
 _ESS, _BAD_ESS = 400, 100
 # With fewer effective draws, an sd is itself uncertain by a quarter.
 _ESS_TO_COMPARE = 8
+_PRIOR = "--prior theta=VALUE (px.Model in Python)"
 _ENGINES = {
     "importance": "importance sampling over simulated paths",
     "grid": "the Fokker–Planck solver",
@@ -116,8 +117,10 @@ def _optimiser(fit: Fit) -> Iterator[Finding]:
     converged = fit.info["converged"]
     if fit.sampler == "map":
         if not converged:
-            message = "The search for the mode did not converge."
-            yield Finding("convergence", "problem", message, "Tighten the priors.")
+            message, advice = "The search for the mode did not converge.", "Tighten the priors."
+            if fit.info.get("stiff"):
+                message, advice = f"{message} {STIFF}", f"Fix theta lower with {_PRIOR}."
+            yield Finding("convergence", "problem", message, advice)
         message = "This is the posterior's mode alone, so no estimate or band shows uncertainty."
         yield Finding("sampler", "caution", message, "Use the sampler nuts or svi.")
         yield from _approximation(fit)

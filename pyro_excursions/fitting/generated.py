@@ -139,6 +139,11 @@ def warn_of_trouble(fit: Fitted) -> None:
         troubles.append(f"the likelihood's numerical error moved the posterior ({remedy})")
     if "unfinished" in fit.info and _too_little(fit):
         troubles.append(f"it ran out of time {fit.info['unfinished']} (refine the fit)")
+    elif not fit.info["converged"] and fit.info.get("stiff"):
+        troubles.append(
+            "it is only a point short of the mode, since the path relaxes so fast that each value "
+            "is slow (fix theta lower by a prior, or use the sampler svi and wait)"
+        )
     elif not fit.info["converged"]:
         troubles.append("the optimiser had not converged (raise steps)")
     error = fit.approximation_error

@@ -26,6 +26,8 @@ _WORK_A_PARAMETER = 5e3
 _MAP_WORK, _LEAST_WORK_FOR_MAP = 4.6e3, 1e9
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
+# Beyond this work for each term, even SVI's minibatches take a quarter of an hour in all.
+_STIFF_TERM = 2e4
 # So many light values take about as long as a few workers need to import torch.
 _FEW_VALUES, _BATCHED_IN_A_VALUE = 15_000, 7
 # A segment of a chain takes a few seconds, and starting one costs about a draw.
@@ -40,7 +42,7 @@ _SUBSET, _LONG, _BATCH = 640, 400, 256
 _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
-_CLOSE, _USEFUL = 0.35, 0.05
+_CLOSE, USEFUL = 0.35, 0.05
 # Where they are batched, a draw has so many effective pairs of independence steps, up to a limit.
 _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
@@ -75,6 +77,7 @@ RIVAL_MODE = 3.0
 SAMPLED_MODE = 10.0
 # The share of trajectories that may diverge in a fit that can be trusted.
 MOST_DIVERGING = 0.01
+STIFF = "The path relaxes far faster than events come, as in a cell that is nearly free of noise."
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,11 @@ class Facts:
     @property
     def gradient_work(self) -> float:
         return self.work + max(_OVERHEAD * self.own_laws, _WORK_A_PARAMETER * self.parameters)
+
+    @property
+    def stiff(self) -> bool:
+        """Whether the intervals last hundreds of the solver's steps, and share no solve."""
+        return self.own_laws and self.terms > _LONG and self.work > _STIFF_TERM * self.terms
 
     @property
     def light(self) -> bool:
@@ -255,14 +263,23 @@ def _can_map(facts: Facts, without: int = 0) -> bool:
     return work <= max(_LEAST_WORK_FOR_MAP, facts.work * _TRAJECTORIES)
 
 
-def plan_sampler(facts: Facts, options: Options, method_reason: str, efficiency: float = 1) -> Plan:
+def ends_with_search(facts: Facts, options: Options, reached: bool) -> bool:
+    """Whether it is left to the user to ask for draws around a point that is not yet the mode."""
+    return options.sampler == "auto" and facts.stiff and not reached
+
+
+def plan_sampler(
+    facts: Facts, options: Options, method_reason: str, efficiency: float = 1, reached: bool = True
+) -> Plan:
     """`efficiency` is the effective share of draws from the Gaussian mixture that guides NUTS."""
     # Many centred offsets spoil importance samples, but hardly lengthen a trajectory.
-    tame = efficiency >= _USEFUL or (facts.centred and _can_map(facts, facts.centred))
+    tame = efficiency >= USEFUL or (facts.centred and _can_map(facts, facts.centred))
     trajectory = _SHORT_TRAJECTORY if tame else 2 ** _tree_depth(facts) - 1
     work = facts.gradient_work * trajectory * _TRAJECTORIES
     if not facts.smooth:
         sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."
+    elif ends_with_search(facts, options, reached):
+        sampler, reason = "map", f"The search did not converge, and draws could take hours. {STIFF}"
     elif work > _MOST_WORK_FOR_NUTS:
         sampler = "svi"
         reason = (
@@ -323,8 +340,8 @@ class Guidance(NamedTuple):
 def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
-    pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, _USEFUL)), _MOST_PROPOSALS)
-    enough = _USEFUL if guidance.transported or guidance.batched else _CLOSE
+    pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, USEFUL)), _MOST_PROPOSALS)
+    enough = USEFUL if guidance.transported or guidance.batched else _CLOSE
     if guidance.efficiency < enough and guidance.suffices_for_trajectories(facts):
         values = 60, 0.85, 4, 1, 0
     elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
@@ -333,7 +350,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
         values = 20, 0.8, 3, 1, 0
     elif guidance.efficiency >= _CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
-    elif guidance.efficiency >= _USEFUL:
+    elif guidance.efficiency >= USEFUL:
         values = (40, 0.9, 3, 4, pairs) if guidance.batched else (100, 0.9, 4, 1, 3)
     return dict(zip(names, values, strict=True))
 
@@ -352,14 +369,14 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     # Split HMC can stick in a tail that the map missed, so it is not used where NUTS is cheap.
     if transported and not guidance.batched:
         why = f"It takes the place of NUTS if the map leaves the posterior nearly normal. {fit}"
-        plan = plan.choosing("split_hmc", efficiency >= _USEFUL, why)
+        plan = plan.choosing("split_hmc", efficiency >= USEFUL, why)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     if stops_when_enough(facts, options):
         enough = f"an R-hat of {_MOST_R_HAT} and an ESS of {_LEAST_ESS}"
         first = _FIRST_JUDGED if _draws_are_costly(facts) else _DRAWS
         plan = plan.choosing("draws", first, f"They end at {enough}.")
-    whitened = transported or efficiency >= _USEFUL or components > 1
+    whitened = transported or efficiency >= USEFUL or components > 1
     whitened = whitened or guidance.suffices_for_trajectories(facts)
     learnt = "full" if facts.parameters <= _MOST_FOR_FULL_MASS else "diagonal"
     plan = plan.choosing("mass_matrix", "unit" if whitened else learnt, fit)
@@ -439,8 +456,8 @@ def plan_svi(plan: Plan, facts: Facts, options: Options, hessian: bool) -> Plan:
 
 
 def gradients_to_compare(facts: Facts, steps_taken: int) -> int:
-    """How many to spend on an approximation's error; 0 if there is no exact density to ask."""
-    if facts.random or not facts.smooth:
+    """How many to spend on an approximation's error; 0 if no exact density can be afforded."""
+    if facts.random or not facts.smooth or facts.stiff:
         return 0
     affordable = min(steps_taken, _WORK_OF_SVI / 4 / (facts.work + 1))
     return int(min(max(affordable, _FEWEST_TO_COMPARE), _MOST_TO_COMPARE))

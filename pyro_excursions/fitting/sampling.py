@@ -75,8 +75,10 @@ class Session:
 
 
 def draw(session: Session) -> Draws:
-    target = session.start.target
-    plan = planning.plan_sampler(target.facts, session.options, target.likelihood.reason)
+    target, reached = session.start.target, session.start.reached
+    plan = planning.plan_sampler(
+        target.facts, session.options, target.likelihood.reason, reached=reached
+    )
     session.offer(lambda: in_place_of_draws(plan, session.start.whitening.centre, "at the mode"))
     return SAMPLERS[plan.sampler](session, plan)
 
@@ -89,6 +91,8 @@ def in_place_of_draws(plan: Plan, vector: Tensor, when: str) -> Draws:
 
 def _at_the_mode(session: Session, plan: Plan) -> Draws:
     whitening, info = session.start.whitening, {"converged": session.start.reached}
+    if session.start.target.facts.stiff:
+        info["stiff"] = True
     return Draws(plan, whitening.centre[None], info=info, gaussian=whitening)
 
 
@@ -132,7 +136,12 @@ def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport |
     transport, pulled = learn_transport(density, gaussian, rounds, rng, curved)
     # The map has straightened the ridge, so less is left to explore.
     learning = planning.mixture_rounds(facts, options, misfit=0.0)
-    return learn_mixture(Pulled(transport, density), pulled, learning, rng), transport
+    mapped = Pulled(transport, density)
+    found = learn_mixture(mapped, pulled, learning, rng)
+    if learning and found.efficiency < planning.USEFUL:
+        # Exploring can stray to where the map no longer holds.
+        found = max(found, learn_mixture(mapped, pulled, 0, rng), key=lambda one: one.efficiency)
+    return found, transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:

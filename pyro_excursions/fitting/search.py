@@ -16,6 +16,7 @@ from pyro_excursions.fitting.plan import (
     Search,
     batch_size,
     check_sampler,
+    ends_with_search,
     plan_search,
 )
 from pyro_excursions.fitting.target import Target
@@ -269,7 +270,10 @@ class Searcher:
                 slope = whitening.pull_back(target.value_and_gradient(mode)[1])
                 if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
                     break
-        start = self._finished(target, surrogate, replace(whitening, centre=mode))
+        whitening = replace(whitening, centre=mode)
+        if ends_with_search(target.facts, self.options, reached):
+            return Start(target, surrogate, whitening, reached)
+        start = self._finished(target, surrogate, whitening)
         return replace(start, reached=reached, rivals=self._rivals(start, best, modes))
 
     @torch.no_grad()

@@ -35,6 +35,8 @@ _WIDEST, _SETTLED = 2.0, 1.15
 # The ridge and the rest of the map each need the other, and so are fitted in turn.
 _TURNS = 2
 _STEPS = 40
+# One tail may be up to nine times as long as the other, as where only a prior ends it.
+_MOST_SLANT = 0.8
 # Most products matter little, and are shrunk. The few that exceed `_STRONG` are left almost free.
 _PENALTY, _STRONG = 5e-4, 0.3
 # Beyond this squared miss of its gradient, a point counts less, and so cannot spoil the fit.
@@ -48,7 +50,8 @@ _LEARNT, _LOST = 0.07, 0.25
 class Transport:
     """With y the coordinates of `centre` and `factor`, and a the leading ones among them, the
     normal variable is `exp(scales @ [1, a]) * (r + (mixing @ [1, a]) @ r + shift)`, where r is y
-    less the `ridge`, a polynomial in a. Maps from earlier releases have no ridge.
+    less the `ridge`, a polynomial in a. `skews` then shorten one tail and lengthen the other.
+    Maps from earlier releases have neither.
     """
 
     centre: Tensor
@@ -57,6 +60,12 @@ class Transport:
     scales: Tensor
     shift: Tensor
     ridge: Tensor | None = None
+    skews: Tensor | None = None
+
+    @property
+    def _slant(self) -> Tensor:
+        """k in `n + k * (sqrt(1 + n**2) - 1)`, whose slope runs from 1 - k to 1 + k."""
+        return 0 * self.shift if self.skews is None else _MOST_SLANT * self.skews.tanh()
 
     def _bend(self, y: Tensor) -> Tensor:
         """How far the ridge lies from a straight line. It is 0 along the leading coordinates."""
@@ -95,10 +104,14 @@ class Transport:
 
     def to_normal(self, vectors: Tensor) -> Tensor:
         y = self._whitened(vectors)
-        return self._normal(y - self._bend(y))[0]
+        plain = self._normal(y - self._bend(y))[0]
+        return plain + self._slant * ((1 + plain.square()).sqrt() - 1)
 
     def from_normal(self, normal: Tensor) -> tuple[Tensor, Tensor]:
         """The vectors, and the log of the volume that a unit about each normal point becomes."""
+        k, raised = self._slant, normal + self._slant
+        normal = (raised - k * (raised.square() + 1 - k * k).sqrt()) / (1 - k * k)
+        stretch = -torch.log1p(k * normal * (1 + normal.square()).rsqrt()).sum(1)
         with torch.no_grad():
             y = self._undone(normal)
         if normal.requires_grad:
@@ -108,7 +121,7 @@ class Transport:
             y = y + torch.linalg.solve_triangular(jacobian, nudge, upper=False)[..., 0]
         slopes = self.scales.sum(0)
         vectors = self.centre + (y + self._bend(y)) @ self.factor.T
-        return vectors, -slopes[0] - y[:, : len(slopes) - 1] @ slopes[1:]
+        return vectors, stretch - slopes[0] - y[:, : len(slopes) - 1] @ slopes[1:]
 
     def _straightened(self, vectors: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """Points and gradients in the coordinates y."""
@@ -148,7 +161,11 @@ class Transport:
         leading = pad(y[:, : terms - 1], (1, 0), value=1)
         by_term = (y @ self.mixing.permute(1, 2, 0).flatten(1)).view(-1, terms, size)
         unscaled = y + (by_term * leading[..., None]).sum(1) + self.shift
-        scaled = unscaled * (2 * leading @ self.scales.T).exp()
+        scales, k = (leading @ self.scales.T).exp(), self._slant
+        plain = unscaled * scales
+        root = (1 + plain.square()).sqrt()
+        slope = 1 + k * plain / root
+        scaled = ((plain + k * (root - 1)) * slope - k / root**3 / slope) * scales
         back = (leading[..., None] * scaled[:, None]).flatten(1)
         direct = scaled + back @ self.mixing.permute(2, 0, 1).flatten(0, 1)
         by_leading = (by_term * scaled[:, None]).sum(2) + (scaled * unscaled - 1) @ self.scales
@@ -164,6 +181,7 @@ class Transport:
             "mixing": below * (term <= torch.arange(size)[:, None] + 1),
             "scales": term <= torch.arange(size)[:, None],
             "shift": torch.ones(size),
+            "skews": torch.arange(size) < terms - 1,
         }
         free = {name: getattr(self, name).clone().requires_grad_() for name in masks}
         optimiser = torch.optim.LBFGS(
@@ -284,9 +302,8 @@ def learn_transport(
     size, zeros = len(laplace.centre), laplace.centre.new_zeros
     count = min(max(len(curved), _FEWEST_LEADING), _MOST_LEADING, size)
     factor = _leading_first(log_density, laplace, curved, count)
-    found = Transport(
-        laplace.centre, factor, zeros(size, size, count + 1), zeros(size, count + 1), zeros(size)
-    )
+    mixing, scales = zeros(size, size, count + 1), zeros(size, count + 1)
+    found = Transport(laplace.centre, factor, mixing, scales, zeros(size), skews=zeros(size))
     batches: list[tuple[Tensor, Tensor]] = []
     weighed: list[tuple[Tensor, Tensor]] = []
     stage, centre, mean, sds = 0, zeros(size), zeros(size), zeros(size) + 1

@@ -63,6 +63,17 @@ def test_split_hmc_needs_a_good_map_and_a_mass_matrix_a_poor_gaussian(guidance, 
     assert (plan.settings.get("split_hmc"), plan.mass_matrix) == (split, mass)
 
 
+def test_only_a_default_fit_ends_with_a_search_that_is_slow_and_has_not_converged():
+    stiff = Facts(43, 2000, "grid", own_laws=True, work=1e8)
+
+    def sampler(facts, asked, reached):
+        return planning.plan_sampler(facts, Options(asked), "", reached=reached).sampler
+
+    assert sampler(stiff, "auto", False) == "map"
+    assert sampler(stiff, "auto", True) == sampler(stiff, "svi", False) == "svi"
+    assert sampler(LONG, "auto", False) == "svi"
+
+
 def test_costly_chains_end_when_they_pass_or_cannot():
     assert planning.stops_when_enough(DRIVEN, Options())
     assert not planning.stops_when_enough(DRIVEN, Options(draws=500))

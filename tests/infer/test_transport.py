@@ -47,6 +47,19 @@ def test_the_map_makes_exact_draws_normal_in_their_tails_too(transport):
     assert float((normal.abs() > 2.576).double().mean()) == pytest.approx(0.01, abs=0.004)
 
 
+def test_a_long_tail_on_one_side_is_followed():
+    def lopsided(v):
+        """The first parameter's sd is 1 above its mode, and 4 below."""
+        return -(v[0] / (1 if v[0] > 0 else 4)).square() / 2 - v[1:].square().sum() / 2
+
+    start = Whitening(ORIGIN, torch.eye(SIZE).double())
+    found = learn_transport(lopsided, start, 12, np.random.default_rng(0))[0]
+    ends = torch.zeros(2, SIZE).double()
+    # Its quantiles at 2.3% and 97.7%.
+    ends[:, 0] = torch.tensor([-8.77, 1.90])
+    assert found.to_normal(ends)[:, 0].tolist() == pytest.approx([-2, 2], abs=0.4)
+
+
 def test_the_worst_bend_is_that_of_the_parameters_asked_for():
     def banana(v):
         return -(v[0] ** 2 + (v[1] - v[0] ** 2 / 2) ** 2) / 2
