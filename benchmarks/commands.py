@@ -1,6 +1,6 @@
 """Whole commands: python -m benchmarks.commands DATA [--importance] [ROW ...]
 
-They are set against the first release's, or with `--importance`, `history` by importance sampling
+They are set against the last release's, or with `--importance`, `history` by importance sampling
 against the same on the grid, each in one process.
 Times are CPU seconds, with the workers'. Only the demo's include compiling the kernels.
 """
@@ -17,7 +17,7 @@ import numpy as np
 
 import pyro_excursions as px
 from benchmarks.cases import MODELS, PULSED_TRUTH, pulsed
-from benchmarks.release import ROOT, released
+from benchmarks.release import LAST_RELEASE, ROOT, released
 
 _CUT, _ADAPTED = 200, 6.0
 _CELLS = "grasshopper_late", "grasshopper", "nerve", "cortex_200"
@@ -73,7 +73,7 @@ def _outcome(out: Path, name: str) -> str:
 
 
 def main(data: Path, names: list[str]) -> None:
-    with released() as old, tempfile.TemporaryDirectory() as name:
+    with released(LAST_RELEASE) as old, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         rows, trees = _rows(data, folder), {"old": old, "new": ROOT}
         for side, tree in trees.items():

@@ -26,7 +26,7 @@ import torch
 from benchmarks.cases import program_of
 from benchmarks.timed import HANDWRITTEN, cpu_seconds, handwritten, target_at
 
-RELEASE = "10f0607"
+RELEASE, LAST_RELEASE = "10f0607", "360509b"
 ROOT = Path(__file__).parents[1]
 
 

@@ -13,10 +13,10 @@ import pandas as pd
 
 import pyro_excursions as px
 from benchmarks.commands import cpu_seconds
-from benchmarks.release import ROOT, released
+from benchmarks.release import LAST_RELEASE, ROOT, released
 from pyro_excursions.infer.arviz_bridge import worst_convergence
 
-_RELEASE, _BASE, _PAUSE = "360509b", "history_200", 1e5
+_BASE, _PAUSE = "history_200", 1e5
 # For the model `stimulus`: a cell, and which of its spikes.
 _CUTS = {
     "grasshopper1": ("grasshopper1", "time >= 0"),
@@ -75,7 +75,7 @@ def outcome(out: Path) -> str:
 
 
 def main(data: Path, names: list[str], with_release: bool) -> None:
-    with released(_RELEASE) as old, tempfile.TemporaryDirectory() as name:
+    with released(LAST_RELEASE) as old, tempfile.TemporaryDirectory() as name:
         folder, seconds = Path(name), dict[str, float]()
         rows = commands(data, folder)
         # So that no row pays for compiling most kernels.
