@@ -150,6 +150,16 @@ def test_a_tuned_engine_pickles_and_holds_away_from_its_law():
         assert error[MANY < 2].square().mean().sqrt() < 0.03
 
 
+def test_a_tuned_log_likelihood_holds_where_the_leak_is_four_times_as_stiff():
+    """Chains stick there, in the tail of a cortical cell's posterior, if it is nats too high."""
+    lengths = tensor(np.random.default_rng(0).gamma(3, 0.027, 200))
+    mode = history_law([35, 1.0, 9, 0.06, 0.134]), lengths, alone(lengths)
+    engine = ImportanceEngine(normalise=True).tuned(*mode)
+    for parameters in ([155, 17.6, 23.5, 0.008, 0.075], [140, 16.0, 30, 0.008, 0.1]):
+        tail = history_law(parameters), lengths, alone(lengths)
+        assert abs((engine.log_density(*tail) - GridEngine().log_density(*tail)).sum()) < 0.7
+
+
 def test_an_engine_tuned_for_one_kick_is_cheap_and_holds_for_a_far_stronger_one():
     mild, strong = KICKS["kick35"], KICKS["kick100"]
     lengths = tensor(np.geomspace(4.6, 50, 300))

@@ -32,10 +32,11 @@ from pyro_excursions.engines.importance.sampler import (
 from pyro_excursions.engines.importance.thinning import filling_batches
 from pyro_excursions.engines.interface import leeway
 
-# Factors for the stiffer or wider laws of a posterior around the tuned one. A node's error counts
-# once for each length near it, so its spare steps grow from the idlest node's to the busiest's.
-_SPARE_STEPS, _IDLEST_STEPS, _BUSIEST_STEPS = 2.2, 1.4, 2.5
-_SPARE_ROOM, _SPARE_NOISE = 1.5, 2.0
+# Factors for the stiffer or wider laws of a posterior around the tuned one.
+_SPARE_STEPS, _SPARE_ROOM, _SPARE_NOISE = 2.2, 1.5, 2.0
+# A posterior's tail can have four times the mode's leak. A shared law takes the steps for that as
+# long as they cost little beside a value's overhead.
+_STIFFEST, _CHEAP_STEPS = 4.0, 64
 _FEWEST_STEPS = 12
 FEWEST_PATHS = 16
 # However few the lengths, the total probability needs the paths that this many would get.
@@ -57,19 +58,16 @@ class Tuning:
     remote_tail: bool = False
 
 
-def _steps(
-    sampler: Sampler,
-    queries: Queries,
-    spare: float | np.ndarray = _SPARE_STEPS,
-    known: Tensor | None = None,
-) -> np.ndarray:
-    """With the queries' `known` values, only as many as it takes to find those again."""
+def _steps(sampler: Sampler, queries: Queries, known: Tensor | None = None) -> np.ndarray:
+    """With the `known` values of a shared law's nodes, only what it takes to find those again."""
     if sampler.num_steps is not None or sampler.estimator != "weighted":
         return sampler.sizes(queries)[0]
     wanted = step_counts(queries)
+    steps = _SPARE_STEPS * wanted
     if known is not None:
-        wanted = _enough_steps(queries, known, wanted, sampler.seed)
-    return 2 * np.ceil((spare * wanted).clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
+        enough = _enough_steps(queries, known, wanted, sampler.seed)
+        steps = np.maximum(_SPARE_STEPS * enough, (_STIFFEST * enough).clip(max=_CHEAP_STEPS))
+    return 2 * np.ceil(steps.clip(_FEWEST_STEPS, MOST_STEPS) / 2).astype(np.int64)
 
 
 def _enough_steps(queries: Queries, known: Tensor, most: np.ndarray, seed: int) -> np.ndarray:
@@ -125,8 +123,7 @@ def tune_shared(sampler: Sampler, law: Law, lengths: Tensor) -> Tuning:
     curves = Curves.estimate(sampler, law, nodes, True).refined(sampler, lengths)
     nodes, shares = curves.nodes, _shares(curves, lengths)
     queries = node_queries(law, nodes)
-    spare = _IDLEST_STEPS + (_BUSIEST_STEPS - _IDLEST_STEPS) * np.sqrt(shares / shares.max())
-    steps = _steps(sampler, queries, np.resize(spare, len(queries)), curves.at_nodes.value)
+    steps = _steps(sampler, queries, curves.at_nodes.value)
     steps = steps.reshape(-1, len(nodes)).max(0)
     room = _room(queries, np.resize(steps, len(queries)), sampler.seed)
     room = room.reshape(-1, len(nodes)).max(0)
