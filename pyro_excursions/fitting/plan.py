@@ -54,6 +54,9 @@ _BENT_IF_ANNEALED = 15.0
 _MILD = 5.0
 # Unless one parameter bends it by this much at 2 sd. NUTS then crawls along that ridge.
 _BENT_ALONG_ONE = 0.75
+# So few groups leave their spread a long tail, along which their mean widens. The mode does not
+# show that funnel, and chains stick in it without a map.
+_FEW_GROUPS = 6
 # Below this error there is no ridge to explore, which matters where each value is costly.
 _NEARLY_NORMAL, _FEW_MIXTURE_ROUNDS = 0.5, 3
 _MOST_FOR_FULL_MASS = 20
@@ -89,6 +92,7 @@ class Facts:
         smooth: Whether the likelihood is one fixed function.
         random: Whether the model itself draws random numbers, as a subsampled plate does.
         offsets: How many of the parameters are groups' offsets from a mean.
+        fewest_groups: The fewest offsets that any site of them has.
     """
 
     parameters: int
@@ -99,6 +103,7 @@ class Facts:
     smooth: bool = True
     random: bool = False
     offsets: int = 0
+    fewest_groups: int = 0
 
     @property
     def centred(self) -> int:
@@ -315,6 +320,7 @@ def transport_rounds(
     if facts.parameters > _MOST_FOR_MIXTURE:
         # No mixture can be learnt. Where values are costly, a warm-up would cost more than the map.
         bent = misfit > (_MILD if facts.light else _NEARLY_NORMAL) or bend > _BENT_ALONG_ONE
+        bent = bent or 0 < facts.fewest_groups <= _FEW_GROUPS
     suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 

@@ -49,8 +49,9 @@ class Target:
     @property
     def facts(self) -> Facts:
         program, own = self.program, self.likelihood
-        known = own.method, own.costly, own.work, own.smooth, program.random, program.offsets
-        return Facts(program.size, self.terms, *known)
+        known = own.method, own.costly, own.work, own.smooth, program.random
+        groups = sum(program.group_counts), min(program.group_counts, default=0)
+        return Facts(program.size, self.terms, *known, *groups)
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""

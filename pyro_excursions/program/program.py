@@ -81,7 +81,7 @@ class Program:
         self.size = 0
         self._bounds: Bounds | None = None
         self._held: set[str] = set()
-        self.offsets = 0
+        self.group_counts: list[int] = []
         self.centring: Centring | None = None
         with PYRO_LOCK, torch_seed(0), torch.no_grad():
             if self._find_origin():
@@ -119,10 +119,11 @@ class Program:
             centre = centre + distance * spread * torch.from_numpy(steps)
             self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
             self.size += centre.numel()
-            self.offsets += centre.numel() * (spread_of(prior) is not None)
+            if spread_of(prior) is not None:
+                self.group_counts.append(centre.numel())
             return transform(centre), None
 
-        self.sites, self.size, self.offsets = {}, 0, 0
+        self.sites, self.size, self.group_counts = {}, 0, []
         self._run(runner := Runner(choose, self.events, False))
         # The events are scored whole, so their own subsample makes nothing random.
         self._held = runner.plates_of_events

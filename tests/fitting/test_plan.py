@@ -128,6 +128,16 @@ def test_a_transport_map_is_learnt_only_where_it_pays(facts, draws, misfit, roun
     assert planning.transport_rounds(facts, Options(draws=draws), misfit) == rounds
 
 
+def test_a_few_groups_earn_a_map_however_normal_the_mode_looks():
+    rounds = [
+        planning.transport_rounds(
+            Facts(23, 1600, "grid", offsets=16, fewest_groups=n), Options(), 0
+        )
+        for n in (4, 16)
+    ]
+    assert rounds == [12, 0]
+
+
 def test_one_bent_parameter_earns_a_hierarchy_a_map_where_many_slight_errors_do_not():
     cells = Facts(23, 3840, "grid", work=1e6, offsets=16)
     rounds = [planning.transport_rounds(cells, Options(), 1.6, bend=bend) for bend in (0.1, 1.7)]
