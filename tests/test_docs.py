@@ -35,7 +35,7 @@ def has(*languages):
     ],
 )
 # Examples are cut short to be quick, so their fits may warn that they are unfinished.
-@pytest.mark.filterwarnings("ignore:This fit cannot be trusted")
+@pytest.mark.filterwarnings("ignore:This fit cannot be trusted", "ignore:Too few draws to tell")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.stem in GUIDES:
