@@ -16,8 +16,8 @@ from pyro_excursions.infer.svi import GUIDES
 # The most work for a whole run of NUTS: up to an hour of one core. A trajectory takes about
 # 15 gradients on a Gaussian, and elsewhere may fill its tree.
 _MOST_WORK_FOR_NUTS, _SHORT_TRAJECTORY, _TRAJECTORIES = 2e11, 15, 3000
-# By split HMC it takes about this many, and among centred offsets, which need no mass matrix.
-_MAPPED_TRAJECTORY, _CENTRED_TRAJECTORY = 3, 7
+# By split HMC, it takes about this many.
+_MAPPED_TRAJECTORY = 3
 # What torch adds to a gradient, however few the intervals, where each has a law of its own.
 _OVERHEAD = 3e5
 # What each parameter adds to a gradient, in the model's own arithmetic.
@@ -278,10 +278,8 @@ def plan_sampler(
 ) -> Plan:
     """`efficiency` is the effective share of draws from the Gaussian mixture that guides NUTS."""
     # Many centred offsets spoil importance samples, but hardly lengthen a trajectory.
-    if facts.centred and _can_map(facts, facts.centred):
-        trajectory = _CENTRED_TRAJECTORY
-    else:
-        trajectory = _SHORT_TRAJECTORY if efficiency >= USEFUL else 2 ** _tree_depth(facts) - 1
+    tame = efficiency >= USEFUL or (facts.centred and _can_map(facts, facts.centred))
+    trajectory = _SHORT_TRAJECTORY if tame else 2 ** _tree_depth(facts) - 1
     work = facts.gradient_work * trajectory * _TRAJECTORIES
     if not facts.smooth:
         sampler, reason = "svi", "The likelihood is a noisy estimate, on which NUTS fails."

@@ -47,9 +47,6 @@ _NEAR = 1.5
 _FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
 # In the mode's sds. A Gaussian about the mode has no draws so far out.
 _APART = 5.0
-# With many events, a rough grid's mode lies more sds than this beside the ridge. The curvature
-# along the ridge is many times too high there.
-_OFF_THE_RIDGE = 3.0
 # The least dip between two modes, in nats.
 _VALLEY = 3.0
 # How far beyond its prior's median a parameter starts, when it alone changes sides.
@@ -273,9 +270,6 @@ class Searcher:
                 slope = whitening.pull_back(target.value_and_gradient(mode)[1])
                 if float(slope @ slope) / 2 < _SMALL_GAIN * target.terms:
                     break
-        moved = float(torch.linalg.solve(whitening.factor, mode - whitening.centre).norm())
-        if moved > _OFF_THE_RIDGE and not target.facts.own_laws:
-            whitening = self._laplace(surrogate, mode)
         whitening = replace(whitening, centre=mode)
         if ends_with_search(target.facts, self.options, reached):
             return Start(target, surrogate, whitening, reached)

@@ -11,7 +11,7 @@ SHARED = Facts(5, 900, "grid", work=1e5)
 DRIVEN = Facts(40, 900, "grid", own_laws=True, work=1e6)
 LONG = Facts(40, 50_000, "grid", own_laws=True, work=5e7)
 NET = Facts(150, 900, "grid", work=1e5)
-CELLS = Facts(107, 24_000, "grid", work=6.8e6, offsets=100)
+CELLS = Facts(107, 24_000, "grid", work=3.5e6, offsets=100)
 NOISY = Facts(4, 100, "particles", smooth=False)
 
 
