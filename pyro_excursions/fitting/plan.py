@@ -221,7 +221,7 @@ def plan_search(facts: Facts, options: Options) -> Search:
     affordable = not (own or steps) and size * facts.work <= _WORK_OF_A_HESSIAN
     large = size - facts.centred > (_MOST_FOR_CHEAP_HESSIAN if affordable else _MOST_FOR_HESSIAN)
     noisy = facts.random or not facts.smooth or (own and large)
-    restarted = size <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
+    restarted = size - facts.centred <= (_MOST_FOR_RESTARTS // 2 if own else _MOST_FOR_RESTARTS)
     fisher = own and size > _MOST_FOR_RESTARTS and not (noisy or large)
     return Search(
         noisy=noisy,
@@ -237,7 +237,9 @@ def plan_search(facts: Facts, options: Options) -> Search:
 
 def values_to_search(facts: Facts, search: Search) -> int:
     """A guess, for the time that is left: some for each climb, and for each parameter."""
-    climbs = 1 if search.restarts is None else 2 + facts.parameters + search.restarts
+    climbs = (
+        1 if search.restarts is None else 2 + facts.parameters - facts.centred + search.restarts
+    )
     return 200 if search.noisy else 30 * climbs + 4 * min(facts.parameters, _MOST_FOR_HESSIAN)
 
 

@@ -47,6 +47,8 @@ _NEAR = 1.5
 _FISHER_ROUNDS, _SMALL_GAIN = 5, 0.005
 # In the mode's sds. A Gaussian about the mode has no draws so far out.
 _APART = 5.0
+# Climbs that end within so many nats of each other are taken to have found one mode.
+_SAME_HEIGHT = 0.05
 # The least dip between two modes, in nats.
 _VALLEY = 3.0
 # How far beyond its prior's median a parameter starts, when it alone changes sides.
@@ -116,6 +118,7 @@ class Searcher:
             some = np.arange(min(facts.terms, 16)) if facts.own_laws else None
             self.rough.likelihood(program.at(self.origin).process, some)
         self.rows = None
+        self.lower_pilots: list[Tensor] = []
         if self.plan.subset and not self.plan.noisy:
             self.rows = np.sort(self.rng.choice(facts.terms, self.plan.subset, replace=False))
 
@@ -165,18 +168,21 @@ class Searcher:
 
     def _modes(self) -> tuple[Mode, list[Mode]]:
         """The highest, and all that were seen."""
-        modes, restarts = [self._mode_from(self.origin)], None if self.given else self.plan.restarts
+        modes = list(map(self._mode_from, (self.origin, *self.lower_pilots)))
+        axes = self.program.common_axes()
+        # A pilot has made the restarts, so that the groups' coordinates suit the highest mode.
+        restarts = None if self.given or self.program.centring else self.plan.restarts
         if restarts is not None:
             others = 0.8 * torch.from_numpy(self.rng.standard_normal((restarts, self.program.size)))
             # A kernel of either sign can mimic the other, so the first mode's far sides are tried.
             near = modes[0].vector.clamp(-1.5, 1.5)
-            mirrored = near.where(torch.eye(len(near)) == 0, -_MIRRORED * near.sign())
-            modes += map(self._mode_from, (-near, *mirrored, *others))
+            mirrored = near.where(torch.eye(len(near))[axes] == 0, -_MIRRORED * near.sign())
+            modes += map(self._mode_from, (-near * axes, *mirrored, *others * axes))
         best = max(modes, key=lambda found: found.log_density)
         if best.log_density <= IMPOSSIBLE:
             raise InputError("The model gives these events no density near its priors' medians.")
         if restarts and isinstance(self.central, OneDiffusion):
-            best, more = explore(best, self._mode_from, self._fine_log_density, self.rng)
+            best, more = explore(best, self._mode_from, self._fine_log_density, self.rng, axes)
             modes += more
         return best, modes
 
@@ -237,11 +243,19 @@ class Searcher:
     def _centre(self) -> None:
         """Give the program coordinates that suit its group offsets, and go on from there."""
         program = self.program
-        pilot = self._noisy_mode()[0] if self.plan.noisy else self._mode_from(self.origin).vector
+        if self.plan.noisy:
+            pilots = [self._noisy_mode()[0]]
+        else:
+            best, modes = self._modes()
+            pilots = [best.vector] + [
+                found.vector
+                for found in modes
+                if _SAME_HEIGHT < best.log_density - found.log_density < SAMPLED_MODE
+            ]
         with torch.no_grad():
-            latent = program.at(pilot, scoring=False).latent
-            program.centring = centring_at(self._tuned(pilot, True), pilot)
-            self.origin = program.vector_of(latent)
+            latents = [program.at(pilot, scoring=False).latent for pilot in pilots]
+            program.centring = centring_at(self._tuned(pilots[0], True), pilots[0])
+            self.origin, *self.lower_pilots = map(program.vector_of, latents)
         self.rough = self._tuned(self.origin, True)
 
     def start(self) -> Start:
@@ -283,7 +297,7 @@ class Searcher:
         separate = [
             found
             for found in modes
-            if found.log_density < best.log_density - 0.05
+            if found.log_density < best.log_density - _SAME_HEIGHT
             and torch.linalg.solve(factor, found.vector - mode).norm() > _APART
             and start.surrogate((found.vector + mode) / 2, self.rows) < found.log_density - _VALLEY
         ]

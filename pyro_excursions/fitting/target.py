@@ -50,8 +50,8 @@ class Target:
     def facts(self) -> Facts:
         program, own = self.program, self.likelihood
         known = own.method, own.costly, own.work, own.smooth, program.random
-        groups = sum(program.group_counts), min(program.group_counts, default=0)
-        return Facts(program.size, self.terms, *known, *groups)
+        groups = [place.stop - place.start for place in program.offset_sites]
+        return Facts(program.size, self.terms, *known, sum(groups), min(groups, default=0))
 
     def __call__(self, vector: Tensor, rows: np.ndarray | None = None) -> Tensor:
         """The log-posterior, from `rows` if they are given. A bad proposal is very low."""

@@ -23,18 +23,20 @@ def explore(
     mode_from: Callable[[Tensor], Mode],
     fine_log_density: Callable[[Tensor], float],
     rng: np.random.Generator,
+    axes: Tensor,
 ) -> tuple[Mode, list[Mode]]:
     """The highest mode, and all that were seen on the way.
 
     `mode_from` climbs on a rough grid, whose errors can pass for a gain. The fine one decides.
+    Starts differ only along the `axes` that are true.
     """
     seen = list[Mode]()
-    if best.vector.abs().max() < _STRAINED:
+    if best.vector[axes].abs().max() < _STRAINED:
         return best, seen
     size, record = len(best.vector), fine_log_density(best.vector)
     for _ in range(_ROUNDS):
-        wide = _WIDE * torch.from_numpy(rng.standard_normal((_PAIRS, size)))
-        mirrored = best.vector * (1 - 2 * torch.eye(size, dtype=torch.float64))
+        wide = _WIDE * axes * torch.from_numpy(rng.standard_normal((_PAIRS, size)))
+        mirrored = best.vector * (1 - 2 * torch.eye(size, dtype=torch.float64)[axes])
         found, before = list[Mode](), best
         for start in torch.cat([mirrored, wide, -wide]):
             # A far start may be outside what the model or its grid accepts.

@@ -81,7 +81,7 @@ class Program:
         self.size = 0
         self._bounds: Bounds | None = None
         self._held: set[str] = set()
-        self.group_counts: list[int] = []
+        self.offset_sites: list[slice] = []
         self.centring: Centring | None = None
         with PYRO_LOCK, torch_seed(0), torch.no_grad():
             if self._find_origin():
@@ -120,10 +120,10 @@ class Program:
             self.sites[name] = slice(self.size, self.size + centre.numel()), centre, spread
             self.size += centre.numel()
             if spread_of(prior) is not None:
-                self.group_counts.append(centre.numel())
+                self.offset_sites.append(self.sites[name][0])
             return transform(centre), None
 
-        self.sites, self.size, self.group_counts = {}, 0, []
+        self.sites, self.size, self.offset_sites = {}, 0, []
         self._run(runner := Runner(choose, self.events, False))
         # The events are scored whole, so their own subsample makes nothing random.
         self._held = runner.plates_of_events
@@ -211,6 +211,13 @@ class Program:
         return [found[name] for name in self.sites]
 
     @torch.no_grad()
+    def common_axes(self) -> Tensor:
+        """Whether each axis is one that all groups share, and not a group's offset."""
+        common = torch.ones(self.size, dtype=torch.bool)
+        for place in self.offset_sites:
+            common[place] = False
+        return common
+
     def curved_axes(self, vector: Tensor, steps: Tensor) -> list[int]:
         """The axes along which some site's value is not linear, within `steps` of `vector`."""
 

@@ -23,8 +23,17 @@ def two_far_peaks(events):
     return px.ExcursionProcess(drifts.Forward(drifts.Constant(2.0)), 1.0)
 
 
-def test_a_strained_fit_finds_the_higher_peak():
-    fit = px.fit(EVENTS, two_far_peaks, sampler="map", checks=False, progress=False)
+def two_far_peaks_by_trial(events):
+    two_far_peaks(events)
+    groups = px.Groups(events, by="trial")
+    speed = groups.pooled("speed", 0.7, 0.3, log=True)
+    return px.ExcursionProcess(drifts.Forward(drifts.Constant(speed)), 1.0, groups=groups)
+
+
+@pytest.mark.parametrize(("model", "trials"), [(two_far_peaks, 1), (two_far_peaks_by_trial, 10)])
+def test_a_strained_fit_finds_the_higher_peak(model, trials):
+    events = px.Events([px.Trial(EVENTS, label=str(trial)) for trial in range(trials)])
+    fit = px.fit(events, model, sampler="map", checks=False, progress=False)
     assert fit.summary()["mean"][["a", "b"]].tolist() == pytest.approx([3.17, -3.17], abs=0.05)
 
 

@@ -148,8 +148,12 @@ def test_only_a_draw_that_ends_a_trajectory_has_an_energy(surrogate):
     assert (stats["energy"] + stats["lp"])[made].min() >= 0
 
 
+def everywhere():
+    return np.random.default_rng(0), torch.ones_like(STRAINED.vector, dtype=torch.bool)
+
+
 def test_a_gain_that_only_the_rough_grid_sees_is_ignored():
-    best, seen = explore(STRAINED, lambda x: Mode(50.0, x), lambda x: 0.0, np.random.default_rng(0))
+    best, seen = explore(STRAINED, lambda x: Mode(50.0, x), lambda x: 0.0, *everywhere())
     assert best is STRAINED
     assert seen
 
@@ -158,4 +162,4 @@ def test_starts_that_the_model_refuses_are_skipped():
     def refuse(start):
         raise InputError("Out of range.")
 
-    assert explore(STRAINED, refuse, lambda x: 0.0, np.random.default_rng(0))[0] is STRAINED
+    assert explore(STRAINED, refuse, lambda x: 0.0, *everywhere())[0] is STRAINED
