@@ -31,7 +31,7 @@ def explore(
     Starts differ only along the `axes` that are true.
     """
     seen = list[Mode]()
-    if best.vector[axes].abs().max() < _STRAINED:
+    if (best.vector * axes).abs().max() < _STRAINED:
         return best, seen
     size, record = len(best.vector), fine_log_density(best.vector)
     for _ in range(_ROUNDS):
