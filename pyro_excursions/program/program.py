@@ -210,7 +210,6 @@ class Program:
         self._run(self._runner(choose))
         return [found[name] for name in self.sites]
 
-    @torch.no_grad()
     def common_axes(self) -> Tensor:
         """Whether each axis is one that all groups share, and not a group's offset."""
         common = torch.ones(self.size, dtype=torch.bool)
@@ -218,6 +217,7 @@ class Program:
             common[place] = False
         return common
 
+    @torch.no_grad()
     def curved_axes(self, vector: Tensor, steps: Tensor) -> list[int]:
         """The axes along which some site's value is not linear, within `steps` of `vector`."""
 
