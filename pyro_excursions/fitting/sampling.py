@@ -19,16 +19,12 @@ from pyro_excursions.fitting.search import Start
 from pyro_excursions.infer.arviz_bridge import worst_convergence
 from pyro_excursions.infer.chains import Chains
 from pyro_excursions.infer.density import Whitening
+from pyro_excursions.infer.map_learning import learn_transport
+from pyro_excursions.infer.misfit import misfit_of, worst_bend
 from pyro_excursions.infer.mixture import Mixture, Proposal, learn_mixture
 from pyro_excursions.infer.nuts import Chain, Sampler
 from pyro_excursions.infer.svi import Approximation, run_svi
-from pyro_excursions.infer.transport import (
-    Pulled,
-    Transport,
-    learn_transport,
-    misfit_of,
-    worst_bend,
-)
+from pyro_excursions.infer.transport import Pulled, Transport
 from pyro_excursions.progress import Reporter
 
 _DRAWS_FOR_COVARIANCE = 20

@@ -5,10 +5,12 @@ import pytest
 import torch
 
 from pyro_excursions.infer.density import IMPOSSIBLE, Whitening
+from pyro_excursions.infer.map_learning import learn_transport
+from pyro_excursions.infer.misfit import worst_bend
 from pyro_excursions.infer.mixture import Mixture
 from pyro_excursions.infer.mode import laplace
 from pyro_excursions.infer.nuts import Sampler
-from pyro_excursions.infer.transport import Pulled, learn_transport, worst_bend
+from pyro_excursions.infer.transport import Pulled
 
 SIZE = 14
 ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
