@@ -117,7 +117,9 @@ def _marginal_map(
         batches.append((points, gradients))
         left_over.append(residuals[possible])
         misses = _misses(found, points, gradients, _metric(found, points))
-        miss = float((misses + left_over[-1].square().sum(1)).median()) / len(marginal.conditional.centre)
+        miss = float((misses + left_over[-1].square().sum(1)).median()) / len(
+            marginal.conditional.centre
+        )
         for _ in range(_FITS):
             found = _fitted(found, *map(torch.cat, zip(*batches, strict=True)))
         widened = 1.0
