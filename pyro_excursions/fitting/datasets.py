@@ -1,7 +1,7 @@
 """Draws as xarray datasets."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -29,15 +29,18 @@ def observed(lengths: np.ndarray) -> xr.Dataset:
     return xr.Dataset({"length": ("interval", lengths)}, {"interval": np.arange(len(lengths))})
 
 
-def of_runs(runs: Sequence[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
+def of_runs(runs: Iterable[Run], chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The sites to report, and the latent sites from which a run can be replayed."""
 
     def stacked(sites: Sequence[Sites]) -> Sites:
         return {name: torch.stack([one[name] for one in sites]) for name in sites[0]}
 
-    latent, derived = stacked([r.latent for r in runs]), stacked([r.derived for r in runs])
+    # Only one process is kept, since each may hold a table of all the events.
+    first = next(runs := iter(runs))
+    kept = [first, *(replace(run, process=None) for run in runs)]
+    latent, derived = stacked([r.latent for r in kept]), stacked([r.derived for r in kept])
     reported, own = _of_sites(latent, derived, chains)
-    for groups in getattr(runs[0].process, "_groupings", ()):
+    for groups in getattr(first.process, "_groupings", ()):
         reported = groups._with_levels(reported, latent)
     return reported, own
 
@@ -55,15 +58,14 @@ def _of_sites(latent: Sites, derived: Sites, chains: int) -> tuple[xr.Dataset, x
 def of_vectors(program: Program, vectors: Tensor, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     if sites := sites_at(program, vectors):
         return _of_sites(*sites, chains)
-    return of_runs([program.at(vector, scoring=False) for vector in vectors], chains)
+    return of_runs((program.at(vector, scoring=False) for vector in vectors), chains)
 
 
 @torch.no_grad()
 def of_latent(program: Program, latent: Sites, chains: int) -> tuple[xr.Dataset, xr.Dataset]:
     """As `of_runs`, from each latent site's values stacked over the draws."""
     draws = [dict(zip(latent, one, strict=True)) for one in zip(*latent.values(), strict=True)]
-    # Each run's process is dropped at once, since a population's is large.
-    return of_runs([replace(program.replay(one), process=None) for one in counted(draws)], chains)
+    return of_runs(map(program.replay, counted(draws)), chains)
 
 
 def respelled(dataset: xr.Dataset, spell: Callable[[str], str]) -> xr.Dataset:
