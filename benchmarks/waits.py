@@ -1,13 +1,15 @@
-"""The slowest default commands: python -m benchmarks.waits DATA [--release] [ROW ...]
+"""The slowest default commands: python -m benchmarks.waits DATA [--release] [--long] [ROW ...]
 
 Each is set against `history` on 200 events, and with `--release` against the second release, which
 takes hours. Times are CPU seconds, with the workers'. `DATA` may hold a second grasshopper cell.
+`--long` sets each exact posterior's means against those of a longer run with another seed.
 """
 
 import sys
 import tempfile
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pandas as pd
 
@@ -74,7 +76,16 @@ def outcome(out: Path) -> str:
     return f"{draws} draws, R-hat {r_hat:.3f}, least bulk or tail ESS {ess:.0f}{audit}"
 
 
-def main(data: Path, names: list[str], with_release: bool) -> None:
+def against_a_long_run(command: list[object], out: Path) -> str:
+    longer = out.with_name(f"{out.name}_long")
+    cpu_seconds(ROOT, [*command, "--draws", 1200, "--seed", 1], longer)
+    own, other = (az.summary(px.load_fit(one).posterior, round_to="none") for one in (out, longer))
+    errors = (own["mean"] - other["mean"]) / np.hypot(own["mcse_mean"], other["mcse_mean"])
+    sizes = f"rms {(errors**2).mean() ** 0.5:.2f}, most {errors.abs().max():.1f}"
+    return f"; {len(errors)} means against a long run's, in standard errors: {sizes}"
+
+
+def main(data: Path, names: list[str], with_release: bool, with_long: bool) -> None:
     with released(LAST_RELEASE) as old, tempfile.TemporaryDirectory() as name:
         folder, seconds = Path(name), dict[str, float]()
         rows = commands(data, folder)
@@ -89,9 +100,12 @@ def main(data: Path, names: list[str], with_release: bool) -> None:
             if with_release and row != "mitral_by_groups":
                 before = f"{cpu_seconds(old, rows[row], folder / f'old_{row}'):.0f}"
             cells = row, f"{seconds[row]:.0f}", f"{seconds[row] / seconds[_BASE]:.1f}", before
-            print("", *cells, outcome(folder / row), "", sep=" | ", flush=True)
+            found = outcome(folder / row)
+            if with_long and row != _BASE and "R-hat" in found:
+                found += against_a_long_run(rows[row], folder / row)
+            print("", *cells, found, "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
-    asked = [one for one in sys.argv[2:] if one != "--release"]
-    main(Path(sys.argv[1]).resolve(), asked, "--release" in sys.argv)
+    asked = [one for one in sys.argv[2:] if one not in ("--release", "--long")]
+    main(Path(sys.argv[1]).resolve(), asked, "--release" in sys.argv, "--long" in sys.argv)

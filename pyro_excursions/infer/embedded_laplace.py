@@ -21,7 +21,8 @@ from pyro_excursions.infer.transport import Pulled, Transport
 _NUDGE, _SIDE = 0.05, 1.2
 # No axis is believed to be over three times as wide as the last Gaussian had it.
 _LEAST_PRECISION = 0.1
-# The centre moves until the next move would be under an sd, and at most this far along an axis.
+# The centre moves until the next move would be under an sd. A move goes at most `_REACH` along an
+# axis, since the weights' volume is only extrapolated.
 _MOST_CENTRES, _SETTLED, _REACH = 3, 1.0, 1.5
 _CLIMBS, _FLAT = 20, 0.1
 # A point takes Newton steps until it is within this squared distance of the ridge, in sds.
@@ -96,14 +97,14 @@ def _marginal_peak(log_density: LogDensity, found: Transport) -> Tensor:
 class EmbeddedLaplace:
     """The marginal density of the first `count` coordinates of `laplace`.
 
-    `conditional` maps the other coordinates, and each call refines its ridge.
+    `conditional` maps the `others`, and each call refines its ridge.
     """
 
     def __init__(self, log_density: LogDensity, laplace: Whitening, count: int) -> None:
-        self.log_density, self.count = log_density, count
+        self.log_density, self.count, self.others = log_density, count, len(laplace.centre) - count
         self.conditional = found = _expanded_at(log_density, laplace, count)
         self._seen: list[tuple[Tensor, Tensor]] = []
-        for _ in range(_MOST_CENTRES - 1 if count < len(laplace.centre) else 0):
+        for _ in range(_MOST_CENTRES - 1 if self.others else 0):
             peak = _marginal_peak(log_density, found)
             if found.whitened(peak[None])[0, :count].norm() < _SETTLED:
                 break
@@ -144,7 +145,7 @@ class EmbeddedLaplace:
         return y, heights, gradients
 
     def _refine_ridge(self, leading: Tensor) -> None:
-        y = pad(leading, (0, len(self.conditional.centre) - self.count))
+        y = pad(leading, (0, self.others))
         y, heights, gradients = self._on_ridge(y + self.conditional.bend(y))
         if not (possible := heights > IMPOSSIBLE / 2).any():
             return
@@ -160,10 +161,9 @@ class EmbeddedLaplace:
 
         The third result is what the Gaussian misses of the gradient in its own normal variable.
         """
-        others = len(self.conditional.centre) - self.count
-        if others:
+        if self.others:
             self._refine_ridge(leading)
-        noise = torch.from_numpy(rng.normal(size=(len(leading), others)))
+        noise = torch.from_numpy(rng.normal(size=(len(leading), self.others)))
         pulled = Pulled(self.conditional, self.log_density)
         heights, gradients = _values_and_gradients(pulled, torch.column_stack([leading, noise]))
         own, rest = gradients.tensor_split([self.count], dim=1)

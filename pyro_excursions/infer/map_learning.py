@@ -30,8 +30,8 @@ _FITS, _STEPS = 2, 40
 _PENALTY, _STRONG = 5e-4, 0.3
 # Beyond this squared miss of its gradient, a point counts less, and so cannot spoil the fit.
 _ROBUST = 10.0
-# Median squared misses for each parameter. Below the first, more rounds hardly lengthen the step.
-# Above the second, the points should spread no farther yet.
+# Median squared misses for each parameter. Below the first, the points may skip a spread, and more
+# rounds hardly lengthen the step. Above the second, they should spread no farther yet.
 _LEARNT, _LOST = 0.07, 0.25
 
 
@@ -100,13 +100,13 @@ def _marginal_map(
     Gradients tell nothing of a long tail that no point has reached. So the last rounds follow the
     importance weights, and the Gaussian that those give the normal variable is returned too.
     """
-    size, zeros = marginal.count, marginal.conditional.centre.new_zeros
+    size, others, zeros = marginal.count, marginal.others, marginal.conditional.centre.new_zeros
     stage, centre, mean, sds = 0, zeros(size), zeros(size), zeros(size) + 1
     parts = zeros(size, size, size + 1), zeros(size, size + 1), zeros(size)
     found = Transport(zeros(size), sds.diag(), *parts, skews=zeros(size))
     batches: list[tuple[Tensor, Tensor]] = []
     weighed: list[tuple[Tensor, Tensor]] = []
-    left_over = [zeros(0, len(marginal.conditional.centre) - size)]
+    left_over: list[Tensor] = []
     for _ in range(rounds):
         noise = torch.from_numpy(rng.normal(size=(_POINTS_A_ROUND, size)))
         points, volumes = found.from_normal(centre + _SPREADS[stage] * sds * noise)
@@ -117,9 +117,7 @@ def _marginal_map(
         batches.append((points, gradients))
         left_over.append(residuals[possible])
         misses = _misses(found, points, gradients, _metric(found, points))
-        miss = float((misses + left_over[-1].square().sum(1)).median()) / len(
-            marginal.conditional.centre
-        )
+        miss = float((misses + left_over[-1].square().sum(1)).median()) / (size + others)
         for _ in range(_FITS):
             found = _fitted(found, *map(torch.cat, zip(*batches, strict=True)))
         widened = 1.0
@@ -136,8 +134,9 @@ def _marginal_map(
             break
         stage += (miss < _LOST or len(batches) == 1) + (miss < _LEARNT)
         stage = min(stage, len(_SPREADS) - 1)
-    shifts = torch.cat(left_over).median(0).values
-    return found, Whitening(torch.cat([mean, shifts]), pad(sds, (0, len(shifts)), value=1))
+    # Skewed weights have their mean beside their mode, by about the gradient that is left over.
+    shifts = torch.cat(left_over).median(0).values if left_over else zeros(others)
+    return found, Whitening(torch.cat([mean, shifts]), pad(sds, (0, others), value=1))
 
 
 def learn_transport(

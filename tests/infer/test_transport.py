@@ -62,6 +62,37 @@ def test_a_long_tail_on_one_side_is_followed():
     assert found.to_normal(ends)[:, 0].tolist() == pytest.approx([-2, 2], abs=0.4)
 
 
+def funnel(v):
+    """The first parameter is standard normal. It widens 40 stiff weights, and bends their mean."""
+    white = 50 * (v[..., 1:] - (v[..., :1] / 3).exp()) * (-0.08 * v[..., :1]).exp()
+    return -(v[..., 0] ** 2 + white.square().sum(-1)) / 2 - 40 * 0.08 * v[..., 0]
+
+
+def test_the_map_leaves_a_mode_that_lies_outside_the_bulk_and_mends_a_wrong_curvature():
+    mode = torch.tensor([-3.2] + [np.exp(-3.2 / 3)] * 40)
+    factor = laplace(funnel, mode, 0.5).factor * torch.linspace(1, 2, 41)
+    rng = np.random.default_rng(0)
+    found, gaussian = learn_transport(funnel, Whitening(mode, factor), 12, rng, curved=[0])
+    assert abs(found.centre[0]) < 1
+    white = torch.from_numpy(rng.standard_normal((1000, 41)))
+    vectors, volumes = found.from_normal(gaussian(white))
+    weights = (funnel(vectors) + volumes + white.square().sum(1) / 2).softmax(0)
+    assert 1 / weights.square().sum() > 400
+    assert [vectors[:, 0].mean(), vectors[:, 0].std()] == pytest.approx([0, 1], abs=0.25)
+
+
+@pytest.mark.parametrize("wall", [0.5, 1e-9])
+def test_a_wall_beside_the_mode_leaves_a_usable_map(wall):
+    def walled(v):
+        return bent(v) if v[-1] < wall and v[3] < wall else IMPOSSIBLE + 0 * v.sum()
+
+    start, rng = laplace(bent, ORIGIN, 0.5), np.random.default_rng(0)
+    found, gaussian = learn_transport(walled, start, 3, rng)
+    vectors, volumes = found.from_normal(gaussian(torch.tensor(rng.normal(size=(200, SIZE)))))
+    assert vectors.isfinite().all() and volumes.isfinite().all()
+    assert ((vectors[:, -1] < wall) & (vectors[:, 3] < wall)).double().mean() > 0.15
+
+
 def test_the_worst_bend_is_that_of_the_parameters_asked_for():
     def banana(v):
         return -(v[0] ** 2 + (v[1] - v[0] ** 2 / 2) ** 2) / 2

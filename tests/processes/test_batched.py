@@ -1,5 +1,6 @@
 """Many parameter vectors in one pass, against the same vectors one by one."""
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,19 @@ def compared(model, events=EVENTS):
     for together, apart in zip(of_vectors(program, vectors, 2), of_runs(runs, 2), strict=True):
         xr.testing.assert_allclose(together, apart, rtol=1e-12)
     return target, vectors, scores_at(program, target.likelihood, vectors) is not None
+
+
+def test_the_processes_of_draws_are_not_all_held_at_once():
+    alive, counts = weakref.WeakValueDictionary(), []
+
+    def model(events):
+        counts.append(len(alive))
+        alive[len(counts)] = process = branching(events)
+        return process
+
+    program = Program(model, EVENTS)
+    assert of_vectors(program, torch.zeros(50, 1).double(), 1)[0].sizes["draw"] == 50
+    assert len(counts) > 50 and max(counts) < 10
 
 
 @pytest.mark.parametrize(
