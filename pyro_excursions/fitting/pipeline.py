@@ -264,8 +264,7 @@ def _checks(
     session, draws = sampled or (None, None)
     stage, seed = job.control.reporter.stage, job.options.seed
     with stage("Auditing the likelihood"), torch.no_grad():
-        used = session and draws and (draws.target or session.start.target)
-        target = used or Target(job.program, fit._likelihood())
+        target = session.start.target if session else Target(job.program, fit._likelihood())
         audit = asdict(generated.audit(fit, target))
     yield {"observed_data": observed(target.likelihood.observed)}, {"audit": audit}, []
     gradients = gradients_to_compare(target.facts, fit.info.get("steps", 0))

@@ -42,7 +42,7 @@ _SUBSET, _LONG, _BATCH = 640, 400, 256
 _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
-_CLOSE, USEFUL = 0.35, 0.05
+CLOSE, USEFUL = 0.35, 0.05
 # Where they are batched, a draw has so many effective pairs of independence steps, up to a limit.
 _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
@@ -345,14 +345,14 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, USEFUL)), _MOST_PROPOSALS)
-    enough = USEFUL if guidance.transported or guidance.batched else _CLOSE
+    enough = USEFUL if guidance.transported or guidance.batched else CLOSE
     if guidance.efficiency < enough and guidance.suffices_for_trajectories(facts):
         values = 60, 0.85, 4, 1, 0
     elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
         # small jumps reject one in ten at any step, so a higher target would shrink it in vain.
         values = 20, 0.8, 3, 1, 0
-    elif guidance.efficiency >= _CLOSE:
+    elif guidance.efficiency >= CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= USEFUL:
         values = (40, 0.9, 3, 4, pairs) if guidance.batched else (100, 0.9, 4, 1, 3)

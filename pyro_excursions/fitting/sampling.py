@@ -15,8 +15,7 @@ from pyro_excursions.fitting import plan as planning
 from pyro_excursions.fitting.chain_state import saved_state
 from pyro_excursions.fitting.datasets import by_draw, of_vectors
 from pyro_excursions.fitting.plan import Options, Plan
-from pyro_excursions.fitting.search import Searcher, Start
-from pyro_excursions.fitting.target import Target
+from pyro_excursions.fitting.search import Start
 from pyro_excursions.infer.arviz_bridge import worst_convergence
 from pyro_excursions.infer.chains import Chains
 from pyro_excursions.infer.density import Whitening
@@ -37,8 +36,7 @@ _USUAL_STEPS = 700
 class Draws:
     """`vectors` runs over each of `chains` in turn. `gaussian` is what an approximation found.
 
-    Draws that are `unfinished` say when they were taken, as in "during the warm-up". Chains name
-    their `target`, which they may have tuned anew.
+    Draws that are `unfinished` say when they were taken, as in "during the warm-up".
     """
 
     plan: Plan
@@ -48,7 +46,6 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     gaussian: Whitening | None = None
     unfinished: str | None = None
-    target: Target | None = None
 
     def reach(self, vector: Tensor) -> bool:
         """Whether some draws lie as far from their mean, by their own covariance."""
@@ -136,20 +133,16 @@ def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport |
     # The map has straightened the ridge, so less is left to explore.
     learning = planning.mixture_rounds(facts, options, misfit=0.0)
     mapped = Pulled(transport, density)
+    if learning and not start.batched:
+        # Where values are costly, a mixture takes longer to learn than it saves on a close map.
+        found = learn_mixture(mapped, pulled, 0, rng)
+        if found.efficiency >= planning.CLOSE:
+            return found, transport
     found = learn_mixture(mapped, pulled, learning, rng)
     if learning and found.efficiency < planning.USEFUL:
         # Exploring can stray to where the map no longer holds.
         found = max(found, learn_mixture(mapped, pulled, 0, rng), key=lambda one: one.efficiency)
     return found, transport
-
-
-def _tuned_at(centre: Tensor, session: Session) -> Start:
-    """Draws can lie far from the mode, where the leak is slower and longer steps will do."""
-    start = session.start
-    if centre.equal(start.whitening.centre):
-        return start
-    searcher = Searcher(start.target.program, session.options, centre)
-    return searcher.start_at(replace(start.whitening, centre=centre))
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:
@@ -158,8 +151,6 @@ def _by_nuts(session: Session, plan: Plan) -> Draws:
     with session.reporter.stage("Learning the posterior's shape", usual, True), holding_warnings():
         misfit = misfit_of(session.start.surrogate, session.start.whitening, session.rng)
         (mixture, efficiency), transport = _learn_shape(session, misfit)
-        if transport is not None and facts.own_laws:
-            session = replace(session, start=_tuned_at(transport.centre, session))
     if transport is None:
         plan = planning.plan_sampler(facts, options, plan.reasons["method"], efficiency)
     if plan.sampler == "svi":
@@ -223,7 +214,7 @@ def run_nuts(
         vectors = torch.from_numpy(np.concatenate([one.vectors for one in done]))
         when = f"after {len(done[0].vectors)} of {plan.draws} draws"
         when += f", in {len(done)} of {plan.chains} chains" * (len(done) < plan.chains)
-        return Draws(plan, vectors, len(done), groups, unfinished=when, target=start.target)
+        return Draws(plan, vectors, len(done), groups, unfinished=when)
 
     session.offer(so_far)
     cores = joblib.cpu_count() if planning.workers_pay(facts, plan, batched) else 1

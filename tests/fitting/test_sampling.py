@@ -6,9 +6,6 @@ import torch
 
 import pyro_excursions as px
 from pyro_excursions import drifts
-from pyro_excursions.fitting import generated
-from pyro_excursions.fitting.chain_state import restored_state
-from pyro_excursions.fitting.densities import vectors_of
 from pyro_excursions.fitting.plan import Plan
 from pyro_excursions.fitting.sampling import Draws
 
@@ -50,31 +47,6 @@ def test_many_parameters_get_a_transport_map_which_is_saved_for_refining(tmp_pat
     assert float((drawn["weights"][..., 0] - drawn["lead"] ** 2).std()) == pytest.approx(
         0.3, abs=0.05
     )
-
-
-def leak_in_a_funnel(events):
-    """The weights have no effect, but they draw the mode to a leak that is far above the draws'."""
-    slowness = pyro.sample("slowness", dist.LogNormal(0.0, 0.3))
-    pyro.sample("weights", dist.Normal(slowness.expand(40) ** 2, slowness**0.3).to_event(1))
-    drift = drifts.OrnsteinUhlenbeck(4 / slowness) + drifts.History(1.0, 0.5, last=None)
-    return px.ExcursionProcess(drift, 0.5)
-
-
-@pytest.mark.filterwarnings("ignore:.*the chains disagree")
-def test_chains_and_their_audit_use_numerics_tuned_among_the_draws(monkeypatch):
-    times = np.random.default_rng(0).wald(1.0, 4.0, 70).cumsum()
-    audited, audit = [], generated.audit
-    monkeypatch.setattr(generated, "audit", lambda *given: audited.append(given) or audit(*given))
-    fit = px.fit(times, leak_in_a_funnel, draws=60, **QUIET | {"checks": True})
-    mode = px.fit(times, leak_in_a_funnel, sampler="map", **QUIET).posterior["slowness"].item()
-    slowness = fit.posterior["slowness"]
-    centre = restored_state(fit._groups["chain_state"])[0].centre
-    assert slowness.mean() - mode > 1.5 * slowness.std()
-    tuned_at = float(fit._own_program.at(centre).latent["slowness"])
-    assert 1.1 * mode < tuned_at < slowness.mean()
-    recorded = fit._groups["sample_stats"]["lp"].to_numpy().ravel()
-    np.testing.assert_allclose(audited[0][1].each(vectors_of(fit)), recorded, atol=1e-6)
-    assert fit.audit.passed
 
 
 def test_draws_reach_a_point_on_their_ridge_and_none_off_it():
