@@ -162,6 +162,6 @@ def learn_transport(
         mixing=weights.mixing + pad(leading.mixing, (0, 0, *rest, *rest)),
         scales=weights.scales + pad(leading.scales, (0, 0, *rest)),
         shift=pad(leading.shift, rest),
-        skews=pad(leading.skews, rest),
+        skews=None if leading.skews is None else pad(leading.skews, rest),
     )
     return whole, gaussian
