@@ -4,6 +4,7 @@ The weights' part comes from Hessians. The leading parameters' part is fitted to
 marginal density, by score matching (Hyvärinen 2005), since a gradient tells as much as many values.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -24,8 +25,9 @@ _POINTS_A_ROUND = 60
 _SPREADS, _STRIDE = (0.4, 0.6, 0.8, 1.0, 1.2), 0.6
 # The most that an sd of the normal variable may be, and may still grow in the last round.
 _WIDEST, _SETTLED = 2.0, 1.15
-# A fit measures its errors by the map before it, and so is repeated.
-_FITS, _STEPS = 2, 40
+# The first rounds' points crowd the centre, and would keep the map from the tails.
+_ROUNDS_KEPT = 3
+_STEPS = 80
 # Most products matter little, and are shrunk. The few that exceed `_STRONG` are left almost free.
 _PENALTY, _STRONG = 5e-4, 0.3
 # Beyond this squared miss of its gradient, a point counts less, and so cannot spoil the fit.
@@ -35,25 +37,29 @@ _ROBUST = 10.0
 _LEARNT, _LOST = 0.07, 0.25
 
 
-def _metric(found: Transport, y: Tensor) -> Tensor:
-    """For each point, the matrix that turns a gradient in y into one in the normal variable."""
-    _, log_scales, jacobian = found.unskewed(y)
-    unscale = (-log_scales).exp().diag_embed()
-    return torch.linalg.solve_triangular(jacobian, unscale, upper=False)
+def _misses(found: Transport, y: Tensor, gradients: Tensor) -> Tensor:
+    """For each point, the squared error of a standard normal's gradient in the map's variable.
 
-
-def _misses(found: Transport, y: Tensor, gradients: Tensor, metric: Tensor) -> Tensor:
-    """For each point, the squared error of the gradient that would make the map exact."""
+    A map that is too wide magnifies the gradients, and one that is too narrow the points.
+    """
     plain, log_scales, jacobian = found.unskewed(y)
     root, k = (1 + plain.square()).sqrt(), found.slant
     slope = 1 + k * plain / root
-    pulls = ((plain + k * (root - 1)) * slope - k / root**3 / slope) * log_scales.exp()
-    wanted = found.scales.sum(0)[1:] - (pulls[:, None] @ jacobian)[:, 0]
-    return ((gradients - wanted)[:, None] @ metric).square().sum((1, 2))
+    pulls = (plain + k * (root - 1)) * slope - k / root**3 / slope
+    own = (gradients - found.scales.sum(0)[1:])[..., None]
+    carried = torch.linalg.solve_triangular(jacobian.mT, own, upper=True)[..., 0]
+    return (carried * (-log_scales).exp() + pulls).square().sum(1)
+
+
+def _loss(found: Transport, y: Tensor, gradients: Tensor) -> Tensor:
+    products = (found.mixing[..., 1:] / _STRONG).square().log1p().sum()
+    misses = _misses(found, y, gradients).nan_to_num(1e30, 1e30)
+    return (misses + _ROBUST).log().mean() + _PENALTY * products
 
 
 def _fitted(found: Transport, y: Tensor, gradients: Tensor) -> Transport:
-    size, metric = y.shape[1], _metric(found, y)
+    """The best map that the optimiser meets, since its last may have overflowed."""
+    size = y.shape[1]
     rows, term = torch.arange(size)[:, None], torch.arange(size + 1)
     masks = {
         "mixing": torch.ones(size, size).tril(-1)[..., None] * (term <= rows + 1),
@@ -66,22 +72,22 @@ def _fitted(found: Transport, y: Tensor, gradients: Tensor) -> Transport:
         list(free.values()), max_iter=_STEPS, line_search_fn="strong_wolfe"
     )
 
-    def current() -> Transport:
-        return replace(found, **{name: free[name] * masks[name] for name in masks})
+    best, least = found, math.inf
 
     def loss() -> Tensor:
+        nonlocal best, least
         optimiser.zero_grad()
-        trial = current()
-        misses = _misses(trial, y, gradients, metric).nan_to_num(1e30, 1e30)
-        products = (trial.mixing[..., 1:] / _STRONG).square().log1p().sum()
-        value = (misses + _ROBUST).log().mean() + _PENALTY * products
+        parts = {name: free[name] * masks[name] for name in masks}
+        value = _loss(replace(found, **parts), y, gradients)
+        if value.item() < least:
+            best = replace(found, **{name: part.detach() for name, part in parts.items()})
+            least = value.item()
         value.backward()
         return value
 
     with torch.enable_grad():
         optimiser.step(loss)
-    with torch.no_grad():
-        return current()
+    return best
 
 
 def _moments(found: Transport, weighed: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -116,10 +122,9 @@ def _marginal_map(
         points, gradients = points[possible], gradients[possible]
         batches.append((points, gradients))
         left_over.append(residuals[possible])
-        misses = _misses(found, points, gradients, _metric(found, points))
+        misses = _misses(found, points, gradients)
         miss = float((misses + left_over[-1].square().sum(1)).median()) / (size + others)
-        for _ in range(_FITS):
-            found = _fitted(found, *map(torch.cat, zip(*batches, strict=True)))
+        found = _fitted(found, *map(torch.cat, zip(*batches[-_ROUNDS_KEPT:], strict=True)))
         widened = 1.0
         if last := stage == len(_SPREADS) - 1 and miss < _LOST:
             weights = (heights + volumes + noise.square().sum(1) / 2)[possible].softmax(0)
@@ -130,7 +135,8 @@ def _marginal_map(
         centre = found.to_normal(points).median(0).values
         left = float((centre - mean).norm())
         centre += (mean - centre) * _STRIDE / max(left, _STRIDE)
-        if last and len(weighed) > 1 and miss < _LEARNT and left < _STRIDE and widened < _SETTLED:
+        settled = miss < _LEARNT and left < _STRIDE and widened < _SETTLED
+        if last and settled and len(weighed) >= _ROUNDS_KEPT:
             break
         stage += (miss < _LOST or len(batches) == 1) + (miss < _LEARNT)
         stage = min(stage, len(_SPREADS) - 1)

@@ -49,6 +49,13 @@ def test_many_parameters_get_a_transport_map_which_is_saved_for_refining(tmp_pat
     )
 
 
+def test_a_thin_bent_sheet_is_mapped_and_sampled_without_a_warning():
+    spikes = px.datasets.grasshopper().trials[0].times
+    fit = px.fit(spikes[spikes > 6], "hitting", method="grid", **QUIET)
+    assert fit.plan.transport_map and fit.summary()["ess"].min() > 400
+    assert fit.idata.sample_stats["diverging"].sum() <= 1
+
+
 def test_draws_reach_a_point_on_their_ridge_and_none_off_it():
     along, across = torch.from_numpy(np.random.default_rng(0).standard_normal((2, 500)))
     draws = Draws(Plan(), torch.stack([along, along + 0.01 * across], 1))
