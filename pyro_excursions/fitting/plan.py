@@ -350,8 +350,8 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
         values = 60, 0.85, 4, 1, 0
     elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
         # With so many parameters, trajectories travel farther than independent proposals. A grid's
-        # small jumps reject one in ten at any step, so a higher target would shrink it in vain.
-        values = 20, 0.8, 3, 1, 0
+        # small jumps reject one in six at any step, so a higher target would shrink it in vain.
+        values = 20, 0.7, 3, 1, 0
     elif guidance.efficiency >= CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= USEFUL:
