@@ -22,8 +22,9 @@ _MAPPED_TRAJECTORY = 3
 _OVERHEAD = 3e5
 # What each parameter adds to a gradient, in the model's own arithmetic.
 _WORK_A_PARAMETER = 5e3
-# A transport map takes about 25 gradients a parameter: with this many, as much as the draws.
-_MOST_FOR_MAP = 120
+# A transport map takes about 25 gradients a parameter: with 120, as much as the draws. Large models
+# without laws of their own are nets and hidden chains, whose weights are far from Gaussian.
+_MOST_FOR_MAP = {True: 120, False: 60}
 # Up to this work, a gradient costs little more than Pyro's own overhead.
 _LIGHT_WORK = 1.2e6
 # Beyond this work for each term, even SVI's minibatches take a quarter of an hour in all.
@@ -264,6 +265,10 @@ def _tree_depth(facts: Facts) -> int:
     return 6 if facts.parameters < 8 else 8
 
 
+def _can_map(facts: Facts, without: int = 0) -> bool:
+    return facts.parameters - without <= _MOST_FOR_MAP[facts.own_laws]
+
+
 def ends_with_search(facts: Facts, options: Options, reached: bool) -> bool:
     """Whether it is left to the user to ask for draws around a point that is not yet the mode."""
     return options.sampler == "auto" and facts.stiff and not reached
@@ -274,9 +279,7 @@ def plan_sampler(
 ) -> Plan:
     """`efficiency` is the effective share of draws from the Gaussian mixture that guides NUTS."""
     # Many centred offsets spoil importance samples, but hardly lengthen a trajectory.
-    tame = efficiency >= USEFUL or (
-        facts.centred and facts.parameters - facts.centred <= _MOST_FOR_MAP
-    )
+    tame = efficiency >= USEFUL or (facts.centred and _can_map(facts, facts.centred))
     trajectory = _SHORT_TRAJECTORY if tame else 2 ** _tree_depth(facts) - 1
     work = facts.gradient_work * trajectory * _TRAJECTORIES
     if not facts.smooth:
@@ -319,7 +322,7 @@ def transport_rounds(
         # No mixture can be learnt. Where values are costly, a warm-up would cost more than the map.
         bent = misfit > (_MILD if facts.light else _NEARLY_NORMAL) or bend > _BENT_ALONG_ONE
         bent = bent or 0 < facts.fewest_groups <= _FEW_GROUPS
-    suits = bent and facts.parameters <= _MOST_FOR_MAP
+    suits = bent and _can_map(facts)
     return min(_affordable_rounds(options), _TRANSPORT_ROUNDS) if suits else 0
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_excursions.adjoint import Arrays, Pullback, Solver
 from pyro_excursions.compiling import kernel
+from pyro_excursions.errors import InputError
 
 # No state is ruled out for good, so that its logarithm and gradient stay finite.
 _LEAST = 1e-300
@@ -94,6 +95,8 @@ def smoothed_states(
 def stationary(moves: Tensor) -> Tensor:
     """The long-run law of a chain, all of whose states can be reached."""
     unit = torch.eye(moves.shape[-1], dtype=moves.dtype)
-    return torch.linalg.solve(
-        (unit - moves + 1).mT, unit.sum(0)[:, None].expand(*moves.shape[:-1], 1)
-    )[..., 0].clamp(min=_LEAST)
+    ones = unit.sum(0)[:, None].expand(*moves.shape[:-1], 1)
+    try:
+        return torch.linalg.solve((unit - moves + 1).mT, ones)[..., 0].clamp(min=_LEAST)
+    except torch.linalg.LinAlgError as error:
+        raise InputError("Each state must be reachable from the others.") from error

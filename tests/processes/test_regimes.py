@@ -14,7 +14,8 @@ from scipy import stats
 import pyro_excursions as px
 from pyro_excursions import drifts
 from pyro_excursions.builtin.hearts import rhythm
-from pyro_excursions.processes.markov import predicted_states
+from pyro_excursions.errors import InputError
+from pyro_excursions.processes.markov import predicted_states, stationary
 from pyro_excursions.program.program import Program
 
 MOVES = np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -175,3 +176,8 @@ def test_the_worked_model_of_trades_scores_its_own_simulations_fairly():
     [made] = process.simulate_each([process], blank, np.random.default_rng(0))
     assert made.mark_names == ("buy", "sell")
     assert px.checks.residuals(process, made).p_value > 0.01
+
+
+def test_a_chain_whose_states_never_meet_is_refused():
+    with pytest.raises(InputError, match="reachable"):
+        stationary(torch.eye(2, dtype=torch.float64))
