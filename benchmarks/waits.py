@@ -101,7 +101,7 @@ def main(data: Path, names: list[str], with_release: bool, with_long: bool) -> N
                 before = f"{cpu_seconds(old, rows[row], folder / f'old_{row}'):.0f}"
             cells = row, f"{seconds[row]:.0f}", f"{seconds[row] / seconds[_BASE]:.1f}", before
             found = outcome(folder / row)
-            if with_long and row != _BASE and "R-hat" in found:
+            if with_long and row != _BASE and px.load_fit(folder / row).sampler == "nuts":
                 found += against_a_long_run(rows[row], folder / row)
             print("", *cells, found, "", sep=" | ", flush=True)
 

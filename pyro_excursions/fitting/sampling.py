@@ -133,16 +133,14 @@ def _learn_shape(session: Session, misfit: float) -> tuple[Proposal, Transport |
     # The map has straightened the ridge, so less is left to explore.
     learning = planning.mixture_rounds(facts, options, misfit=0.0)
     mapped = Pulled(transport, density)
-    if learning and not start.batched:
-        # Where values are costly, a mixture takes longer to learn than it saves on a close map.
-        found = learn_mixture(mapped, pulled, 0, rng)
-        if found.efficiency >= planning.CLOSE:
-            return found, transport
+    plain = learn_mixture(mapped, pulled, 0, rng)
+    # Where values are costly, a mixture takes longer to learn than it saves on a close map.
+    if not learning or (plain.efficiency >= planning.CLOSE and not start.batched):
+        return plain, transport
     found = learn_mixture(mapped, pulled, learning, rng)
-    if learning and found.efficiency < planning.USEFUL:
-        # Exploring can stray to where the map no longer holds.
-        found = max(found, learn_mixture(mapped, pulled, 0, rng), key=lambda one: one.efficiency)
-    return found, transport
+    # Exploring can stray to where the map no longer holds.
+    strayed = found.efficiency < min(planning.USEFUL, plain.efficiency)
+    return plain if strayed else found, transport
 
 
 def _by_nuts(session: Session, plan: Plan) -> Draws:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_excursions.infer.density import IMPOSSIBLE, LogDensity, Whitening, value_and_gradient
-from pyro_excursions.infer.mode import climb
+from pyro_excursions.infer.mode import climb, made_positive, stiffness
 from pyro_excursions.infer.ridge import regressed
 from pyro_excursions.infer.transport import Pulled, Transport
 
@@ -34,17 +34,10 @@ def _values_and_gradients(log_density: LogDensity, vectors: Tensor) -> tuple[Ten
     return vectors.new_tensor(values), torch.stack(slopes)
 
 
-def _stiffness(log_density: LogDensity, vector: Tensor, axes: Tensor) -> Tensor:
-    """Minus the Hessian times each column of `axes`, as rows."""
-    here = value_and_gradient(log_density, vector)[1]
-    return (here - _values_and_gradients(log_density, vector + _NUDGE * axes.T)[1]) / _NUDGE
-
-
 def _root(precision: Tensor) -> Tensor:
     """The lower triangle R with `R.T @ R` equal to `precision`, once that is made positive."""
-    values, axes = torch.linalg.eigh((precision + precision.T) / 2)
-    positive = axes * values.abs().clamp(min=_LEAST_PRECISION) @ axes.T
-    return torch.linalg.cholesky(positive.flip(0, 1)).flip(0, 1).T
+    values, axes = made_positive(precision, _LEAST_PRECISION)
+    return torch.linalg.cholesky((axes * values @ axes.T).flip(0, 1)).flip(0, 1).T
 
 
 def _whitened_at(log_density: LogDensity, near: Whitening, count: int) -> Whitening:
@@ -54,11 +47,11 @@ def _whitened_at(log_density: LogDensity, near: Whitening, count: int) -> Whiten
     by all the wide ones, which matters far more than the reverse.
     """
     leading, others = near.factor[:, :count], near.factor[:, count:]
-    stiffness = _stiffness(log_density, near.centre, others)
-    inverse = _root(stiffness @ others).inverse()
+    rows = stiffness(log_density, near.centre, others, _NUDGE)
+    inverse = _root(rows @ others).inverse()
     others = others @ inverse
     axes, sds, _ = torch.linalg.svd(others, full_matrices=False)
-    along = leading - others @ inverse.T @ stiffness @ leading
+    along = leading - others @ inverse.T @ rows @ leading
     return Whitening(near.centre, torch.column_stack([along, axes * sds]))
 
 
@@ -68,7 +61,7 @@ def _root_on_ridge(log_density: LogDensity, start: Tensor, axes: Tensor) -> Tens
     top = climb(lambda white: log_density(start + axes @ white), moving, _CLIMBS, _FLAT)
     if top.log_density <= IMPOSSIBLE / 2:
         return moving.factor.diag()
-    return _root(_stiffness(log_density, start + axes @ top.vector, axes) @ axes)
+    return _root(stiffness(log_density, start + axes @ top.vector, axes, _NUDGE) @ axes)
 
 
 def _expanded_at(log_density: LogDensity, near: Whitening, count: int) -> Transport:

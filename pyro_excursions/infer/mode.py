@@ -59,18 +59,26 @@ def dip_between(log_density: LogDensity, mode: Whitening, other: Tensor) -> floa
     )
 
 
-def _precision(log_density: LogDensity, vector: Tensor) -> Tensor:
-    """Minus the Hessian, from differences of the gradient."""
-    step = 1e-4
+def stiffness(log_density: LogDensity, vector: Tensor, axes: Tensor, step: float) -> Tensor:
+    """Minus the Hessian times each column of `axes`, as rows, from differences of the gradient."""
     _, here = value_and_gradient(log_density, vector)
-    nudged = vector + step * torch.eye(len(vector), dtype=torch.float64)
-    rows = torch.stack([here - value_and_gradient(log_density, one)[1] for one in nudged]) / step
-    return (rows + rows.T) / 2
+    nudged = vector + step * axes.T
+    return torch.stack([here - value_and_gradient(log_density, one)[1] for one in nudged]) / step
+
+
+def made_positive(precision: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """The eigenvalues' sizes, none below `least`, and their axes."""
+    values, axes = torch.linalg.eigh((precision + precision.T) / 2)
+    return values.abs().clamp(min=least), axes
+
+
+def _precision(log_density: LogDensity, vector: Tensor) -> Tensor:
+    return stiffness(log_density, vector, torch.eye(len(vector), dtype=torch.float64), 1e-4)
 
 
 def _whitening(centre: Tensor, precision: Tensor, least: float) -> Whitening:
-    precisions, axes = torch.linalg.eigh(precision)
-    return Whitening(centre, axes * precisions.abs().clamp(min=least).rsqrt())
+    precisions, axes = made_positive(precision, least)
+    return Whitening(centre, axes * precisions.rsqrt())
 
 
 def laplace(log_density: LogDensity, mode: Tensor, least_precision: float) -> Whitening:
