@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import integrate, stats
 
 from pyro_excursions import ExcursionLength, Signal, drifts
 from pyro_excursions.engines.grid import GridEngine
@@ -103,6 +103,20 @@ def test_first_and_second_derivatives(geometry, delta):
     inputs = tensor([1.0, 0.2, 2.0, 1.0, -1.0, delta]).requires_grad_(), lengths.requires_grad_()
     assert torch.autograd.gradcheck(function, inputs, eps=1e-5, atol=1e-4, rtol=1e-4)
     assert torch.autograd.gradgradcheck(function, inputs, eps=1e-4, atol=0.01, rtol=0.01)
+
+
+def test_the_gradient_in_delta_adds_up_to_the_change_in_value_across_added_nodes():
+    starts, lengths, which = intervals(1000)
+    engine, logs = LeakyEngine(0.04, 0.05, no_grid), np.linspace(np.log(0.2), np.log(0.8), 21)
+
+    def value_and_slope(log):
+        log = tensor(log).requires_grad_()
+        law = driven(torch.cat([tensor([1.0, 0.2, 2.0, 0.3, -0.3]), log.exp()[None]]), starts)
+        value = engine.log_density(law, lengths, which).sum()
+        return value.item(), torch.autograd.grad(value, log)[0].item()
+
+    values, slopes = np.transpose([value_and_slope(log) for log in logs])
+    assert integrate.simpson(slopes, x=logs) == pytest.approx(values[-1] - values[0], abs=0.15)
 
 
 @pytest.mark.parametrize("seed", range(16))

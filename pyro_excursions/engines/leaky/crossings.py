@@ -29,8 +29,9 @@ RISING, FALLING = 0, 1
 ENDS, TURNS, DASHES = range(3)
 # A crossing's values: its chance without a bend, its gain from one, and slopes in the spacing.
 PLAIN, GAIN, LOG_PLAIN_SLOPE, GAIN_SLOPE = range(4)
-# A crossing that would take under exp(-this) of a hop's mass is left out.
-_SLIGHT = 9.0
+# A crossing that would take under exp(-this) of a hop's mass is left out. The gradient in delta
+# misses the jumps where one is let in: at 9, by 0.2 nats an e-fold over a thousand intervals.
+_SLIGHT = 12.0
 # Up to this bend, every chance stays between 0 and 1.
 _MOST_BEND = 1.5
 # Mills' ratio, which scales a bend's effect, is within 4% of 1 / (z + this) where it is used.

@@ -18,7 +18,7 @@ from pyro_excursions.engines.leaky.intervals import ROWS, solve_intervals, step_
 # exp(-(pi / this)**2) where a path is pinned, and far less elsewhere. Where delta gains a node,
 # most intervals' errors change at once. At 1.0 that is 0.4 nats over a thousand, and the gradient
 # in between is so biased that it misleads a transport map.
-_WIDEST_SPACING = 0.9
+_WIDEST_SPACING = 0.8
 # The cells of the last step.
 _LAST_EDGES = np.array([0, 0.5, 0.75, 0.875, 1])
 _NUDGE = 1e-4
