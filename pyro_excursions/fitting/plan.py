@@ -44,6 +44,8 @@ _MOST_FOR_MIXTURE, _MIXTURE_ROUNDS = 12, 12
 # The effective share of a mixture's draws at which it is close to the posterior, and at which
 # its proposals are still worth their cost.
 CLOSE, USEFUL = 0.35, 0.05
+# From this share on, two steps of split HMC travel as far as three. Well below it, they diverge.
+_VERY_CLOSE = 0.7
 # Where they are batched, a draw has so many effective pairs of independence steps, up to a limit.
 _GOOD_PROPOSALS, _MOST_PROPOSALS = 2.0, 16
 # Where the Laplace approximation errs by more nats than this even in the bulk, the posterior is a
@@ -348,13 +350,13 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, USEFUL)), _MOST_PROPOSALS)
-    enough = USEFUL if guidance.transported or guidance.batched else CLOSE
-    if guidance.efficiency < enough and guidance.suffices_for_trajectories(facts):
+    if guidance.efficiency < USEFUL and guidance.suffices_for_trajectories(facts):
         values = 60, 0.85, 4, 1, 0
-    elif guidance.transported and facts.parameters > _MOST_FOR_MIXTURE:
-        # With so many parameters, trajectories travel farther than independent proposals. A grid's
-        # small jumps reject one in six at any step, so a higher target would shrink it in vain.
-        values = 20, 0.7, 3, 1, 0
+    elif guidance.suffices_for_trajectories(facts):
+        # No mixture has explored the tails, so independent proposals would stick there. A grid's
+        # small jumps reject some moves at any step, so a higher target would shrink it in vain.
+        shortest = guidance.efficiency >= _VERY_CLOSE and not guidance.batched
+        values = 20, 0.7, 1 if shortest else 3, 1, 0
     elif guidance.efficiency >= CLOSE:
         values = 20, 0.95, 2, 10, pairs if guidance.batched else 1
     elif guidance.efficiency >= USEFUL:
@@ -374,9 +376,9 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     when = "One is learnt if the posterior is bent even in its bulk."
     plan = plan.choosing("transport_map", transported, when)
     # Split HMC can stick in a tail that the map missed, so it is not used where NUTS is cheap.
-    if transported and not guidance.batched:
-        why = f"It takes the place of NUTS if the map leaves the posterior nearly normal. {fit}"
-        plan = plan.choosing("split_hmc", efficiency >= USEFUL, why)
+    if (transported or guidance.suffices_for_trajectories(facts)) and not guidance.batched:
+        why = f"It takes the place of NUTS if the posterior is, or is mapped, nearly normal. {fit}"
+        plan = plan.choosing("split_hmc", bool(efficiency >= USEFUL), why)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     if stops_when_enough(facts, options):

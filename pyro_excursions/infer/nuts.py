@@ -172,7 +172,7 @@ class _SplitHmc(_InComponents):
         first, resumed = self._begin(start)
         if not resumed:
             self.potential, self.force = self._kick(first)
-        steps = int(np.clip(round(np.mean(_ANGLES) / self.step), 3, 2**self.sampler.max_tree_depth))
+        steps = min(max(round(np.mean(_ANGLES) / self.step), 3), 2**self.sampler.max_tree_depth)
         turn = self.rng.uniform(*_ANGLES) / steps
         cos, sin = math.cos(turn), math.sin(turn)
         white, force = first, self.force

@@ -54,13 +54,21 @@ def test_every_setting_has_a_value_and_a_reason():
     [
         (Guidance(1, 0.5, transported=True), True, "unit"),
         (Guidance(1, 0.01, transported=True), False, "unit"),
-        (Guidance(1, 0.01, misfit=2.0), None, "unit"),
+        (Guidance(1, 0.5, misfit=0.4), True, "unit"),
+        (Guidance(1, 0.01, misfit=2.0), False, "unit"),
         (Guidance(1, 0.01, misfit=50.0), None, "diagonal"),
     ],
 )
-def test_split_hmc_needs_a_good_map_and_a_mass_matrix_a_poor_gaussian(guidance, split, mass):
+def test_split_hmc_needs_a_good_gaussian_and_a_mass_matrix_a_poor_one(guidance, split, mass):
     plan = planning.plan_nuts(begun(DRIVEN, Options()), DRIVEN, Options(), guidance)
     assert (plan.settings.get("split_hmc"), plan.mass_matrix) == (split, mass)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_many_parameters_get_a_trajectory_at_every_draw_however_close_the_gaussian(batched):
+    guidance = Guidance(1, 0.6, batched=batched, misfit=0.4)
+    plan = planning.plan_nuts(begun(DRIVEN, Options()), DRIVEN, Options(), guidance)
+    assert (plan.trajectory_every, plan.independence_steps) == (1, 0)
 
 
 def test_only_a_default_fit_ends_with_a_search_that_is_slow_and_has_not_converged():
