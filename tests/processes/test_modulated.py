@@ -8,6 +8,7 @@ from scipy import integrate, interpolate, stats
 
 import pyro_excursions as px
 from pyro_excursions import drifts
+from pyro_excursions.drifts.parts.recursion import Recursion
 from pyro_excursions.drifts.past import Now, Past
 
 RNG = np.random.default_rng(0)
@@ -77,6 +78,23 @@ def test_the_gradient_of_a_power_law():
 
     values = torch.tensor([2.0, 0.05, 1.1, 1.2], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda v: total(*v), [values])
+
+
+def test_the_compiled_weighing_of_a_recursion_agrees_with_torch_in_two_derivatives():
+    rng = np.random.default_rng(0)
+    jumps, decays, table, heights = (
+        torch.from_numpy(rng.random(shape)) for shape in (20, (20, 4), (3, 5, 4), 4)
+    )
+    rows = torch.from_numpy(rng.integers(20, size=(3, 5)))
+
+    def weighed(jumps, heights):
+        return Recursion(jumps, decays, rows).weighed(table, heights)
+
+    plain = (Recursion(jumps, decays, rows).sums() * table) @ heights
+    torch.testing.assert_close(weighed(jumps, heights), plain)
+    inputs = jumps.requires_grad_(), heights.requires_grad_()
+    assert torch.autograd.gradcheck(weighed, inputs)
+    assert torch.autograd.gradgradcheck(weighed, inputs)
 
 
 def log_linear():

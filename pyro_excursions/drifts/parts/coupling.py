@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from pyro_excursions.drifts.base import Parameter
-from pyro_excursions.drifts.parts.decay import accumulated
 from pyro_excursions.drifts.parts.inputs import Pulses, Pushes, Signals, fading, merged_trains
+from pyro_excursions.drifts.parts.recursion import accumulated
 from pyro_excursions.drifts.past import Now
 from pyro_excursions.errors import InputError
 

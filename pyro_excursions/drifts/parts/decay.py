@@ -7,61 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_excursions.adjoint import Arrays, Pullback, Solver
-from pyro_excursions.compiling import fast_kernel
 from pyro_excursions.drifts.base import Drift, broadcast_shapes
+from pyro_excursions.drifts.parts.recursion import Recursion
 from pyro_excursions.drifts.parts.scales import Scale
 from pyro_excursions.drifts.past import Past
 from pyro_excursions.errors import InputError
 
 # So few events cost less to sum directly than by a recursion.
 _FEW_EVENTS = 16
-
-
-@fast_kernel
-def _accumulate(jumps: Any, decays: Any) -> Any:
-    sums = np.empty(decays.shape)
-    sums[0] = jumps[0]
-    for n in range(1, len(jumps)):
-        for k in range(decays.shape[1]):
-            sums[n, k] = sums[n - 1, k] * decays[n, k] + jumps[n]
-    return sums
-
-
-@fast_kernel
-def _accumulate_back(decays: Any, sums: Any, cotangents: Any, moving: bool) -> Any:
-    by_jumps, later = np.zeros(len(decays)), np.zeros(decays.shape[1])
-    by_decays = np.zeros(decays.shape if moving else (0, 0))
-    for n in range(len(decays) - 1, -1, -1):
-        for k in range(decays.shape[1]):
-            later[k] += cotangents[n, k]
-            by_jumps[n] += later[k]
-        for k in range(decays.shape[1] if moving and n else 0):
-            by_decays[n, k] = later[k] * sums[n - 1, k]
-        for k in range(decays.shape[1]):
-            later[k] *= decays[n, k]
-    return by_jumps, by_decays
-
-
-def _nudges(jumps: Tensor, decays: Tensor) -> list[Tensor]:
-    return [1e-3 * jumps.abs().max() + 1e-9, 1e-4 * (1 - decays) + 1e-12]
-
-
-def accumulated(jumps: Tensor, decays: Tensor) -> Tensor:
-    """`sums[n] = sums[n - 1] * decays[n] + jumps[n]`, for `decays` [events, rates]."""
-    moving = decays.requires_grad
-
-    def run(_: bool, *arrays: np.ndarray) -> tuple[Arrays, Pullback]:
-        sums = _accumulate(*arrays)
-
-        def pullback(cotangents: np.ndarray) -> Arrays:
-            by_jumps, by_decays = _accumulate_back(arrays[1], sums, cotangents, moving)
-            # NumPy's zeros cost nothing until they are read.
-            return [by_jumps, by_decays if moving else np.zeros(sums.shape)]
-
-        return [sums.view()], pullback
-
-    return Solver(run, _nudges)(jumps, decays)[0]
 
 
 class EventKernel(Drift):
@@ -91,10 +44,11 @@ class EventKernel(Drift):
         """
         if self.last is None and past.carried is not None:
             return self._carried(past, rates, key)
-        if self.last is None and past.times.shape[1] > _FEW_EVENTS:
-            found = self._by_recursion(past, rates, key)
-            if found is not None:
-                return found
+        if recursion := self._recursion(past, rates, key):
+            sums, lag = recursion.sums(), past.lags(1)
+            if not lag.any():
+                return sums
+            return sums * torch.exp(-lag.nan_to_num(posinf=0) * rates) * lag.isfinite()
         count = self.last or max(int(past.count.max()), 1)
         return self._directly(past, rates, key, count, past.count)
 
@@ -130,8 +84,10 @@ class EventKernel(Drift):
         sums[row], earlier[row], starts[row], counts[row] = total, now, start, count
         return torch.from_numpy(total)
 
-    def _by_recursion(self, past: Past, rates: Tensor, key: Hashable) -> Tensor | None:
-        """None if two intervals of one sequence have different parameters."""
+    def _recursion(self, past: Past, rates: Tensor, key: Hashable) -> Recursion | None:
+        """For all of many recorded events, unless two intervals of a sequence differ in law."""
+        if self.last is not None or past.carried is not None or past.times.shape[1] <= _FEW_EVENTS:
+            return None
         kernel: Drift = self
         if self.batch_shape:
             shape = broadcast_shapes(self.batch_shape, past.row.shape)
@@ -153,13 +109,8 @@ class EventKernel(Drift):
         jumps = torch.ones_like(past.times)
         if self.scale is not None:
             jumps = self.scale.factors(kernel, past.entries(self.scale))
-        sums = accumulated(jumps.flatten(), past.remembered(key and ("decays", key), decays))
         latest = past.row * past.times.shape[1] + (past.count - 1).clamp(min=0)
-        sums = sums.index_select(0, latest.flatten()).view(*latest.shape, -1)
-        lag = past.lags(1)
-        if not lag.any():
-            return sums
-        return sums * torch.exp(-lag.nan_to_num(posinf=0) * rates) * lag.isfinite()
+        return Recursion(jumps.flatten(), past.remembered(key and ("decays", key), decays), latest)
 
 
 def uses_of_last(last: int | None) -> frozenset[str]:

@@ -75,10 +75,12 @@ class PowerLaw(EventKernel):
         shares = torch.cat([shares[..., :1] / -torch.expm1(-_SPACING * p), shares[..., 1:]], -1)
         rates = logs.exp()
         table = now.remembered((name, key), lambda: shape(rates, now.age[..., None]))
-        sums, heights = self._sums(now.past, rates, key), self["w"][..., None] * shares
-        if heights.dim() == 1 and sums.shape == table.shape:
-            return (sums * table) @ heights
-        return torch.einsum("...k,...k->...", sums * heights, table)
+        past, heights = now.past, self["w"][..., None] * shares
+        if heights.dim() == 1 and table.shape[:-1] == past.count.shape and not table.requires_grad:
+            recursion = None if past.lags(1).any() else self._recursion(past, rates, key)
+            if recursion and not recursion.decays.requires_grad:
+                return recursion.weighed(table, heights)
+        return torch.einsum("...k,...k->...", self._sums(past, rates, key) * heights, table)
 
     def forward(self, x: Tensor, now: Now) -> Tensor:
         return self._summed(now, "faded", lambda rates, age: torch.exp(-age * rates))
