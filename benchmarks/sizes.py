@@ -11,7 +11,7 @@ import warnings
 import pyro_excursions as px
 from tests.released.freeze import recordings
 
-_LIMIT = 120
+_LIMIT = 300
 _QUIET = {"processes": 1, "progress": False}
 
 
