@@ -341,6 +341,12 @@ class Guidance(NamedTuple):
     batched: bool = False
     misfit: float = math.inf
 
+    @property
+    def nearly_normal(self) -> bool:
+        """A few points' efficiency can miss a wall, so a Gaussian without a map must fit well."""
+        close = self.transported or self.misfit <= _NEARLY_NORMAL
+        return bool(close and self.efficiency >= USEFUL)
+
     def suffices_for_trajectories(self, facts: Facts) -> bool:
         """Whether its coordinates need no mass matrix, even if its draws are poor proposals."""
         return facts.parameters > _MOST_FOR_MIXTURE and (self.transported or self.misfit <= _MILD)
@@ -350,7 +356,7 @@ def _steps(facts: Facts, guidance: Guidance) -> dict[str, Any]:
     names = "warmup", "target_accept", "max_tree_depth", "trajectory_every", "independence_steps"
     values: tuple[float, ...] = 300, 0.95, _tree_depth(facts), 1, 0
     pairs = min(math.ceil(_GOOD_PROPOSALS / max(guidance.efficiency, USEFUL)), _MOST_PROPOSALS)
-    if guidance.efficiency < USEFUL and guidance.suffices_for_trajectories(facts):
+    if guidance.suffices_for_trajectories(facts) and not guidance.nearly_normal:
         values = 60, 0.85, 4, 1, 0
     elif guidance.suffices_for_trajectories(facts):
         # No mixture has explored the tails, so independent proposals would stick there. A grid's
@@ -378,7 +384,7 @@ def plan_nuts(plan: Plan, facts: Facts, options: Options, guidance: Guidance) ->
     # Split HMC can stick in a tail that the map missed, so it is not used where NUTS is cheap.
     if (transported or guidance.suffices_for_trajectories(facts)) and not guidance.batched:
         why = f"It takes the place of NUTS if the posterior is, or is mapped, nearly normal. {fit}"
-        plan = plan.choosing("split_hmc", bool(efficiency >= USEFUL), why)
+        plan = plan.choosing("split_hmc", guidance.nearly_normal, why)
     plan = plan.choosing("chains", options.chains, "R-hat compares them; the default is 4.")
     plan = plan.choosing("draws", _DRAWS, "The default, for each chain.", options.draws)
     if stops_when_enough(facts, options):

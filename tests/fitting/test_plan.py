@@ -55,6 +55,7 @@ def test_every_setting_has_a_value_and_a_reason():
         (Guidance(1, 0.5, transported=True), True, "unit"),
         (Guidance(1, 0.01, transported=True), False, "unit"),
         (Guidance(1, 0.5, misfit=0.4), True, "unit"),
+        (Guidance(1, 0.5, misfit=2.0), False, "unit"),
         (Guidance(1, 0.01, misfit=2.0), False, "unit"),
         (Guidance(1, 0.01, misfit=50.0), None, "diagonal"),
     ],
